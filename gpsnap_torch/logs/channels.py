@@ -1,0 +1,137 @@
+"""What every reader returns: named channels, and the rules for finding one."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpsnap_torch.errors import InputError, suggest
+from gpsnap_torch.logs.units import parse_unit, split_label, split_suffix
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """One recorded signal.
+
+    Attributes:
+        name: unique within its log.
+        values: `(samples,)`, as in the file; NaN where a cell is empty.
+        time: `(samples,)`, s, or None where the file has no time.
+        unit: as the file spells it, or None.
+        sample_time: s, or None.
+    """
+
+    name: str
+    values: Array
+    time: Array | None = None
+    unit: str | None = None
+    sample_time: float | None = None
+    _file: Path | None = field(default=None, repr=False)
+
+    def si(self) -> Array:
+        """The values in SI units, going by the unit in the file; unchanged where it states none."""
+        if self.unit is None:
+            return self.values.copy()
+        unit = parse_unit(self.unit)
+        if unit is None or unit.kind == "count":
+            raise InputError(
+                f"{describe(self)} is in {self.unit!r}, which has no known size in SI; "
+                "export it in a unit such as m, mm, rad, N, s or Hz."
+            )
+        return self.values * unit.size
+
+
+def describe(channel: Channel) -> str:
+    """How a message about a channel begins."""
+    return (f"{channel._file}: " if channel._file else "") + f"channel {channel.name!r}"
+
+
+class Log(Mapping[str, Channel]):
+    """The channels of one file, in file order.
+
+    Lookup ignores letter case, takes a name with or without its unit, and takes the end of a nested name
+    (`error` for `run.axis.error`). An unknown or ambiguous name raises `InputError`.
+    """
+
+    def __init__(self, path: Path, channels: Iterable[Channel], unreadable: Mapping[str, str] | None = None) -> None:
+        """`unreadable` says, by label, what each entry holds that is not a channel."""
+        self._path = path
+        self._unreadable = dict(unreadable or {})
+        self._channels: dict[str, Channel] = {}
+        channels = list(channels)
+        totals, seen = Counter(channel.name for channel in channels), Counter[str]()
+        for channel in channels:
+            name = channel.name
+            while name in self._channels or (name == channel.name and totals[name] > 1):
+                seen[channel.name] += 1
+                name = f"{channel.name}#{seen[channel.name]}"
+            channel.values.flags.writeable = False
+            self._channels[name] = replace(channel, name=name, _file=path)
+
+    def __getitem__(self, name: str) -> Channel:
+        found = candidates(self, name)
+        if len(found) == 1:
+            return found[0]
+        if found:
+            names = ", ".join(repr(channel.name) for channel in found)
+            raise InputError(f"{self._path}: the name {name!r} is ambiguous; choose from {names}.")
+        refuse_unreadable(self, [name])
+        raise InputError(f"{self._path}: there is no channel {name!r}; {suggest(str(name), self)}")
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and bool(candidates(self, name))
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401 (this is `get`)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._channels)
+
+    def __len__(self) -> int:
+        return len(self._channels)
+
+    def __repr__(self) -> str:
+        return f"Log({str(self._path)!r}, channels={list(self)})"
+
+
+def candidates(log: Log, name: str) -> list[Channel]:
+    """The channels that `name` may mean, by the strictest rule that finds any."""
+    if name in log._channels:
+        return [log._channels[name]]
+    channels = list(log._channels.values())
+    name = str(name).strip()
+    stem, unit = split_label(name)
+    queries = [(name, channels)]
+    if unit is not None:
+        queries.append((split_suffix(stem)[0], [c for c in channels if c.unit and _same_unit(c.unit, unit)]))
+    for nested in (False, True):
+        for query, pool in queries:
+            if found := [channel for channel in pool if answers_to(channel.name, query, nested)]:
+                return found
+    return []
+
+
+def answers_to(name: str, query: str, nested: bool = True) -> bool:
+    """Whether `query` is `name`, but for letter case, a unit suffix, a copy number and (if `nested`) its parents."""
+    plain, query = re.sub(r"#\d+$", "", name), query.casefold()
+    forms = [form.casefold() for form in (name, plain, split_suffix(plain)[0])]
+    return query in forms or (nested and any(form.endswith(("." + query, "/" + query)) for form in forms))
+
+
+def refuse_unreadable(log: Log, names: Iterable[str] | None = None) -> None:
+    """Raise if any entry (or one of `names`) is in the file but holds no numbers."""
+    for label, content in log._unreadable.items():
+        if names is None or any(answers_to(split_label(label)[0], split_label(str(name))[0]) for name in names):
+            raise InputError(f"{log._path}: {label!r} holds {content}; export it as plain numbers.")
+
+
+def _same_unit(first: str, second: str) -> bool:
+    known = parse_unit(first)
+    return first.casefold() == second.casefold() or (known is not None and known == parse_unit(second))

@@ -1,0 +1,58 @@
+"""Channels in SI, from the unit that the file states and the one that the user gives."""
+
+from collections.abc import Collection
+
+from gpsnap_torch.errors import InputError
+from gpsnap_torch.logs.channels import Array, Channel, describe
+from gpsnap_torch.logs.units import COUNTS, EFFORT, MOTION, TIME, Unit, is_unit, parse_unit
+
+
+def to_seconds(channel: Channel, given: str | None) -> Array:
+    unit = _resolve(channel, given, TIME, "time_unit", "s, ms, us or ns")
+    return channel.values * (unit.size if unit else 1.0)
+
+
+def to_motion(channel: Channel, given: str | None, count_size: float | None) -> Array:
+    """A position, reference or error in m or rad. A `count_size` alone means that the unit is counts."""
+    if given is None and count_size is not None:
+        given = "counts"
+    unit = _resolve(channel, given, MOTION, "unit", "m, mm, um, nm, rad, deg or counts")
+    if unit != COUNTS:
+        return channel.values * (unit.size if unit else 1.0)
+    if count_size is None:
+        raise InputError(f"{describe(channel)} is in counts; set count_size to the metres or radians per count.")
+    return channel.values * count_size
+
+
+def to_force(channel: Channel, gain: float | None) -> Array:
+    """A force in N or N·m. A `gain` multiplies the values as logged, whatever their unit."""
+    if gain is not None:
+        return channel.values * gain
+    if channel.unit is None:
+        return channel.values
+    if unit := parse_unit(channel.unit, EFFORT):
+        return channel.values * unit.size
+    raise InputError(
+        f"{describe(channel)} is in {channel.unit!r}, not a force or torque; "
+        f"set force_gain to the N or N·m per {channel.unit}."
+    )
+
+
+def _resolve(channel: Channel, given: str | None, kinds: Collection[str], key: str, choices: str) -> Unit | None:
+    """The channel's unit. `given` stands in for a unit that is absent or unknown, and must agree with any other."""
+    wanted = None if given is None else parse_unit(given, kinds)
+    if given is not None and wanted is None:
+        raise InputError(f"{describe(channel)}: unknown {key} {given!r}; use {choices}.")
+    if channel.unit is None:
+        return wanted
+    stated = parse_unit(channel.unit, kinds)
+    if stated is None and is_unit(channel.unit):
+        raise InputError(f"{describe(channel)} is in {channel.unit!r}; expected {choices}, so choose another channel.")
+    if stated is None and wanted is None:
+        raise InputError(f"{describe(channel)} is in the unknown unit {channel.unit!r}; set {key} to {choices}.")
+    if stated is not None and wanted is not None and stated != wanted:
+        raise InputError(
+            f"{describe(channel)} is in {channel.unit!r} according to the file, which conflicts with "
+            f"the {key} {given!r}; remove that setting or correct the file."
+        )
+    return stated or wanted

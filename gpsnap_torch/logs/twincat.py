@@ -1,0 +1,69 @@
+"""TwinCAT Scope exports.
+
+A block of rows describes the channels, one property a row. The property's name stands above each time column, and
+the channels up to the next time column share it. Slower groups run out of rows first.
+"""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from gpsnap_torch.errors import InputError
+from gpsnap_torch.logs import cells
+from gpsnap_torch.logs.body import Columns, read_body
+from gpsnap_torch.logs.channels import Channel, Log
+from gpsnap_torch.logs.units import clean_unit
+
+_HEAD_LINES = 100
+_NAME_ROW = re.compile(r'\s*"?name\s*"?([\t;,|: ])', re.IGNORECASE)
+_SIGNATURE = re.compile(r'\s*"?(starttime of export|sampletime\[ms\]|symbolname)', re.IGNORECASE)
+_FILETIME = 1e16  # full time stamps count 100 ns since 1601; others count ms
+
+
+def is_twincat(lines: list[str]) -> bool:
+    head = lines[:_HEAD_LINES]
+    return any(map(_SIGNATURE.match, head)) and any(map(_NAME_ROW.match, head))
+
+
+def read_twincat(path: Path, lines: list[str], decimal: str | None) -> Log:
+    """The channels, each with its own time. Scope has already applied its scale factors and offsets."""
+    top, separator = [(n, m[1]) for n, line in enumerate(lines[:_HEAD_LINES]) if (m := _NAME_ROW.match(line))][-1]
+    names = cells.split_row(lines[top], separator)
+    while not names[-1]:
+        names.pop()
+    while not "".join(cells.split_row(lines[-1], separator)).upper().removeprefix("EOF").strip("`"):
+        lines.pop()
+
+    units = [""] * len(names)
+    for start in range(top + 1, len(lines)):
+        row = cells.split_row(lines[start], separator) or [""]
+        if cells.readings(row[0]):
+            break
+        if row[0].lower() == "unit":
+            units = row
+            if len(row) < len(names) or any(row[len(names) :]):
+                raise _misfit(path, start, len(names), len(row))
+    else:
+        raise InputError(f"{path}: this TwinCAT export has no rows of numbers; record and export it again.")
+    if len(row) < len(names):
+        raise _misfit(path, start, len(names), len(row))
+    table = read_body(path, lines, start, Columns(separator, names, range(len(names)), ragged=True), decimal)
+
+    channels = []
+    firsts = [column for column, name in enumerate(names) if name.lower() == "name"]
+    for first, stop in zip(firsts, [*firsts[1:], len(names)], strict=True):
+        count = 1 + int(np.flatnonzero(np.isfinite(table[first:stop]).any(axis=0)).max(initial=-1))
+        stamps = table[first, :count]
+        time = (stamps - table[0, 0]) / 1e7 if table[0, 0] > _FILETIME else stamps / 1e3
+        for column in range(first + 1, stop):
+            unit = clean_unit(re.sub(r"(?<=\S) \(.*\)$", "", units[column]))  # "mm (Length)"
+            channels.append(Channel(names[column], table[column, :count], time, unit))
+    return Log(path, channels)
+
+
+def _misfit(path: Path, index: int, expected: int, got: int) -> InputError:
+    return InputError(
+        f"{path}, line {index + 1}: expected {expected} cells, got {got}; "
+        "export from TwinCAT Scope with tabs as separators and with time columns."
+    )

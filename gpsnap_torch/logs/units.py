@@ -1,0 +1,124 @@
+"""Units as log files spell them, and their size in SI."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Collection
+from typing import NamedTuple
+
+
+class Unit(NamedTuple):
+    kind: str
+    size: float
+
+
+COUNTS = Unit("count", 1.0)
+MOTION = ("length", "angle", "count")
+EFFORT = ("force", "torque")
+TIME = ("time",)
+
+_SPELLINGS = {
+    "length": {
+        "m meter meters metre metres": 1.0,
+        "cm": 1e-2,
+        "mm millimeter millimeters millimetre millimetres": 1e-3,
+        "um micron microns micrometer micrometers micrometre micrometres": 1e-6,
+        "nm nanometer nanometers nanometre nanometres": 1e-9,
+        "pm": 1e-12,
+        "in inch inches": 0.0254,
+    },
+    "angle": {
+        "rad radian radians": 1.0,
+        "mrad": 1e-3,
+        "urad": 1e-6,
+        "nrad": 1e-9,
+        "deg degree degrees °": math.pi / 180,
+        "mdeg": math.pi / 180e3,
+        "arcmin": math.pi / 10_800,
+        "arcsec": math.pi / 648_000,
+        "rev": math.tau,
+    },
+    "count": {"counts count cts cnt cnts inc incr increments pulse pulses": 1.0},
+    "force": {"N newton": 1.0, "mN": 1e-3, "kN": 1e3, "lbf": 4.4482216152605},
+    "torque": {"Nm": 1.0, "mNm Nmm": 1e-3, "Ncm": 1e-2, "kNm": 1e3},
+    "time": {
+        "s sec secs second seconds": 1.0,
+        "ms msec millisecond milliseconds": 1e-3,
+        "us usec microsecond microseconds": 1e-6,
+        "ns nsec nanosecond nanoseconds": 1e-9,
+    },
+    "frequency": {"Hz": 1.0, "kHz": 1e3},
+    "voltage": {"V": 1.0, "mV": 1e-3},
+    "current": {"A": 1.0, "mA": 1e-3},
+    "ratio": {"%": 1e-2},
+}
+_UNITS = {
+    spelling: Unit(kind, size)
+    for kind, sizes in _SPELLINGS.items()
+    for spellings, size in sizes.items()
+    for spelling in spellings.split()
+}
+_NO_UNIT = {"", "-", "1", "none"}
+_BRACKETS = re.compile(r"(.*\S)\s*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
+_WORDED = re.compile(r"(.*\S)(?:\s+in\s+|\s*/\s*)(\S+)", re.IGNORECASE)
+# `_m` and `_s` often mean "measured" and "setpoint", so they count only after a word that leaves no doubt.
+_SUFFIX = re.compile(
+    r"(.+?)[_ ]((?<=time[_ ])s|(?<=\bt[_ ])s|(?:(?<=error[_ ])|(?<=reference[_ ])|(?<=position[_ ]))m"
+    r"|[muµn](?:m|s|sec|rad)|sec|seconds|rad|deg|k?hz|counts)",
+    re.IGNORECASE,
+)
+
+
+def parse_unit(text: str, kinds: Collection[str] = ()) -> Unit | None:
+    """The unit that `text` spells, among `kinds` (default: all), or None.
+
+    Letter case matters only where it tells two candidates apart, as in nm and Nm.
+    """
+    spelling = re.sub("[μΜ]", "u", re.sub(r"[\s·⋅*.]", "", unicodedata.normalize("NFKC", text)))
+    units = {name: unit for name, unit in _UNITS.items() if not kinds or unit.kind in kinds}
+    if spelling in units:
+        return units[spelling]
+    found = {unit for name, unit in units.items() if name.lower() == spelling.lower()}
+    return found.pop() if len(found) == 1 else None
+
+
+def is_unit(text: str) -> bool:
+    """Whether `text` is a known unit, or a quotient of two such as mm/s²."""
+    parts = [part.rstrip("^23²³") for part in text.split("/")]
+    return all(parse_unit(part) or parse_unit(part, MOTION) for part in parts)
+
+
+def clean_unit(text: str) -> str | None:
+    """A unit as a file states it, without brackets; None for the ways of writing "no unit"."""
+    text = text.strip()
+    if text[:1] + text[-1:] in ("[]", "()"):
+        text = text[1:-1].strip()
+    return None if text.lower() in _NO_UNIT else text
+
+
+def split_label(label: str) -> tuple[str, str | None]:
+    """A column label as name and unit: `x [mm]`, `x (mm)`, `x in mm` and `x/mm` all give `("x", "mm")`.
+
+    An index (`x[0]`) and a remark (`CH1(pos)`) stay in the name. So does a suffix (`x_mm`), which is also the unit.
+    """
+    if match := _BRACKETS.fullmatch(label):
+        name, square, round_ = match.groups()
+        if square is not None and not square.strip().isdigit():
+            return name, clean_unit(square)
+        if round_ is not None and is_unit(round_):
+            return name, round_.strip()
+    if (match := _WORDED.fullmatch(label)) and is_unit(match[2]):
+        return match[1], match[2]
+    return label, split_suffix(label)[1]
+
+
+def split_suffix(name: str) -> tuple[str, str | None]:
+    """`error_um` as `("error", "um")`."""
+    match = _SUFFIX.fullmatch(name)
+    return (match[1], match[2]) if match else (name, None)
+
+
+def format_seconds(seconds: float) -> str:
+    """A duration in the unit that an engineer would say it in."""
+    unit, size = next((pair for pair in (("s", 1.0), ("ms", 1e-3)) if abs(seconds) >= 0.0999 * pair[1]), ("µs", 1e-6))
+    return f"{seconds / size:.5g} {unit}"
