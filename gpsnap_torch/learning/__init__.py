@@ -1,0 +1,5 @@
+"""Learning feedforward parameters at one position."""
+
+from gpsnap_torch.learning.ilcbf import ILCBF, Convergence
+
+__all__ = ["ILCBF", "Convergence"]
