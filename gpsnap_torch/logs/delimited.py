@@ -118,7 +118,7 @@ def _drop_footer(lines: list[str], separator: str) -> None:
 
 def _split_preamble(lines: list[str], separator: str, valued: list[int]) -> tuple[list[_Row], int]:
     """The rows above the first clean row of data, and the index of that row."""
-    above = []
+    above: list[_Row] = []
     for index, line in enumerate(lines[:HEAD_LINES]):
         comment = cells.is_comment(line, separator)
         row = cells.split_row(line.lstrip().lstrip("#%/") if comment else line, separator)

@@ -1,0 +1,145 @@
+"""`gpsnap inspect` and `gpsnap identify`."""
+
+import json
+import math
+from dataclasses import asdict
+from operator import itemgetter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from gpsnap_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from gpsnap_torch.logs import Channel
+
+LogFile = Annotated[
+    Path, typer.Argument(metavar="LOG", help="A CSV, TSV, TwinCAT Scope, MATLAB, NumPy or TDMS file.", readable=False)
+]
+Time = Annotated[str | None, typer.Option(help="The time channel. Default: the one named time or t.")]
+TimeUnit = Annotated[str | None, typer.Option(help="s, ms, us or ns, where the file states none. Default: s.")]
+Encoding = Annotated[str | None, typer.Option(help="Of a text file, such as cp1251. Default: detected.")]
+Decimal = Annotated[str | None, typer.Option(help="The decimal mark, '.' or ','. Default: detected.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+
+
+def inspect(
+    log: LogFile,
+    time: Time = None,
+    time_unit: TimeUnit = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    as_json: Json = False,
+) -> None:
+    """Show the channels of a log, with their length, sample time, unit and range."""
+    from gpsnap_torch.logs import read_log
+    from gpsnap_torch.logs.units import format_seconds
+
+    channels = read_log(log, time=time, time_unit=time_unit, encoding=encoding, decimal=decimal)
+    summaries = {name: _summary(channel) for name, channel in channels.items()}
+    if as_json:
+        typer.echo(json.dumps(summaries, indent=2, allow_nan=False))
+        return
+    rows = [
+        [
+            name,
+            summary["unit"] or "-",
+            str(summary["samples"]),
+            format_seconds(summary["sample_time"]) if summary["sample_time"] else "-",
+            *("-" if summary[key] is None else f"{summary[key]:.6g}" for key in ("min", "max")),
+            str(summary["missing"]),
+        ]
+        for name, summary in summaries.items()
+    ]
+    _print_table(["channel", "unit", "samples", "sample time", "min", "max", "missing"], rows)
+
+
+def identify(
+    log: LogFile,
+    position: Annotated[
+        str, typer.Option(help="The channel of the measured position, not the reference.")
+    ] = "position",
+    force: Annotated[str, typer.Option(help="The channel of the total force or its command.")] = "force",
+    force_gain: Annotated[float | None, typer.Option(help="N or N·m per logged unit of force.")] = None,
+    unit: Annotated[str | None, typer.Option(help="Of the position, where the file states none. Default: SI.")] = None,
+    count_size: Annotated[float | None, typer.Option(help="m or rad per count, for a position in counts.")] = None,
+    time: Time = None,
+    time_unit: TimeUnit = None,
+    sample_time: Annotated[float | None, typer.Option(help="Seconds, for a log without time.")] = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    as_json: Json = False,
+) -> None:
+    """Estimate mass, viscous and Coulomb friction and offset from a closed-loop log with moves in both directions."""
+    import numpy as np
+
+    from gpsnap_torch import logs
+    from gpsnap_torch.logs.scaling import to_force, to_motion
+    from gpsnap_torch.logs.selection import common_length
+    from gpsnap_torch.logs.units import MOTION, parse_unit
+
+    for option, value in (("--force-gain", force_gain), ("--count-size", count_size), ("--sample-time", sample_time)):
+        if value is not None and (value == 0 or not math.isfinite(value)):
+            raise InputError(f"{option} must be finite and not zero, got {value}.")
+    channels = logs.read_log(log, time=time, time_unit=time_unit, encoding=encoding, decimal=decimal)
+    measured, applied = channels[position], channels[force]
+    motion, effort = to_motion(measured, unit, count_size), to_force(applied, force_gain)
+    stated = parse_unit(measured.unit or "", MOTION) or parse_unit(unit or "counts", MOTION)
+    kind = stated.kind if stated else None
+    if count_size is not None and kind != "count":
+        raise InputError("--count-size applies only to a position in counts; remove it or change --unit.")
+    if measured.time is None and sample_time is None:
+        raise InputError(f"{log}: channel {measured.name!r} has no time; give --time or --sample-time.")
+    if measured.time is not None and sample_time is not None:
+        raise InputError(f"{log}: channel {measured.name!r} has its own time; leave out --sample-time.")
+    stamps = np.arange(len(motion)) * (sample_time or 0.0) if measured.time is None else measured.time
+    try:
+        length = common_length([measured, applied])
+        result = asdict(logs.identify(stamps[:length], motion[:length], effort[:length]))
+    except InputError as error:
+        raise InputError(f"{log}: {error}") from None
+
+    if as_json:
+        typer.echo(json.dumps(result, indent=2, allow_nan=False))
+        return
+    terms = {"acceleration": "inertia" if kind == "angle" else "mass", "velocity": "viscous friction"}
+    terms |= {"coulomb": "Coulomb friction", "offset": "constant force"}
+    units = ("kg m^2", "N m s/rad", "N m", "N m") if kind == "angle" else ("kg", "N s/m", "N", "N")
+    rows = [
+        [f"{key} ({meaning})", symbol, f"{result[key]:.5g}", f"{result[key + '_std']:.2g}"]
+        for (key, meaning), symbol in zip(terms.items(), units, strict=True)
+    ]
+    _print_table(["term", "unit", "estimate", "standard error"], rows)
+    typer.echo(f"Unexplained: {result['relative_residual']:.1%} of the force below {result['cutoff']:.3g} Hz.")
+
+
+def _summary(channel: "Channel") -> dict[str, Any]:
+    """What `inspect` reports of one channel. The values are in the file's unit, and skip missing samples."""
+    import numpy as np
+
+    known = channel.values[np.isfinite(channel.values)]
+    picks: dict[str, Any] = {"first": itemgetter(0), "last": itemgetter(-1), "min": np.min, "max": np.max}
+    return {
+        "samples": len(channel.values),
+        "sample_time": channel.sample_time,
+        "unit": channel.unit,
+        **{key: float(pick(known)) if len(known) else None for key, pick in picks.items()},
+        "missing": len(channel.values) - len(known),
+    }
+
+
+def _print_table(headings: list[str], rows: list[list[str]]) -> None:
+    """Names come from the user's file: they are printed in full and never read as markup or terminal codes."""
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    console = Console(width=10_000)
+    table = Table(box=None, pad_edge=False)
+    for column, heading in enumerate(headings):
+        table.add_column(heading, justify="left" if column < 2 else "right")
+    for row in rows:
+        printable = ("".join(c if c.isprintable() else "?" for c in cell) for cell in row)
+        table.add_row(*(Text(cell.encode(console.encoding, "replace").decode(console.encoding)) for cell in printable))
+    console.print(table)
