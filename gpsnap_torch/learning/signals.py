@@ -1,0 +1,58 @@
+"""Spectral tools for measured traces. Time is the last dimension here."""
+
+import math
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.fft import irfft, rfft
+
+
+def convolve(first: Tensor, second: Tensor) -> Tensor:
+    """The causal convolution of two signals of one length, cut to that length."""
+    samples = first.shape[-1]
+    size = next_fast_len(2 * samples, real=True)
+    return irfft(rfft(first, size) * rfft(second, size), size)[..., :samples]
+
+
+def correlate(signal: Tensor, earlier: Tensor) -> Tensor:
+    """Σₜ signal[t] · earlier[t − lag] for each lag from 0: the transpose of convolving with `earlier`."""
+    return convolve(signal.flip(-1), earlier).flip(-1)
+
+
+def noise_level(signal: Tensor) -> Tensor:
+    """The standard deviation of the white noise in `signal`, from the median power above a quarter of the rate."""
+    window = torch.hann_window(signal.shape[-1], dtype=signal.dtype, device=signal.device)
+    power = rfft(signal * window).abs().square() / window.square().sum()
+    return (power[..., power.shape[-1] // 2 :].median(-1).values / math.log(2)).sqrt()
+
+
+def correlation_length(signal: Tensor) -> Tensor:
+    """How many samples of `signal` are worth one independent sample; 1 for white noise."""
+    power = rfft(signal).abs().square()
+    power = power / power.mean(-1, keepdim=True).clamp_min(torch.finfo(power.dtype).tiny)
+    return (power.square().mean(-1) / 2).clamp_min(1)
+
+
+def envelope_filters(impulse: Tensor) -> Tensor:
+    """Minimum-phase filters as large as a square system's response, without its resonances and notches.
+
+    Entry (i, j) has the geometric mean of the magnitudes of entries (i, i) and (j, j), each averaged over an
+    octave, so a coupling that is zero in the system still gets a filter of a fitting size.
+
+    Args:
+        impulse: `(axes, axes, samples)`, as is the result.
+    """
+    samples = impulse.shape[-1]
+    size = 2 * next_fast_len(2 * samples, real=True)
+    fade = torch.hann_window(2 * samples, dtype=impulse.dtype, device=impulse.device)[samples:]
+    magnitude = rfft(impulse.diagonal().T * fade, size).abs()
+    level = magnitude.clamp_min(1e-9 * magnitude.amax(-1, keepdim=True)).log()
+    bins = torch.arange(level.shape[-1], device=level.device)
+    low, high = bins * 5 // 7, (bins * 7 // 5 + size // samples).clamp_max(len(bins))
+    total = torch.nn.functional.pad(level.cumsum(-1), (1, 0))
+    smooth = (total[:, high] - total[:, low]) / (high - low)
+    cepstrum = irfft((smooth[:, None] + smooth[None]) / 2, size)
+    cepstrum[..., 1 : size // 2] *= 2
+    cepstrum[..., size // 2 + 1 :] = 0
+    return irfft(rfft(cepstrum).exp(), size)[..., :samples]
