@@ -1,0 +1,114 @@
+"""Building a batched kernel and fitting its hyperparameters by marginal likelihood."""
+
+import copy
+import math
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel, ScaleKernel
+from linear_operator import to_dense
+from scipy.optimize import minimize
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from gpsnap_torch.errors import InputError, suggest
+from gpsnap_torch.tensors import identity
+
+KernelChoice: TypeAlias = str | Kernel
+
+_NAMED = {
+    "rbf": (RBFKernel, {}),
+    "matern": (MaternKernel, {"nu": 2.5}),
+    "matern32": (MaternKernel, {"nu": 1.5}),
+    "rq": (RQKernel, {}),
+}
+# Wide log-normal priors, as (median, standard deviation of the logarithm), for the unit cube and standardised
+# outputs. Without them the marginal likelihood degenerates at two or three points.
+_LENGTH_PRIOR = (0.3, 0.8)
+_SIGNAL_PRIOR = (1.0, 2.0)
+_NUGGET_PRIOR = (1e-6, 5.0)
+_JITTER = 1e-11  # of the signal variance; keeps the Cholesky factor real
+
+
+def build_kernel(choice: KernelChoice, batch: torch.Size, like: Tensor) -> ScaleKernel:
+    """A scaled kernel with its own hyperparameters for each output, over `like` `(points, d)`."""
+
+    def logarithmic() -> Positive:
+        return Positive(transform=torch.exp, inv_transform=torch.log)
+
+    with torch.device(like.device):
+        if isinstance(choice, Kernel):
+            base = copy.deepcopy(choice).expand_batch(batch)
+            for parameter in base.parameters():
+                parameter.data = parameter.data.clone()  # expand_batch shares one value among the outputs
+        elif choice in _NAMED:
+            kind, options = _NAMED[choice]
+            base = kind(ard_num_dims=like.shape[-1], batch_shape=batch, lengthscale_constraint=logarithmic(), **options)
+        else:
+            raise InputError(f"unknown kernel {choice!r}; pass a GPyTorch kernel, or {suggest(str(choice), _NAMED)}")
+        return ScaleKernel(base, batch_shape=batch, outputscale_constraint=logarithmic()).to(like)
+
+
+def fit_hyperparameters(kernel: ScaleKernel, x: Tensor, y: Tensor, known: Tensor) -> Tensor:
+    """Set the kernel to the maximum of marginal likelihood times prior, and return the nugget that goes with it.
+
+    Args:
+        x: `(points, d)`.
+        y: `(outputs, points)`, with zero prior mean.
+        known: the covariance of y that is not the kernel's, `(outputs, points, points)`.
+
+    Returns:
+        The variance of the further noise that the data show, `(outputs,)`.
+    """
+    outputs = len(y)
+    eye = identity(len(x), x)
+    log_nugget = y.new_zeros(outputs, requires_grad=True)
+    scaled = [module for module in kernel.modules() if getattr(module, "has_lengthscale", False)]
+    length_prior = (_LENGTH_PRIOR[0] * math.sqrt(x.shape[-1]), _LENGTH_PRIOR[1])
+
+    def nugget() -> Tensor:
+        return log_nugget.exp() + _JITTER * kernel.outputscale
+
+    def surprise(value: Tensor, prior: tuple[float, float]) -> Tensor:
+        return ((value.log() - math.log(prior[0])) / prior[1]).square().reshape(outputs, -1).sum(-1) / 2
+
+    def loss() -> Tensor:
+        covariance = to_dense(kernel.forward(x, x) if kernel.active_dims is None else kernel(x))
+        factor, failed = torch.linalg.cholesky_ex(covariance + known + nugget()[:, None, None] * eye)
+        white = torch.linalg.solve_triangular(factor, y[..., None], upper=False)
+        total = white.square().sum((-1, -2)) / 2 + factor.diagonal(0, -1, -2).log().sum(-1)
+        total = total + surprise(kernel.outputscale, _SIGNAL_PRIOR) + surprise(log_nugget.exp(), _NUGGET_PRIOR)
+        total = total + sum(surprise(module.lengthscale, length_prior) for module in scaled)
+        for _, module, prior, closure, _ in kernel.named_priors():
+            total = total - prior.log_prob(closure(module)).reshape(outputs, -1).sum(-1)
+        return torch.where((failed == 0) & total.isfinite(), total, 1e12)
+
+    def start_from(length: Tensor, noise: Tensor) -> None:
+        log_nugget.copy_(noise.log())
+        for module in scaled:
+            module.lengthscale = length.reshape(*kernel.batch_shape, 1, 1).expand_as(module.lengthscale)
+
+    with torch.no_grad():  # the likelihood has several maxima, so each output starts from its best of a few
+        starts = y.new_tensor([(size, noise) for size in (0.06, 0.12, 0.25, 0.5, 1.0) for noise in (1e-6, 1e-2)])
+        losses = []
+        for start in starts:
+            start_from(*start[:, None].expand(2, outputs))
+            losses.append(loss())
+        start_from(*starts[torch.stack(losses).argmin(0)].T)
+
+    parameters = [log_nugget, *(parameter for parameter in kernel.parameters() if parameter.requires_grad)]
+
+    def objective(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        vector_to_parameters(y.new_tensor(vector), parameters)
+        total = loss().sum()
+        gradients = torch.autograd.grad(total, parameters, materialize_grads=True)
+        return total.item(), torch.cat([part.flatten() for part in gradients]).nan_to_num().cpu().numpy()
+
+    with torch.enable_grad():
+        first = parameters_to_vector(parameters).detach().cpu().numpy()
+        options = {"maxfun": 40, "gtol": 0.05, "ftol": 1e-5}
+        found = minimize(objective, first, jac=True, method="L-BFGS-B", bounds=[(-28, 14)] * len(first), options=options)
+    vector_to_parameters(y.new_tensor(found.x), parameters)
+    return nugget().detach()

@@ -1,0 +1,196 @@
+"""The schedule θ(ρ): the result of a campaign, or a fit to values that were tuned some other way."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from gpsnap_torch.errors import InputError, suggest
+from gpsnap_torch.gp import schedule_file
+from gpsnap_torch.gp.acquisition import Acquisition, choose
+from gpsnap_torch.gp.designs import Box, covering
+from gpsnap_torch.gp.feedforward import Drive, rates_along
+from gpsnap_torch.gp.kernels import KernelChoice
+from gpsnap_torch.gp.model import ParameterGP
+from gpsnap_torch.gp.regression import Observations, Prediction, Regression
+from gpsnap_torch.gp.schedule_file import Setup
+from gpsnap_torch.motion import Basis, Reference
+from gpsnap_torch.motion.basis import Term
+from gpsnap_torch.tensors import ArrayLike, Device, as_positions, as_tensor, available_device
+
+
+class Schedule:
+    """Feedforward parameters as a Gaussian process over position. Make one with `fit`, `load` or a campaign.
+
+    Attributes:
+        names: of the parameters.
+        variables: the names of the scheduling variables.
+        positions: where it was trained, `(points, d)`.
+        values: the parameters there, `(points, parameters)`.
+        bounds: the range of each variable, `(d, 2)`.
+    """
+
+    def __init__(self, data: Observations, setup: Setup, state: Any = None) -> None:
+        self.names, self.variables, self.bounds = setup.names, setup.variables, setup.bounds
+        self.positions, self.values = data.positions, data.values
+        self._setup = setup
+        held = held_parameters(setup.constant, setup.names)
+        self._fit = Regression(data, Box(setup.bounds), setup.kernel, setup.mean == "zero", held, state)
+
+    @classmethod
+    def fit(
+        cls,
+        positions: ArrayLike,
+        values: ArrayLike,
+        *,
+        std: ArrayLike = 0.0,
+        bounds: ArrayLike | None = None,
+        variables: Sequence[str] | None = None,
+        basis: Basis | None = None,
+        reference: Reference | None = None,
+        kernel: KernelChoice = "rbf",
+        mean: Literal["auto", "zero"] = "auto",
+        constant: Sequence[str] = (),
+    ) -> "Schedule":
+        """Fit a schedule, in float64 on the device of `values`.
+
+        Args:
+            positions: `(points, d)` or `(points,)`.
+            values: `(points, parameters)` or `(points,)`.
+            std: the values' known standard deviation; any further noise is inferred.
+            bounds: `(d, 2)`; by default the range of `positions`.
+            basis: what the parameters multiply; needed for `feedforward`, and gives them their names.
+            reference: the move that `feedforward` uses by default.
+            kernel: "rbf", "matern" (5/2), "matern32", "rq", or a GPyTorch kernel on the unit cube.
+            mean: "auto" for a constant or, where one dominates, a polynomial; or "zero".
+            constant: the names or terms of parameters to hold constant.
+        """
+        theta = as_tensor(values, "values").detach().double()
+        rho, spread = as_tensor(positions, "positions", theta).detach(), as_tensor(std, "std", theta)
+        rho, spread, theta = (
+            part[:, None] if part.ndim == 1 and (part is not spread or theta.ndim == 1) else part
+            for part in (rho, spread, theta)
+        )
+        if rho.ndim != 2 or theta.ndim != 2 or len(rho) != len(theta) or not theta.numel():
+            shapes = f"{tuple(rho.shape)} and {tuple(theta.shape)}"
+            raise InputError(f"expected positions (points, d) and values (points, parameters), got {shapes}.")
+        if spread.shape not in [(), theta.shape[1:], theta.shape] or spread.min() < 0:
+            raise InputError(f"std: expected a number or shape {tuple(theta.shape)}, and nothing negative.")
+        count, d = theta.shape[1], rho.shape[1]
+        box = torch.stack(rho.aminmax(dim=0), -1) if bounds is None else torch.atleast_2d(as_tensor(bounds, "bounds", rho))
+        if box.shape != (d, 2) or (box[:, 0] > box[:, 1]).any():
+            raise InputError(f"bounds: expected {d} pair(s) [low, high], got {box.tolist()}.")
+        names = basis.names if basis else tuple(f"theta{k}" for k in range(count))
+        labels = tuple(variables or (["rho"] if d == 1 else [f"rho{k}" for k in range(d)]))
+        if len(names) != count or len(labels) != d:
+            raise InputError(f"expected a basis with {count} parameter(s), and {d} variable name(s).")
+        if mean not in ("auto", "zero"):
+            raise InputError(f"unknown mean {mean!r}; {suggest(mean, ['auto', 'zero'])}")
+        drive = basis and Drive(basis, reference and reference.to(theta.device))
+        data = Observations(rho, theta, spread.expand_as(theta).square().diag_embed())
+        return cls(data, Setup(names, labels, box, kernel, mean, tuple(constant), drive))
+
+    @classmethod
+    def load(
+        cls,
+        path: str | PathLike[str],
+        *,
+        terms: Mapping[str, Term] | None = None,
+        kernel: KernelChoice | None = None,
+        device: Device = "cpu",
+    ) -> "Schedule":
+        """Open a saved schedule. Code is never stored, so pass your own `terms` or `kernel` again."""
+        return schedule_file.load(path, cls, terms, kernel, available_device(device))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the schedule as one JSON file that needs no campaign."""
+        schedule_file.save(path, self._fit.data, self._setup, self._fit.state())
+
+    @property
+    def model(self) -> ParameterGP:
+        """The GPyTorch `ExactGP`, in dimensionless units."""
+        return self._fit.model
+
+    @property
+    def drive(self) -> Drive:
+        """The `basis`, the trained `reference` and the `force_limit`."""
+        if self._setup.drive is None:
+            raise InputError("this schedule has no basis, so it gives no force; pass basis= to Schedule.fit.")
+        return self._setup.drive
+
+    def predict(self, positions: ArrayLike) -> Prediction:
+        """The parameters' mean and standard deviation at `positions` `(..., d)`, in physical units."""
+        return self._fit.predict(self._checked(positions))
+
+    def sample(self, positions: ArrayLike, count: int = 1, *, prior: bool = False, seed: int = 0) -> Tensor:
+        """Draws `(count, points, parameters)` at `positions` `(points, d)` from the posterior, or the prior."""
+        return self._fit.sample(self._checked(positions).reshape(-1, len(self.variables)), count, prior, seed)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Each trained value minus its prediction from the others, and the standard deviation expected of that."""
+        return self._fit.leave_one_out()
+
+    def tracking_error(self, positions: ArrayLike) -> tuple[Tensor, Tensor]:
+        """The predicted ‖e‖ of the trained move with this schedule, and with the best parameters; each `(...)`."""
+        best, added = self._fit.tracking_error(self._checked(positions))
+        return torch.hypot(best, added), best
+
+    def suggest(
+        self, count: int = 1, *, acquisition: Acquisition = "variance", allowed: ArrayLike | None = None, seed: int = 0
+    ) -> Tensor:
+        """The `count` different positions, `(count, d)`, at which to train next.
+
+        Args:
+            acquisition: "variance", "integrated_variance", "mutual_information", or a function from `model` to a
+                BoTorch acquisition.
+            allowed: `(points, d)` to choose from; by default a fine grid over `bounds`, less the trained positions.
+        """
+        box = self._fit.box
+        if allowed is None:
+            x = covering(self.bounds.T, 257 if len(self.variables) == 1 else 33, 2048, seed)
+            fresh = (x[:, None] - self.model.x).abs().amax(-1).amin(-1) > 1e-9
+            candidates = box.from_unit(x[fresh] if fresh.sum() >= count else x)
+        else:
+            candidates = self._checked(allowed).reshape(-1, len(self.variables)).unique(dim=0)
+        return candidates[choose(self.model, acquisition, box.to_unit(candidates), count)]
+
+    def feedforward(self, position: ArrayLike, reference: Reference | None = None) -> Tensor:
+        """The force `(..., samples, inputs)` at a fixed `position` `(..., d)`, by default for the trained move."""
+        return self.drive.clip(self.drive.basis.apply(self.drive.move(reference), self.predict(position).mean))
+
+    def feedforward_along(
+        self, path: Reference, reference: Reference | None = None, *, form: Literal["dynamic", "frozen"] = "dynamic"
+    ) -> Tensor:
+        """The force `(samples, inputs)` while the position follows `path`, which has one axis per variable.
+
+        Args:
+            form: "frozen" applies δ(ρ(t)) r⁗; "dynamic" applies d²/dt² (δ(ρ(t)) r″).
+        """
+        if form not in ("dynamic", "frozen"):
+            raise InputError(f"unknown form {form!r}; {suggest(form, ['dynamic', 'frozen'])}")
+        move = self.drive.move(reference).to(self.bounds.device)
+        if not isinstance(path, Reference) or path.position.shape != (len(move.position), len(self.variables)):
+            raise InputError(f"path: expected a Reference of {len(move.position)} samples and {len(self.variables)} axes.")
+        path = path.to(self.bounds.device)
+        rates = rates_along(lambda rho: self.predict(rho).mean, path, self._fit.box.span) if form == "dynamic" else None
+        return self.drive.along(move, self.predict(path.position).mean, rates)
+
+    def _checked(self, positions: ArrayLike) -> Tensor:
+        checked = as_positions(positions, len(self.variables), self.bounds)
+        if not checked.numel():
+            raise InputError("positions: expected at least one.")
+        return checked
+
+
+def held_parameters(constant: Sequence[str], names: Sequence[str]) -> list[int]:
+    """The indices of the parameters that `constant` names, singly or by term."""
+    terms = [name.partition("[")[0] for name in names]
+    for word in constant:
+        if word not in (*names, *terms):
+            raise InputError(f"constant: {word!r} is not in the basis; {suggest(word, [*terms, *names])}")
+    held = [k for k, name in enumerate(names) if name in constant or terms[k] in constant]
+    if len(held) == len(names):
+        raise InputError("constant: at least one parameter must be left to vary with position.")
+    return held
