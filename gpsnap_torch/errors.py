@@ -13,7 +13,7 @@ class StoreError(InputError):
 
 
 class SuspectTraceError(InputError):
-    """A trace is well formed but looks saturated, repeated or wildly off. `force=True` accepts it."""
+    """A trace is well formed but looks saturated, repeated or wildly off. `accept=True` overrules this."""
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -1,6 +1,7 @@
 """Sizes beyond which a request is refused at once. They lie well above real use and catch slips of a unit."""
 
 MAX_PLANNED_SAMPLES = 10_000_000
+MIN_TRIAL_SAMPLES = 16
 MAX_TRIAL_SAMPLES = 200_000
 MAX_PARAMETERS = 256
 MAX_TRIALS = 2_000

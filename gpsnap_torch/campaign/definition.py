@@ -1,0 +1,197 @@
+"""Everything that is fixed before the first trial, built from a configuration or restored from a store."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpsnap_torch.campaign.building import build_controller, build_plant, per_axis, rigid_mass
+from gpsnap_torch.campaign.store import Arrays
+from gpsnap_torch.config import Config
+from gpsnap_torch.errors import InputError
+from gpsnap_torch.gp.feedforward import recorded_terms
+from gpsnap_torch.gp.schedule import held_parameters
+from gpsnap_torch.learning.problem import Problem
+from gpsnap_torch.limits import MAX_AXES, MAX_TRIAL_SAMPLES, MIN_TRIAL_SAMPLES
+from gpsnap_torch.motion import Basis, Reference, plan_move
+from gpsnap_torch.motion.basis import Term, preview_shifts
+from gpsnap_torch.motion.reference import DERIVATIVES
+from gpsnap_torch.systems import Loop, StateSpace, as_system, fit_frequency_response
+from gpsnap_torch.systems.state_space import require_same_rate
+from gpsnap_torch.tensors import as_tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """The configuration without its `[plant]`, the nominal loop, the move and the basis."""
+
+    config: Config
+    loop: Loop
+    reference: Reference
+    basis: Basis
+
+    @classmethod
+    def build(
+        cls, config: Config, model: Any, controller: Any, reference: Reference | None, terms: Mapping[str, Term] | None
+    ) -> "Definition":
+        """On the CPU. `model`, `controller` and `reference` take the place of their tables."""
+        config = config.model_copy(update={"plant": None})
+        loop = _nominal_loop(config, model, controller)
+        axes = config.axes or (["x"] if loop.plant.inputs == 1 else [f"x{k + 1}" for k in range(loop.plant.inputs)])
+        if not len(axes) == loop.plant.inputs == loop.plant.outputs <= MAX_AXES:
+            raise InputError(
+                f"expected a model with an input and an output for each of the axes {axes} (at most {MAX_AXES}), "
+                f"got {loop.plant.inputs} inputs and {loop.plant.outputs} outputs."
+            )
+        move = _move(config, reference, len(axes))
+        learning = config.learning
+        shifts = learning.preview_shifts or []
+        if "preview" in learning.basis and not shifts:
+            shifts = preview_shifts(move, _slowest_mode(loop.plant))
+        if move.snap[: max([*shifts, 0])].any():
+            raise InputError(f"preview_shifts: looking {max(shifts)} samples ahead needs a lead_in that long.")
+        basis = Basis(learning.basis, axes=axes, structure=learning.structure, preview=shifts, custom=terms)  # type: ignore[arg-type]
+        return cls(config, loop, move, basis)
+
+    @classmethod
+    def restore(
+        cls, settings: Any, arrays: Arrays, terms: Mapping[str, Term] | None, device: torch.device
+    ) -> "Definition":
+        config = Config.model_validate(settings["config"])
+        stored = {name: as_tensor(array, name).to(device) for name, array in arrays.items()}
+
+        def system(prefix: str) -> StateSpace:
+            A, B, C, D = (stored[f"{prefix}_{name}"] for name in "ABCD")
+            return StateSpace(A, B, C, D, config.sample_time)
+
+        move = Reference(**{name: stored[name] for name in DERIVATIVES}, sample_time=config.sample_time)
+        signals = {name: stored[f"term_{k}"] for k, name in enumerate(settings["custom_terms"])}
+        basis = Basis(
+            config.learning.basis,
+            axes=settings["axes"],
+            structure=settings["masks"],
+            preview=settings["preview_shifts"],
+            custom=recorded_terms(signals, move, terms),
+        )
+        return cls(config, Loop(system("model"), system("controller")), move, basis)
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """What `restore` needs, so that no file is read and nothing is planned or fitted a second time."""
+        basis = self.basis
+        settings = {
+            "config": self.config.model_dump(mode="json"),
+            "axes": basis.axes,
+            "parameters": basis.names,
+            "masks": basis.masks,
+            "preview_shifts": basis.preview,
+            "custom_terms": list(basis.custom),
+        }
+        tensors = {name: getattr(self.reference, name) for name in DERIVATIVES}
+        for prefix, system in [("model", self.loop.plant), ("controller", self.loop.controller)]:
+            tensors |= {f"{prefix}_{name}": matrix for name, matrix in zip("ABCD", system.matrices, strict=True)}
+        tensors |= {f"term_{k}": as_tensor(term(self.reference), "term") for k, term in enumerate(basis.custom.values())}
+        return settings, {name: tensor.detach().cpu().double().numpy() for name, tensor in tensors.items()}
+
+    def with_config(self, config: Config) -> "Definition":
+        return replace(self, config=config)
+
+    def check(self) -> None:
+        """Raise now what would otherwise stop the campaign after trials were spent."""
+        held_parameters(self.config.gp.constant, self.basis.names)
+        problem = self.problem
+        if self.force_limit is not None:
+            mass = rigid_mass(self.loop.plant, 1 / (len(problem.psi) * self.config.sample_time))
+            needed = (self.reference.acceleration @ mass.T).abs().amax(0)
+            if (needed > self.force_limit).any():
+                raise InputError(
+                    f"accelerating the mass alone takes a force of {[float(f'{force:.4g}') for force in needed]}, "
+                    f"above the force_limit of {self.force_limit.tolist()}; lower the move's acceleration."
+                )
+
+    @cached_property
+    def bounds(self) -> Tensor:
+        """`(d, 2)`."""
+        return self.reference.position.new_tensor(list(self.config.positions.values()))
+
+    @cached_property
+    def force_limit(self) -> Tensor | None:
+        return self._per_axis(self.config.safety.force_limit, "safety.force_limit")
+
+    @cached_property
+    def problem(self) -> Problem:
+        learning = self.config.learning
+        weights = self._per_axis(learning.error_weights, "learning.error_weights")
+        return Problem(self.loop, self.reference, self.basis, weights, learning.preview_regularization)
+
+    def _per_axis(self, values: list[float] | None, key: str) -> Tensor | None:
+        return per_axis(values, len(self.basis.axes), key).to(self.reference.position) if values else None
+
+
+def _nominal_loop(config: Config, model: Any, controller: Any) -> Loop:
+    step, table = config.sample_time, config.model
+    centre = [sum(limits) / 2 for limits in config.positions.values()]
+    at = as_tensor((table and table.at) or centre, "model.at")
+
+    def sampled(system: Any, method: Any) -> StateSpace:
+        converted = as_system(system).to("cpu", torch.float64)
+        if converted.batch_shape:
+            raise InputError(f"expected a single system, got a batch of shape {tuple(converted.batch_shape)}.")
+        return converted.discretize(step, method)
+
+    if controller is not None:
+        controller = sampled(controller, "tustin")
+    elif not config.controller:
+        raise InputError("the configuration has no [controller]; add one, or pass controller= in Python.")
+    elif not any(part.bandwidth for part in config.controller):
+        controller = build_controller(config.controller, step)
+    if hasattr(model, "omega"):  # python-control's measured frequency response
+        response = model.frdata if hasattr(model, "frdata") else model.fresp
+        model = fit_frequency_response(model.omega / (2 * math.pi), np.moveaxis(response, -1, 0), step, controller)
+    elif model is not None:
+        model = sampled(model(at) if callable(model) and not hasattr(model, "dt") else model, "zoh")
+    elif table is None:
+        raise InputError("the configuration has no [model]; add one (a mass is enough), or pass model= in Python.")
+    else:
+        model = build_plant(table, list(config.positions), step, controller)(at)
+    loop = Loop(model, controller or build_controller(config.controller or [], step, model))
+    if not loop.is_stable():
+        raise InputError(
+            f"the nominal loop is unstable, with a pole of size {loop.sensitivity.poles().abs().max():.6g}; "
+            "check the sign, units and sample time of the controller and the model."
+        )
+    return loop
+
+
+def _move(config: Config, given: Reference | None, axes: int) -> Reference:
+    if given is None:
+        if config.reference is None:
+            raise InputError("the configuration has no [reference]; add one, or pass reference= in Python.")
+        keys = config.reference.model_dump()
+        keys["distance"] = per_axis(keys["distance"], axes, "reference.distance")
+        given = plan_move(**keys, sample_time=config.sample_time)
+    if not isinstance(given, Reference):
+        raise InputError(f"reference: expected a Reference, such as plan_move returns, got {type(given).__name__}.")
+    require_same_rate(config.sample_time, given.sample_time)
+    if not given.position.diff(dim=0).any():
+        raise InputError("the reference does not move, so nothing can be learned; give it a distance.")
+    if not MIN_TRIAL_SAMPLES <= len(given.position) <= MAX_TRIAL_SAMPLES:
+        raise InputError(
+            f"a trial would have {len(given.position):,} samples, and a campaign takes {MIN_TRIAL_SAMPLES} to "
+            f"{MAX_TRIAL_SAMPLES:,}; check the sample time, and the move's distance, limits and settling time."
+        )
+    signals = {name: getattr(given, name).detach().cpu().double() for name in DERIVATIVES}
+    signals["position"] = signals["position"] - signals["position"][0]  # the machine starts at rest, wherever that is
+    return Reference(**signals, sample_time=config.sample_time)
+
+
+def _slowest_mode(model: StateSpace) -> float | None:
+    """In Hz; None if nothing rings."""
+    poles = model.poles()
+    roots = poles[poles.abs() > 1e-6].log()
+    ringing = roots[(roots.imag > 1e-4) & (roots.imag > -roots.real)].abs()
+    return ringing.min().item() / (2 * math.pi * (model.sample_time or 1.0)) if len(ringing) else None

@@ -1,0 +1,204 @@
+"""What to try at a position, and when to leave it. A learner's state follows from the results so far alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from gpsnap_torch.campaign.definition import Definition
+from gpsnap_torch.campaign.records import Result
+from gpsnap_torch.gp import Schedule
+from gpsnap_torch.gp.designs import Box, nearness
+from gpsnap_torch.gp.regression import Observations
+from gpsnap_torch.gp.schedule import held_parameters
+from gpsnap_torch.learning import ILCBF
+from gpsnap_torch.learning.constraint import limit_feedforward, within_limit
+from gpsnap_torch.learning.correction import Corrector
+from gpsnap_torch.learning.estimate import Estimate, estimate
+from gpsnap_torch.systems.lifted import filter_columns
+
+_WORTH_A_TRIAL = 0.05  # of the squared error: uncertainty that adds less does not pay for another trial here
+_PROBE_IN_NOISE = 150.0  # a probe changes ‖e‖ by this many standard deviations of one sample's noise,
+_PROBE_IN_ERROR = 0.3  # or by this fraction of the error that remains, whichever is more
+_GROWTH = 2.0
+_HEADROOM = 0.95  # of the force limit, for the total force, which is only predicted
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """The parameters to try, and the weighted ‖e‖ to expect of them."""
+
+    parameters: Tensor
+    expected: Tensor
+
+
+class Learner(Protocol):
+    def observations(self, results: Sequence[Result]) -> Observations:
+        """What the GP is to be fitted to."""
+
+    def arrive(self, results: Sequence[Result], position: Tensor, schedule: Schedule | None) -> Step:
+        """The first trial at `position`."""
+
+    def stay(self, results: Sequence[Result]) -> Step | None:
+        """A further trial at the last position, or None to leave it."""
+
+
+def visits(results: Sequence[Result]) -> list[list[Result]]:
+    """The results by position. A campaign never returns to a position that it has left."""
+    return [list(run) for _, run in groupby(results, key=lambda result: result.position.tolist())]
+
+
+class PaperLearner:
+    """The paper's protocol: a fixed number of ILCBF trials from zero at each position, with the nominal model."""
+
+    def __init__(self, definition: Definition) -> None:
+        self._definition, learning, problem = definition, definition.config.learning, definition.problem
+        self._ilcbf = ILCBF(
+            definition.loop,
+            problem.psi,
+            error_weight=problem.weights.square()[None],
+            force_weight=learning.force_weight,
+            change_weight=learning.change_weight,
+            names=definition.basis.names,
+        )
+
+    def observations(self, results: Sequence[Result]) -> Observations:
+        last = [visit[-1] for visit in visits(results)]
+        values = torch.stack([self._update(result) for result in last])
+        held = held_parameters(self._definition.config.gp.constant, self._definition.basis.names)
+        values[1:, held] = values[0, held]  # the first position is the centre, where the nominal model holds
+        return Observations(torch.stack([result.position for result in last]), values, (0 * values).diag_embed())
+
+    def arrive(self, results: Sequence[Result], position: Tensor, schedule: Schedule | None) -> Step:
+        problem = self._definition.problem
+        return Step(torch.zeros_like(problem.penalty), problem.norm(problem.unforced))
+
+    def stay(self, results: Sequence[Result]) -> Step | None:
+        if len(visits(results)[-1]) >= self._definition.config.learning.trials_per_position:
+            return None
+        return Step(self._update(results[-1]), self._definition.problem.norm(results[-1].error))
+
+    def _update(self, result: Result) -> Tensor:
+        problem, theta = self._definition.problem, self._ilcbf.update(result.parameters, result.error)
+        return limit_feedforward(theta, problem.metric, problem.psi, self._definition.force_limit)
+
+
+class AdaptiveLearner:
+    """Starts from the GP, corrects the model from the data, and leaves as soon as the parameters are sure enough."""
+
+    def __init__(self, definition: Definition) -> None:
+        self._definition, self._problem = definition, definition.problem
+        self._corrector, self._box = Corrector(self._problem), Box(definition.bounds)
+        self._cache: dict[Result, Estimate] = {}
+
+    def observations(self, results: Sequence[Result]) -> Observations:
+        positions, estimates = self._estimates(results)
+        limit, psi = self._definition.force_limit, self._problem.psi
+        return Observations(
+            positions,
+            torch.stack([limit_feedforward(site.parameters, site.metric, psi, limit) for site in estimates]),
+            torch.stack([site.covariance for site in estimates]),
+            torch.stack([site.metric for site in estimates]),
+            torch.stack([self._best(site) for site in estimates]),
+        )
+
+    def arrive(self, results: Sequence[Result], position: Tensor, schedule: Schedule | None) -> Step:
+        problem = self._problem
+        if schedule is None:
+            theta, _ = problem.solve(problem.unforced, problem.response)
+            safe = self._safe(theta, problem.metric, problem.unforced, problem.response)
+            return Step(safe, problem.norm(problem.unforced))
+        positions, estimates = self._estimates(results)
+        nearest = estimates[int(self._nearness(position, positions).argmax())]
+        wanted = schedule.predict(position).mean
+        theta = self._safe_near(wanted, replace(nearest, parameters=wanted))
+        expected = schedule.tracking_error(position)[0] + (nearest.metric @ (theta - wanted)).norm()
+        return Step(theta, expected + self._noise(nearest) * len(nearest.error) ** 0.5)
+
+    def stay(self, results: Sequence[Result]) -> Step | None:
+        *earlier, here = visits(results)
+        site, axes = self._estimates(results)[1][-1], len(self._problem.weights)
+        remaining = self._problem.norm(site.error)
+        # Only differences between trials show whether one trial can be trusted, so the first position has several.
+        checked = bool(earlier) or len(here) > axes
+        grew = self._grew(here)
+        if len(here) >= 2 + 2 * axes or (checked and not grew and site.excess <= _WORTH_A_TRIAL * remaining.square()):
+            return None
+        theta = site.parameters
+        size = torch.maximum(_PROBE_IN_NOISE * self._noise(site), _PROBE_IN_ERROR * remaining)
+        size = size.clamp_max(0.3 * self._problem.norm(self._problem.unforced))
+        tried = torch.stack([result.parameters for result in here])
+        if not grew and ((tried - theta) @ site.metric.T).norm(dim=-1).min() < size:  # else the step is a probe itself
+            doubt = torch.linalg.eigh(site.metric @ site.covariance @ site.metric.T).eigenvectors[:, -1:]
+            probe = size * torch.linalg.solve_triangular(site.metric, doubt, upper=True)[:, 0]
+            options = [self._safe_near(theta + sign * probe * doubt[doubt.abs().argmax()].sign(), site) for sign in (1, -1)]
+            novelty = [((tried - option) @ site.metric.T).norm(dim=-1).min() for option in options]
+            theta = options[int(novelty[1] > 1.001 * novelty[0])]
+        theta = self._safe_near(theta, site)
+        away = (site.metric @ (theta - site.parameters)).norm()
+        return Step(theta, (remaining.square() + away.square() + site.excess).sqrt())
+
+    def _estimates(self, results: Sequence[Result]) -> tuple[Tensor, list[Estimate]]:
+        """Each position's estimate, with the positions visited before it as the prior."""
+        by_position = visits(results)
+        positions = torch.stack([here[0].position for here in by_position])
+        estimates: list[Estimate] = []
+        for k, here in enumerate(by_position):
+            if here[-1] not in self._cache:
+                self._cache[here[-1]] = self._estimate(here, positions[:k], estimates)
+            estimates.append(self._cache[here[-1]])
+        self._cache = {here[-1]: site for here, site in zip(by_position, estimates, strict=True)}
+        return positions, estimates
+
+    def _estimate(self, here: list[Result], positions: Tensor, earlier: list[Estimate]) -> Estimate:
+        start, misfit = self._corrector.zero(), torch.zeros_like(self._problem.weights)
+        if earlier:
+            near = self._nearness(here[0].position, positions)
+            start = torch.einsum("s,sok->ok", near, torch.stack([site.correction for site in earlier]))
+            misfit = earlier[int((near * near.new_tensor([site.trials > 1 for site in earlier])).argmax())].misfit
+        parameters, errors, noise = (
+            torch.stack([getattr(result, key) for result in here]) for key in ("parameters", "error", "noise")
+        )
+        site = estimate(self._problem, self._corrector, parameters, errors, noise, start, misfit)
+        if not self._grew(here):
+            return site
+        best = min(here, key=lambda result: self._problem.norm(result.error).item())
+        doubt = site.parameters - best.parameters
+        return replace(site, parameters=best.parameters, error=best.error, covariance=site.covariance + doubt.outer(doubt))
+
+    def _grew(self, here: list[Result]) -> bool:
+        """Whether the last error is far above both the best before it and what was predicted."""
+        *before, last = (self._problem.norm(result.error) for result in here)
+        return bool(before) and bool(last > _GROWTH * torch.maximum(torch.stack(before).min(), here[-1].expected))
+
+    def _noise(self, site: Estimate) -> Tensor:
+        return (site.noise * self._problem.weights).norm()
+
+    def _best(self, site: Estimate) -> Tensor:
+        """The error at the best parameters less its noise, but no smaller than that noise lets one tell."""
+        variance, samples = self._noise(site).square(), len(site.error)
+        clean = self._problem.norm(site.error).square() - samples * variance
+        return torch.maximum(clean, (samples**0.5 + len(site.parameters)) * variance).sqrt()
+
+    def _nearness(self, position: Tensor, positions: Tensor) -> Tensor:
+        return nearness(self._box.to_unit(position), self._box.to_unit(positions))
+
+    def _safe_near(self, theta: Tensor, site: Estimate) -> Tensor:
+        if self._definition.force_limit is None:
+            return theta
+        response = self._corrector.response(site.correction)
+        return self._safe(theta, site.metric, site.error + response @ site.parameters, response)
+
+    def _safe(self, theta: Tensor, metric: Tensor, unforced: Tensor, response: Tensor) -> Tensor:
+        """The nearest θ whose feedforward is within the limit and, if that can be had, whose total force is too."""
+        limit, psi, controller = self._definition.force_limit, self._problem.psi, self._problem.model.controller
+        if limit is None:
+            return theta
+        feedback = controller.simulate(unforced) / _HEADROOM
+        rows = torch.cat([psi, (psi - filter_columns(controller, response)) / _HEADROOM]) / limit[:, None]
+        offset = torch.cat([torch.zeros_like(feedback), feedback]) / limit
+        both = within_limit(theta, metric, rows.flatten(0, 1), offset.flatten())
+        return limit_feedforward(theta if both is None else both, metric, psi, limit)

@@ -1,0 +1,80 @@
+"""Where to train next, and when there is no need to."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from gpsnap_torch.campaign.definition import Definition
+from gpsnap_torch.config.tables import ACQUISITIONS
+from gpsnap_torch.gp import Schedule
+from gpsnap_torch.gp.acquisition import Acquisition
+from gpsnap_torch.gp.designs import Box, covering, design, first_best
+
+
+def next_positions(
+    definition: Definition, visited: Tensor, schedule: Callable[[], Schedule], acquisition: Acquisition | None
+) -> Tensor:
+    """The next batch of positions, `(count, d)`, none of them in `visited` `(points, d)`; empty if none is left."""
+    placement, learning = definition.config.placement, definition.config.learning
+    box = Box(definition.bounds)
+    allowed = allowed_positions(definition)
+    if acquisition is None and placement.strategy not in ACQUISITIONS:
+        per_position = learning.trials_per_position if learning.method == "paper" else 2
+        grids = placement.strategy in ("equispaced", "chebyshev")
+        count = placement.count or max(learning.max_trials // (per_position if grids else 1), 1)
+        points = box.from_unit(design(placement.strategy, count, box.low, learning.seed))
+        if allowed is not None:
+            points = allowed[_distances(box, points, allowed).argmin(-1)]
+        return _spread(box, points, visited, placement.batch, farthest_first=grids)
+
+    left = min(placement.batch, (placement.count or learning.max_trials) - len(visited))
+    if not len(visited):
+        return _spread(box, definition.bounds.mean(-1)[None] if allowed is None else allowed, visited, 1, True)
+    if allowed is not None:
+        allowed = allowed[_distances(box, allowed, visited).amin(-1) > 0]
+        left = min(left, len(allowed))
+    if left <= 0:
+        return visited[:0]
+    return schedule().suggest(left, acquisition=acquisition or placement.strategy, allowed=allowed, seed=learning.seed)
+
+
+def tolerance_met(definition: Definition, visited: Tensor, schedule: Callable[[], Schedule]) -> bool:
+    """Whether the predicted error is within a tolerance everywhere. Too few positions predict nothing."""
+    learning = definition.config.learning
+    if not (learning.tolerance or learning.relative_tolerance) or len(visited) < 2 * visited.shape[-1] + 3:
+        return False
+    predicted, best = schedule().tracking_error(survey(definition))
+    cautious = (best.square() + 4 * (predicted.square() - best.square())).sqrt()  # the parameters off by 2σ
+    absolute = (learning.tolerance or 0.0) * len(definition.reference.position) ** 0.5
+    return bool((cautious <= (best * (1 + (learning.relative_tolerance or -1.0))).clamp_min(absolute)).all())
+
+
+def allowed_positions(definition: Definition) -> Tensor | None:
+    allowed = definition.config.placement.allowed
+    return definition.bounds.new_tensor(allowed).unique(dim=0) if allowed else None
+
+
+def survey(definition: Definition) -> Tensor:
+    """Positions `(points, d)` that stand for the whole range: the allowed ones, or else a fine grid."""
+    allowed, box = allowed_positions(definition), Box(definition.bounds)
+    return box.from_unit(covering(box.low, 97 if len(box.low) == 1 else 17, 512)) if allowed is None else allowed
+
+
+def _distances(box: Box, first: Tensor, second: Tensor) -> Tensor:
+    return (box.to_unit(first)[:, None] - box.to_unit(second)).norm(dim=-1)
+
+
+def _spread(box: Box, points: Tensor, visited: Tensor, count: int, farthest_first: bool) -> Tensor:
+    """Up to `count` unvisited `points`: in their order, or the most central and then always the most remote."""
+    chosen = visited
+    for _ in range(count):
+        if len(chosen):
+            gaps = _distances(box, points, chosen).amin(-1)
+            if not gaps.any():
+                break
+            index = first_best(gaps if farthest_first else (gaps > 0).to(gaps))
+        else:
+            index = first_best(-(box.to_unit(points) - 0.5).norm(dim=-1)) if farthest_first else 0
+        chosen = torch.cat([chosen, points[index, None]])
+    return chosen[len(visited) :]

@@ -1,0 +1,44 @@
+"""The nearest parameters whose force stays within a limit."""
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+from torch import Tensor
+
+_MARGIN = 1 - 1e-9  # so that rounding cannot carry a force over its limit
+
+
+def within_limit(theta: Tensor, metric: Tensor, rows: Tensor, offset: Tensor | float = 0.0) -> Tensor | None:
+    """The θ' that minimises ‖R (θ' − θ)‖ subject to |rows θ' + offset| ≤ 1, or None if there is none.
+
+    This least-distance problem is the dual of a non-negative least-squares one.
+
+    Args:
+        theta: `(parameters,)`.
+        metric: R, upper triangular.
+        rows: `(constraints, parameters)`.
+        offset: `(constraints,)`.
+    """
+    level = rows @ theta + offset
+    if level.abs().max() <= _MARGIN:
+        return theta
+    slopes = torch.linalg.solve_triangular(metric, rows, upper=True, left=False)
+    unit = slopes.norm(dim=-1).max()
+    sides = torch.cat([-slopes, slopes]) / unit
+    system = torch.column_stack([sides, torch.cat([level, -level]) - _MARGIN**2]).T.cpu().numpy()
+    target = np.eye(len(system))[-1]
+    residual = theta.new_tensor(system @ nnls(system, target, maxiter=100 * len(system))[0] - target)
+    if residual[-1].abs() < 1e-10:
+        return None
+    step = -residual[:-1] / residual[-1] / unit
+    return theta + torch.linalg.solve_triangular(metric, step[:, None], upper=True)[:, 0]
+
+
+def limit_feedforward(theta: Tensor, metric: Tensor, psi: Tensor, limit: Tensor | None) -> Tensor:
+    """The nearest θ for which Ψθ, `(samples, inputs)`, is within ±`limit`, `(inputs,)`."""
+    if limit is None:
+        return theta
+    rows = (psi / limit[:, None]).flatten(0, 1)
+    nearest = within_limit(theta, metric, rows)
+    nearest = theta if nearest is None else nearest
+    return nearest * (_MARGIN / (rows @ nearest).abs().max()).clamp_max(1)
