@@ -36,8 +36,9 @@ def find_start(recorded: Array, plan: Array, axes: Sequence[str], time: Array | 
             f"the recording is ambiguous: it holds the planned move more than once, from sample {inside[0]} and from "
             f"sample {inside[1]}; record one move per file."
         )
+    for start in inside or sorted(found):
+        _check_resolution(recorded, plan, start)
     if inside:
-        _check_resolution(recorded, plan, inside[0])
         return inside[0]
 
     parts = found or _search(recorded, plan, misfit, apart)
@@ -74,14 +75,16 @@ def _search(recorded: Array, plan: Array, misfit: Array, apart: int) -> set[int]
 
 def _check_resolution(recorded: Array, plan: Array, start: int) -> None:
     """Refuse a reference in steps so coarse that rounding the plan from another start gives the same recording."""
-    steps = np.abs(np.diff(recorded[start : start + len(plan)], axis=0))
+    steps = np.abs(np.diff(matching.overlap(recorded, plan, start)[0], axis=0))
     step = np.where(steps > 0, steps, np.inf).min(axis=0)
     options = matching.spreads(recorded, plan, start)
     moving = np.ptp(plan, axis=0) > 0
     if not (options[start] > step / 2)[moving].all():
         return
+    limit = 1.0001 * np.maximum(step, options[start])  # a rival that fits as well as `start` does counts too
+    whole = range(len(recorded) - len(plan) + 1)
     for other, spread in options.items():
-        if other != start and 0 <= other <= len(recorded) - len(plan) and (spread <= step * 1.0001)[moving].all():
+        if other != start and (other in whole or start not in whole) and (spread <= limit)[moving].all():
             raise InputError(
                 f"the start is ambiguous, sample {start} or {other}, as the reference is logged in steps of "
                 f"{step[moving].min():.3g}; log it with more digits."

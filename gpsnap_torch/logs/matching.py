@@ -8,6 +8,7 @@ _FLOOR = 1e-5  # of the distance: the arithmetic of a drive's own trajectory gen
 _CEILING = 0.1  # of the distance: beyond this nothing passes as rounding
 _JUMPS = 8
 _REACH = 12
+_STRIDES = 50
 
 
 def rounding(residual: Array) -> Array:
@@ -78,9 +79,17 @@ def refine(recorded: Array, plan: Array, start: int) -> int:
     """The start near `start` with the smallest spread. Unlike least squares, it is not biased by truncation."""
     distance = np.ptp(plan, axis=0)
     moving = distance > 0
-    options = spreads(recorded, plan, start)
-    options = {other: spread for other, spread in options.items() if abs(other - start) <= len(plan) // 4}
-    return min(options, key=lambda other: np.log(options[other][moving] / distance[moving] + 1e-13).sum())
+    best = start
+    for _ in range(_STRIDES):  # with coarse steps, least squares can be off by more than one reach
+        scores = {
+            other: np.log(spread[moving] / distance[moving] + 1e-13).sum()
+            for other, spread in spreads(recorded, plan, best).items()
+            if abs(other - start) <= len(plan) // 4
+        }
+        previous, best = best, min(scores, key=scores.__getitem__)
+        if best == previous:
+            break
+    return best
 
 
 def moving_part(plan: Array) -> tuple[int, int]:

@@ -37,7 +37,7 @@ def explain_mismatch(recorded: Array, plan: Array, axes: Sequence[str], timed: b
         if cause := _other_size(window[:, [axis]], plan[:, [axis]], np.ptp(plan[:, main])):
             return cause.format(reference="the reference" + (f" of axis {name!r}" if len(axes) > 1 else ""))
 
-    stretch = _duration(padded[max(0, start - count) : start + 2 * count, main], plan[:, main], min(start, count))
+    stretch = _duration(padded[:, main], plan[:, main], start)
     if math.isfinite(stretch) and abs(stretch - 1) > 0.02:
         cause = f"this is a log of another move, with other timing: it takes {stretch:.3g} times as many samples; "
         return cause + (_RERUN if timed else "check the move, and that the log was recorded at the servo rate.")
@@ -131,5 +131,9 @@ def _duration(trace: Array, plan: Array, start: int) -> float:
         sides = (offset[middle:], offset[middle::-1])
         return float(sum(int(np.argmax(side)) for side in sides)) if all(side.any() for side in sides) else math.nan
 
-    middle = int(np.argmax(np.abs(plan) >= np.abs(plan).max() / 2))
-    return span(trace, start + middle) / span(plan, middle)
+    half = np.abs(plan).max() / 2
+    middle = int(np.argmax(np.abs(plan) >= half))
+    crossings = np.flatnonzero(np.diff(np.abs(trace - trace[0]) >= half)) + 1
+    if not len(crossings):
+        return math.nan
+    return span(trace, int(crossings[np.argmin(np.abs(crossings - start - middle))])) / span(plan, middle)
