@@ -18,7 +18,7 @@ LogFile = Annotated[
     Path, typer.Argument(metavar="LOG", help="A CSV, TSV, TwinCAT Scope, MATLAB, NumPy or TDMS file.", readable=False)
 ]
 Time = Annotated[str | None, typer.Option(help="The time channel. Default: the one named time or t.")]
-TimeUnit = Annotated[str | None, typer.Option(help="s, ms, us or ns, where the file states none. Default: s.")]
+TimeUnit = Annotated[str | None, typer.Option(help="s, ms, us, ns or day, where the file states none. Default: s.")]
 Encoding = Annotated[str | None, typer.Option(help="Of a text file, such as cp1251. Default: detected.")]
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark, '.' or ','. Default: detected.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
@@ -37,6 +37,11 @@ def inspect(
     from gpsnap_torch.logs.units import format_seconds
 
     channels = read_log(log, time=time, time_unit=time_unit, encoding=encoding, decimal=decimal)
+    for label, content in channels.unreadable.items():
+        typer.echo(f"Left out: {label!r} holds {content}.", err=True)
+    for name, channel in channels.items():
+        if channel.doubt:
+            typer.echo(f"Note: {name!r} {channel.doubt}.", err=True)
     summaries = {name: _summary(channel) for name, channel in channels.items()}
     if as_json:
         typer.echo(json.dumps(summaries, indent=2, allow_nan=False))
@@ -85,7 +90,8 @@ def identify(
     channels = logs.read_log(log, time=time, time_unit=time_unit, encoding=encoding, decimal=decimal)
     measured, applied = channels[position], channels[force]
     motion, effort = to_motion(measured, unit, count_size), to_force(applied, force_gain)
-    stated = parse_unit(measured.unit or "", MOTION) or parse_unit(unit or "counts", MOTION)
+    in_file = None if measured.doubt else parse_unit(measured.unit or "", MOTION)
+    stated = in_file or parse_unit(unit or "counts", MOTION)
     kind = stated.kind if stated else None
     if count_size is not None and kind != "count":
         raise InputError("--count-size applies only to a position in counts; remove it or change --unit.")

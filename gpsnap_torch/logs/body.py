@@ -129,6 +129,11 @@ class _Parser:
             block.append(values)
             if len(row) < width and not columns.ragged and line_number == self.last_line:
                 continue  # the logger was stopped within this row, so its last number may be cut short too
+            if len(row) < width and line.count('"') % 2:
+                raise InputError(
+                    f"{self.path}, line {line_number}: a quoted cell runs over the end of the line; "
+                    "remove the line break from it, or close the quote."
+                )
             if any(row[width:]) or (len(row) < width and not columns.ragged):
                 raise InputError(
                     f"{self.path}, line {line_number}: expected {width} cells, got {len(row)}; repair or remove "

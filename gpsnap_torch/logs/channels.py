@@ -26,6 +26,7 @@ class Channel:
         time: `(samples,)`, s, or None where the file has no time.
         unit: as the file spells it, or None.
         sample_time: s, or None.
+        doubt: why the values may not be in `unit`, or None.
     """
 
     name: str
@@ -33,6 +34,7 @@ class Channel:
     time: Array | None = None
     unit: str | None = None
     sample_time: float | None = None
+    doubt: str | None = None
     _file: Path | None = field(default=None, repr=False)
 
     def si(self) -> Array:
@@ -63,7 +65,7 @@ class Log(Mapping[str, Channel]):
     def __init__(self, path: Path, channels: Iterable[Channel], unreadable: Mapping[str, str] | None = None) -> None:
         """`unreadable` says, by label, what each entry holds that is not a channel."""
         self._path = path
-        self._unreadable = dict(unreadable or {})
+        self.unreadable = dict(unreadable or {})
         self._channels: dict[str, Channel] = {}
         channels = list(channels)
         totals, seen = Counter(channel.name for channel in channels), Counter[str]()
@@ -127,7 +129,7 @@ def answers_to(name: str, query: str, nested: bool = True) -> bool:
 
 def refuse_unreadable(log: Log, names: Iterable[str] | None = None) -> None:
     """Raise if any entry (or one of `names`) is in the file but holds no numbers."""
-    for label, content in log._unreadable.items():
+    for label, content in log.unreadable.items():
         if names is None or any(answers_to(split_label(label)[0], split_label(str(name))[0]) for name in names):
             raise InputError(f"{log._path}: {label!r} holds {content}; export it as plain numbers.")
 

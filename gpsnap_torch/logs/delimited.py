@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import filterfalse, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.logs import cells
 from gpsnap_torch.logs.body import Columns, read_body
 from gpsnap_torch.logs.channels import Channel, Log
-from gpsnap_torch.logs.limits import Budget
+from gpsnap_torch.logs.limits import MAX_CHANNELS, Budget
 from gpsnap_torch.logs.units import clean_unit, is_unit, split_label
 
 HEAD_LINES = 1000  # the data must begin within these
@@ -18,6 +19,7 @@ _FOOTER_LINES = 50
 _SEPARATORS = ("\t", ";", "|", ",", cells.WHITESPACE)  # by precedence
 _ONE_COLUMN = "\t"
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+_NUMBER_LIKE = re.compile(r"\W*\d")
 
 
 class _Row(NamedTuple):
@@ -26,21 +28,25 @@ class _Row(NamedTuple):
     comment: bool
 
 
-def read_delimited(path: Path, lines: list[str], decimal: str | None) -> Log:
-    """The columns of a table, without time. Columns of text are left out."""
+def read_delimited(path: Path, lines: list[str], decimal: str | None, skip_remarks: bool = False) -> Log:
+    """The columns of a table, without time.
+
+    Columns of text are listed as unreadable. With `skip_remarks`, only those that resemble numbers (`0.5 Hz`) are.
+    """
+    _check_width(path, lines)
     declared = _DECLARATION.fullmatch(lines[0].strip(" "))
     if declared and declared[1] not in '"\n':
         lines[0], separator = "", declared[1]
     else:
-        separator = _find_separator(path, lines, decimal)
+        separator = _find_separator(lines, decimal)
     _drop_footer(lines, separator)
     sample = [cells.split_row(line, separator) for line in _sample(lines, separator)]
     filled = [column for row in sample for column, cell in enumerate(row) if cell]
     if not any(cells.is_value(cell) for row in sample for cell in row):
         raise InputError(f"{path}: there are no rows of numbers; export the data as a table with one column a channel.")
 
-    # The last rows of the sample are surely data; the columns that they fill with values tell data from preamble.
-    model = next(row for row in reversed(sample[:-1] or sample) if row) if len(sample) > 2 else sample[-1]
+    # The columns that a row of data fills with values tell data from preamble.
+    model = _model_row(sample)
     valued = [column for column, cell in enumerate(model) if cells.is_value(cell)]
     above, start = _split_preamble(lines, separator, valued or filled[-1:])
     header, units, start = _find_header(path, above, start, separator, model, valued)
@@ -50,14 +56,18 @@ def read_delimited(path: Path, lines: list[str], decimal: str | None) -> Log:
         width = max(len(_trimmed(row)) for row in data)
     labels = [label or f"column{n}" for n, label in enumerate((header + [""] * width)[:width], 1)]
 
+    contents = _contents(data, width)
+    if not all(contents):  # a column of remarks is empty in most rows
+        head = _sample(lines[start : start + HEAD_LINES], separator, HEAD_LINES)
+        contents = _contents([cells.split_row(line, separator) for line in head], width)
+
     numbers, clocks, unreadable = [], [], {}
-    for column, label in enumerate(labels):
-        content = [row[column] for row in data if column < len(row) and not cells.is_gap(row[column])]
+    for column, (label, content) in enumerate(zip(labels, contents, strict=True)):
         if any(map(cells.is_clock, content)):
             clocks.append(column)
         elif not content or any(map(cells.readings, content)):
             numbers.append(column)
-        else:
+        elif not skip_remarks or any(map(_NUMBER_LIKE.match, content)):
             unreadable[label] = f"text such as {content[0][:40]!r}"
     table = read_body(path, lines, start, Columns(separator, labels, numbers, clocks), decimal)
 
@@ -71,22 +81,40 @@ def read_delimited(path: Path, lines: list[str], decimal: str | None) -> Log:
     return Log(path, channels, unreadable)
 
 
-def _sample(lines: list[str], separator: str = ",") -> list[str]:
+def _contents(rows: list[list[str]], width: int) -> list[list[str]]:
+    """For each column, its last few cells that are not gaps."""
+    columns = ((row[column] for row in reversed(rows) if column < len(row) and row[column]) for column in range(width))
+    return [list(islice(filterfalse(cells.is_gap, column), _SAMPLE_ROWS))[::-1] for column in columns]
+
+
+def _sample(lines: list[str], separator: str = ",", count: int = _SAMPLE_ROWS) -> list[str]:
     """The last rows of the file's head that are neither blank nor comments."""
     rows = [line for line in lines[:HEAD_LINES] if line.strip(' \t",;|') and not cells.is_comment(line, separator)]
-    return rows[-_SAMPLE_ROWS:]
+    return rows[-count:]
 
 
-def _find_separator(path: Path, lines: list[str], decimal: str | None) -> str:
+def _check_width(path: Path, lines: list[str]) -> None:
+    """Refuse far too many columns before any cell is looked at."""
+    for line in _sample(lines):
+        marks = max(line.count(mark) for mark in _SEPARATORS[:-1])
+        Budget(path).spend(1, marks or len(line.split(maxsplit=MAX_CHANNELS)))
+
+
+def _model_row(sample: list[list[str]]) -> list[str]:
+    """A row that is surely data: the last but one, as the last may be cut short, unless it is the odd one out."""
+    if len(sample) < 3 or len(sample[-3]) == len(sample[-1]) != len(sample[-2]):
+        return sample[-1]
+    return sample[-2]
+
+
+def _find_separator(lines: list[str], decimal: str | None) -> str:
     """The separator that turns the largest share of the text into values."""
-    sample = _sample(lines)
-    Budget(path).spend(1, max((line.count(mark) for line in sample[-1:] for mark in _SEPARATORS[:-1]), default=0))
-    sample = [line for line in sample if re.search(r"\d", line)]
+    sample = [line for line in _sample(lines) if re.search(r"\d", line)]
     sample = sample[len(sample) // 2 :]
 
     def share(separator: str) -> float:
         rows = [cells.split_row(line, separator) for line in sample]
-        if 2 * sum(len(row) > 1 for row in rows) <= len(rows):
+        if 2 * sum(len(row) > 1 for row in rows) < len(rows):
             return 0.0
         content = [cell for row in rows for cell in row if not cells.is_gap(cell)]
         return sum(map(cells.is_value, content)) / max(len(content), 1)
@@ -126,7 +154,8 @@ def _split_preamble(lines: list[str], separator: str, valued: list[int]) -> tupl
             continue
         content = [row[column] for column in valued if column < len(row)]
         values, gaps = sum(map(cells.is_value, content)), sum(map(cells.is_gap, content))
-        if not comment and values + gaps == len(valued) and (values or any(content)):
+        # Dashes alone are a rule under the header, or a row that says "no unit".
+        if not comment and values + gaps == len(valued) and any(cell.strip("-") for cell in content):
             return above, index
         above.append(_Row(index, _join_units(row) if separator == cells.WHITESPACE else row, comment))
     return [], 0

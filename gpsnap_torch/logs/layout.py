@@ -47,7 +47,7 @@ class LogLayout(BaseModel):
     @classmethod
     def _known_time_unit(cls, unit: str | None) -> str | None:
         if unit is not None and parse_unit(unit, TIME) is None:
-            raise InputError(f"unknown time unit {unit!r}; {suggest(unit, ['s', 'ms', 'us', 'ns'])}")
+            raise InputError(f"unknown time unit {unit!r}; {suggest(unit, ['s', 'ms', 'us', 'ns', 'day'])}")
         return unit
 
     @field_validator("unit")

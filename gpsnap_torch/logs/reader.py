@@ -65,12 +65,15 @@ def read_log(
         channels.append(replace(channel, time=stamps, sample_time=spacings[id(stamps)]))
     if time_unit is not None and not spacings:
         raise InputError(f"{path}: a time unit is given but no channel is named time; name the time channel too.")
-    return Log(path, channels, log._unreadable)
+    return Log(path, channels, log.unreadable)
 
 
 def read_table(path: str | PathLike[str]) -> Log:
-    """Read a table that has no time: all its columns, in file order, of equal length and without gaps."""
-    log = _read(Path(path), None, None)
+    """Read a table that has no time: all its columns, in file order, of equal length and without gaps.
+
+    Columns of remarks are left out.
+    """
+    log = _read(Path(path), None, None, skip_remarks=True)
     refuse_unreadable(log)
     first = next(iter(log.values()))
     for channel in log.values():
@@ -87,7 +90,7 @@ def read_table(path: str | PathLike[str]) -> Log:
     return log
 
 
-def _read(path: Path, encoding: str | None, decimal: str | None) -> Log:
+def _read(path: Path, encoding: str | None, decimal: str | None, skip_remarks: bool = False) -> Log:
     if decimal not in (None, ".", ","):
         raise InputError(f"{path}: expected '.' or ',' as the decimal mark, got {decimal!r}.")
     log = read_binary(path)
@@ -98,7 +101,10 @@ def _read(path: Path, encoding: str | None, decimal: str | None) -> Log:
         Budget(path).spend(text.count("\n") - HEAD_LINES)
         lines = text.split("\n")
         del text
-        log = (read_twincat if is_twincat(lines) else read_delimited)(path, lines, decimal)
+        if is_twincat(lines):
+            log = read_twincat(path, lines, decimal)
+        else:
+            log = read_delimited(path, lines, decimal, skip_remarks)
     if not log:
         refuse_unreadable(log)
         raise InputError(f"{path}: the file holds no channel; save each signal as a vector of numbers.")

@@ -8,8 +8,18 @@ from gpsnap_torch.logs.units import COUNTS, EFFORT, MOTION, TIME, Unit, is_unit,
 
 
 def to_seconds(channel: Channel, given: str | None) -> Array:
-    unit = _resolve(channel, given, TIME, "time_unit", "s, ms, us or ns")
+    unit = _resolve(channel, given, TIME, "time_unit", "s, ms, us, ns or day")
+    if unit is None and _is_serial_date(channel.values):
+        raise InputError(
+            f"{describe(channel)} is ambiguous, as {channel.values[0]:.12g} may be seconds or a spreadsheet's date; "
+            "set time_unit to 's' or 'day' (--time-unit)."
+        )
     return channel.values * (unit.size if unit else 1.0)
+
+
+def _is_serial_date(values: Array) -> bool:
+    """Whether `values` could count days since 1900, as spreadsheets do: within this century, at most 1 s apart."""
+    return len(values) > 1 and 36_526 < values[0] < values[-1] < min(73_051, values[0] + len(values) / 86_400)
 
 
 def to_motion(channel: Channel, given: str | None, count_size: float | None) -> Array:
@@ -28,6 +38,8 @@ def to_force(channel: Channel, gain: float | None) -> Array:
     """A force in N or N·m. A `gain` multiplies the values as logged, whatever their unit."""
     if gain is not None:
         return channel.values * gain
+    if channel.doubt:
+        raise InputError(f"{describe(channel)} {channel.doubt}; set force_gain to the N or N·m per logged unit.")
     if channel.unit is None:
         return channel.values
     if unit := parse_unit(channel.unit, EFFORT):
@@ -39,11 +51,13 @@ def to_force(channel: Channel, gain: float | None) -> Array:
 
 
 def _resolve(channel: Channel, given: str | None, kinds: Collection[str], key: str, choices: str) -> Unit | None:
-    """The channel's unit. `given` stands in for a unit that is absent or unknown, and must agree with any other."""
+    """The channel's unit. `given` stands in for one that is absent, unknown or in doubt, and must agree otherwise."""
     wanted = None if given is None else parse_unit(given, kinds)
     if given is not None and wanted is None:
         raise InputError(f"{describe(channel)}: unknown {key} {given!r}; use {choices}.")
-    if channel.unit is None:
+    if channel.doubt and wanted is None:
+        raise InputError(f"{describe(channel)} {channel.doubt}; set {key} to that of the numbers in the file.")
+    if channel.unit is None or channel.doubt:
         return wanted
     stated = parse_unit(channel.unit, kinds)
     if stated is None and is_unit(channel.unit):

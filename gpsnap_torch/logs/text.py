@@ -17,6 +17,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
 )
 _CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "big5"]
 _WESTERN_RUN = re.compile("[À-ÿŒœŠšŽžµ°²³±·×§©®€£–—‘’“”„…\xa0]{1,2}")
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")  # as "surrogateescape" marks them
 _SAMPLE_BYTES = 2**16
 
 
@@ -71,8 +72,10 @@ def _decode_narrow(path: Path, data: bytes) -> str:
     except UnicodeDecodeError:
         if b"\0" in data.rstrip(b"\0"):
             raise _not_text(path) from None
-    # Statistical detection needs words. A lone µ or ü among ASCII gives it none, and is Western nearly always.
     sample = b"\n".join(line for line in data.splitlines() if not line.isascii())[:_SAMPLE_BYTES]
+    if _is_patched_utf8(sample):
+        return _STRAY_BYTES.sub(_as_western, data.decode("utf-8", "surrogateescape"))
+    # Statistical detection needs words. A lone µ or ü among ASCII gives it none, and is Western nearly always.
     runs = re.findall(r"[^\x00-\x7f]+", sample.decode("cp1252", "replace"))
     if all(_WESTERN_RUN.fullmatch(run) for run in runs):
         return _decode(path, data, "cp1252")
@@ -81,6 +84,18 @@ def _decode_narrow(path: Path, data: bytes) -> str:
 
     guess = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
     return _decode(path, data, guess.encoding if guess else "cp1252")
+
+
+def _is_patched_utf8(sample: bytes) -> bool:
+    """Whether this is UTF-8 but for a few lone bytes, as when an older editor has added a remark."""
+    text = sample.decode("utf-8", "surrogateescape")
+    strays = _STRAY_BYTES.findall(text)
+    sound = sum(not character.isascii() for character in _STRAY_BYTES.sub("", text))
+    return sound >= len(strays) and all(len(stray) == 1 for stray in strays)
+
+
+def _as_western(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def _not_text(path: Path) -> InputError:

@@ -18,6 +18,7 @@ from gpsnap_torch.logs.units import clean_unit
 _HEAD_LINES = 100
 _NAME_ROW = re.compile(r'\s*"?name\s*"?([\t;,|: ])', re.IGNORECASE)
 _SIGNATURE = re.compile(r'\s*"?(starttime of export|sampletime\[ms\]|symbolname)', re.IGNORECASE)
+_MAYBE_SCALED = "has a scale factor in Scope, and the export does not say whether it was applied"
 _FILETIME = 1e16  # full time stamps count 100 ns since 1601; others count ms
 
 
@@ -27,7 +28,10 @@ def is_twincat(lines: list[str]) -> bool:
 
 
 def read_twincat(path: Path, lines: list[str], decimal: str | None) -> Log:
-    """The channels, each with its own time. Scope has already applied its scale factors and offsets."""
+    """The channels, each with its own time, as exported.
+
+    Scope writes the same header whether or not it has applied a channel's scale factors, so these raise a doubt.
+    """
     top, separator = [(n, m[1]) for n, line in enumerate(lines[:_HEAD_LINES]) if (m := _NAME_ROW.match(line))][-1]
     names = cells.split_row(lines[top], separator)
     while not names[-1]:
@@ -35,11 +39,14 @@ def read_twincat(path: Path, lines: list[str], decimal: str | None) -> Log:
     while not "".join(cells.split_row(lines[-1], separator)).upper().removeprefix("EOF").strip("`"):
         lines.pop()
 
-    units = [""] * len(names)
+    units, scaled = [""] * len(names), set[int]()
     for start in range(top + 1, len(lines)):
         row = cells.split_row(lines[start], separator) or [""]
         if cells.readings(row[0]):
             break
+        if row[0].lower().endswith("scalefactor"):
+            factors = [cells.readings(cell) for cell in row]
+            scaled |= {column for column, factor in enumerate(factors) if factor and 1 not in factor.values()}
         if row[0].lower() == "unit":
             units = row
             if len(row) < len(names) or any(row[len(names) :]):
@@ -58,7 +65,8 @@ def read_twincat(path: Path, lines: list[str], decimal: str | None) -> Log:
         time = (stamps - table[0, 0]) / 1e7 if table[0, 0] > _FILETIME else stamps / 1e3
         for column in range(first + 1, stop):
             unit = clean_unit(re.sub(r"(?<=\S) \(.*\)$", "", units[column]))  # "mm (Length)"
-            channels.append(Channel(names[column], table[column, :count], time, unit))
+            doubt = _MAYBE_SCALED if column in scaled else None
+            channels.append(Channel(names[column], table[column, :count], time, unit, doubt=doubt))
     return Log(path, channels)
 
 

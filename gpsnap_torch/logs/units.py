@@ -42,6 +42,7 @@ _SPELLINGS = {
     "force": {"N newton": 1.0, "mN": 1e-3, "kN": 1e3, "lbf": 4.4482216152605},
     "torque": {"Nm": 1.0, "mNm Nmm": 1e-3, "Ncm": 1e-2, "kNm": 1e3},
     "time": {
+        "day days": 86_400.0,
         "s sec secs second seconds": 1.0,
         "ms msec millisecond milliseconds": 1e-3,
         "us usec microsecond microseconds": 1e-6,
