@@ -1,11 +1,15 @@
-"""Writing files so that a failure never leaves half of one."""
+"""Writing files so that a failure never leaves half of one, and reading back those that we wrote."""
 
+import hashlib
+import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-from gpsnap_torch.errors import InputError
+from gpsnap_torch.errors import InputError, StoreError
+from gpsnap_torch.logs.text import read_text
 
 
 @contextmanager
@@ -22,3 +26,34 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def write_document(path: str | os.PathLike[str], kind: str, version: int, content: Any) -> None:
+    """Write `content` as JSON, under a format's name and version and with a checksum."""
+    document = {"format": kind, "version": version, "sha256": _digest(content), "content": content}
+    with replacing(path) as temporary:
+        temporary.write_text(json.dumps(document), encoding="utf-8")
+
+
+def read_document(path: str | os.PathLike[str], kind: str, version: int) -> Any:
+    """The content of a file from `write_document`, provided that it is whole and no newer than `version`."""
+    try:
+        document = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise StoreError(f"{path} is not a saved {kind}, or is damaged: {error}.") from None
+    if not isinstance(document, dict) or document.get("format") != kind:
+        raise StoreError(f"{path} is not a saved {kind}.")
+    if document.get("version") not in range(1, version + 1):
+        raise StoreError(
+            f"{path} has format version {document.get('version')}, and this release reads up to version {version}; "
+            "upgrade gpsnap_torch."
+        )
+    if document.get("sha256") != _digest(document.get("content")):
+        raise StoreError(f"{path} is damaged or was edited: its checksum does not match.")
+    return document["content"]
+
+
+def _digest(content: Any) -> str:
+    """Of the values alone: a tool that indents the file, sorts its keys or writes 1.0 as 1 does not change it."""
+    plain = json.loads(json.dumps(content), parse_int=float)
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()

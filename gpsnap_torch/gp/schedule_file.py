@@ -1,7 +1,5 @@
 """The saved form of a schedule: one JSON file with a format version and a checksum. docs/formats.md describes it."""
 
-import hashlib
-import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from os import PathLike
@@ -10,12 +8,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from gpsnap_torch.errors import InputError, StoreError
-from gpsnap_torch.files import replacing
+from gpsnap_torch.errors import InputError
+from gpsnap_torch.files import read_document, write_document
 from gpsnap_torch.gp.feedforward import Drive, recorded_terms
 from gpsnap_torch.gp.kernels import KernelChoice
 from gpsnap_torch.gp.regression import Observations
-from gpsnap_torch.logs import read_text
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
 from gpsnap_torch.motion.reference import DERIVATIVES
@@ -51,9 +48,7 @@ def save(path: str | PathLike[str], data: Observations, setup: Setup, state: dic
         "observations": {field.name: _listed(getattr(data, field.name)) for field in fields(data)},
         "fit": state,
     }
-    document = {"format": _KIND, "version": _VERSION, "sha256": _digest(body), "schedule": body}
-    with replacing(path) as temporary:
-        temporary.write_text(json.dumps(document), encoding="utf-8")
+    write_document(path, _KIND, _VERSION, body)
 
 
 def load(
@@ -63,7 +58,7 @@ def load(
     kernel: KernelChoice | None,
     device: torch.device,
 ) -> Built:
-    body = _read(path)
+    body = read_document(path, _KIND, _VERSION)
     if (body["kernel"] is None) == (kernel is None):
         raise InputError(f"{path}: pass kernel= if, and only if, the schedule was fitted with a kernel of your own.")
 
@@ -87,23 +82,6 @@ def load(
         raise InputError(f"{path}: the schedule was fitted with another kernel than the one given.") from None
 
 
-def _read(path: str | PathLike[str]) -> Any:
-    try:
-        document = json.loads(read_text(path))
-    except json.JSONDecodeError as error:
-        raise StoreError(f"{path} is not a saved schedule, or is damaged: {error}.") from None
-    if not isinstance(document, dict) or document.get("format") != _KIND:
-        raise StoreError(f"{path} is not a saved schedule; `gpsnap export --format schedule` writes one.")
-    if document.get("version") != _VERSION:
-        raise StoreError(
-            f"{path} has format version {document.get('version')}, and this release reads version {_VERSION}; "
-            "upgrade gpsnap_torch."
-        )
-    if document.get("sha256") != _digest(document.get("schedule")):
-        raise StoreError(f"{path} is damaged or was edited: its checksum does not match. Export it again.")
-    return document["schedule"]
-
-
 def _drive_to_json(drive: Drive) -> dict[str, Any]:
     basis, move = drive.basis, drive.reference
     return {
@@ -119,9 +97,3 @@ def _drive_to_json(drive: Drive) -> dict[str, Any]:
 
 def _listed(tensor: Tensor | None) -> Any:
     return None if tensor is None else tensor.tolist()
-
-
-def _digest(body: Any) -> str:
-    """Of the content alone: a tool that indents the file, sorts its keys or writes 1.0 as 1 does not change it."""
-    plain = json.loads(json.dumps(body), parse_int=float)
-    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
