@@ -89,7 +89,9 @@ def _built_in(table: tables.Structure, variables: int) -> Plant:
     known = inspect.signature(build).parameters
     for key, value in table.properties.items():
         if key not in known:
-            raise InputError(f"{table.builtin} has no property {key!r}; {suggest(key, known) if known else 'it is fixed.'}")
+            raise InputError(
+                f"{table.builtin} has no property {key!r}; {suggest(key, known) if known else 'it is fixed.'}"
+            )
         if not isinstance(value, int if key == "modes" else int | float) and (
             table.builtin == "gantry" or key not in ("actuators", "damping")
         ):

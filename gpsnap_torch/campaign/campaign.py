@@ -86,7 +86,9 @@ class Campaign:
         definition = Definition.build(read_config(config), model, controller, reference, terms)
         definition.check()
         settings, arrays = definition.stored()
-        settings["own"] = [name for name, given in [("kernel", kernel), ("acquisition", acquisition)] if given is not None]
+        settings["own"] = [
+            name for name, given in [("kernel", kernel), ("acquisition", acquisition)] if given is not None
+        ]
         return cls(Store.create(directory, settings, arrays), terms, kernel, acquisition, place)
 
     @classmethod
@@ -230,7 +232,9 @@ class Campaign:
         self._rows = self._store.rows()
         known = {row.number: self._results[row] for row in self._rows if row in self._results}
         self._results = {
-            row: known.get(row.number) or self._result(row.number, row.asked, row.told) for row in self._rows if row.told
+            row: known.get(row.number) or self._result(row.number, row.asked, row.told)
+            for row in self._rows
+            if row.told
         }
         return list(self._results.values())
 
@@ -291,8 +295,12 @@ class Campaign:
         return Result(number, position, parameters, expected, recordings.mean(0), (scatter / len(recordings)).sqrt())
 
     def _trial(self, row: Row) -> Trial:
-        position, parameters, upcoming = (torch.from_numpy(row.asked[key].copy()) for key in ("position", "parameters", "upcoming"))
-        psi, reference = (tensor.to("cpu", copy=True) for tensor in (self.definition.problem.psi, self.reference.position))
+        position, parameters, upcoming = (
+            torch.from_numpy(row.asked[key].copy()) for key in ("position", "parameters", "upcoming")
+        )
+        psi, reference = (
+            tensor.to("cpu", copy=True) for tensor in (self.definition.problem.psi, self.reference.position)
+        )
         return Trial(row.number, position, parameters, upcoming, reference, psi @ parameters, psi)
 
 

@@ -41,7 +41,10 @@ class Comparison:
 
 
 def compare(
-    campaign: Campaign, machine: SimulatedMachine, positions: ArrayLike | None = None, reference: Reference | None = None
+    campaign: Campaign,
+    machine: SimulatedMachine,
+    positions: ArrayLike | None = None,
+    reference: Reference | None = None,
 ) -> Comparison:
     """Simulate each kind of feedforward, by default over the whole range and on the trained move.
 
@@ -49,7 +52,11 @@ def compare(
     and "diagonal" is the nearest that the schedule gets without cross terms. "best" knows the true plant.
     """
     schedule, basis, problem = campaign.schedule(), campaign.basis, campaign.definition.problem
-    rho = survey(campaign.definition) if positions is None else as_positions(positions, len(schedule.variables), schedule.bounds)
+    rho = (
+        survey(campaign.definition)
+        if positions is None
+        else as_positions(positions, len(schedule.variables), schedule.bounds)
+    )
     rho = rho.reshape(-1, len(schedule.variables))
     move = schedule.drive.move(reference).to(rho.device)
     scheduled = schedule.predict(rho).mean

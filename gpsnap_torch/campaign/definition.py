@@ -94,7 +94,9 @@ class Definition:
         tensors = {name: getattr(self.reference, name) for name in DERIVATIVES}
         for prefix, system in [("model", self.loop.plant), ("controller", self.loop.controller)]:
             tensors |= {f"{prefix}_{name}": matrix for name, matrix in zip("ABCD", system.matrices, strict=True)}
-        tensors |= {f"term_{k}": as_tensor(term(self.reference), "term") for k, term in enumerate(basis.custom.values())}
+        tensors |= {
+            f"term_{k}": as_tensor(term(self.reference), "term") for k, term in enumerate(basis.custom.values())
+        }
         return settings, {name: tensor.detach().cpu().double().numpy() for name, tensor in tensors.items()}
 
     def with_config(self, config: Config) -> "Definition":

@@ -15,7 +15,9 @@ _SURPRISE_HERE = 10.0  # times the error that was predicted, or last seen at thi
 _FLAT_TOP = 4  # samples in a row
 
 
-def repetition(definition: Definition, trial: Result, recordings: Tensor, earlier: Sequence[tuple[Result, Tensor]]) -> str | None:
+def repetition(
+    definition: Definition, trial: Result, recordings: Tensor, earlier: Sequence[tuple[Result, Tensor]]
+) -> str | None:
     """Whether one of the `recordings` `(count, samples, axes)` was told before, along with an `earlier` result."""
     problem = definition.problem
     for k, recording in enumerate(recordings):

@@ -134,7 +134,9 @@ class AdaptiveLearner:
         if not grew and ((tried - theta) @ site.metric.T).norm(dim=-1).min() < size:  # else the step is a probe itself
             doubt = torch.linalg.eigh(site.metric @ site.covariance @ site.metric.T).eigenvectors[:, -1:]
             probe = size * torch.linalg.solve_triangular(site.metric, doubt, upper=True)[:, 0]
-            options = [self._safe_near(theta + sign * probe * doubt[doubt.abs().argmax()].sign(), site) for sign in (1, -1)]
+            options = [
+                self._safe_near(theta + sign * probe * doubt[doubt.abs().argmax()].sign(), site) for sign in (1, -1)
+            ]
             novelty = [((tried - option) @ site.metric.T).norm(dim=-1).min() for option in options]
             theta = options[int(novelty[1] > 1.001 * novelty[0])]
         theta = self._safe_near(theta, site)
@@ -167,7 +169,9 @@ class AdaptiveLearner:
             return site
         best = min(here, key=lambda result: self._problem.norm(result.error).item())
         doubt = site.parameters - best.parameters
-        return replace(site, parameters=best.parameters, error=best.error, covariance=site.covariance + doubt.outer(doubt))
+        return replace(
+            site, parameters=best.parameters, error=best.error, covariance=site.covariance + doubt.outer(doubt)
+        )
 
     def _grew(self, here: list[Result]) -> bool:
         """Whether the last error is far above both the best before it and what was predicted."""

@@ -82,7 +82,9 @@ class Store:
     @contextmanager
     def transaction(self, write: bool = False) -> Iterator[None]:
         with self._connected(write) as db:
-            application, version = (db.execute(f"PRAGMA {key}").fetchone()[0] for key in ("application_id", "user_version"))
+            application, version = (
+                db.execute(f"PRAGMA {key}").fetchone()[0] for key in ("application_id", "user_version")
+            )
             if application != _APPLICATION or version < 1:
                 raise self._damaged("it is empty, or is not a campaign")
             if version > _VERSION:
@@ -160,7 +162,9 @@ class Store:
 
 
 def occupied(directory: str | PathLike[str] | None) -> StoreError:
-    return StoreError(f"{directory} already holds a campaign, which is left as it is; open it or choose another folder.")
+    return StoreError(
+        f"{directory} already holds a campaign, which is left as it is; open it or choose another folder."
+    )
 
 
 def _pack(arrays: Arrays) -> bytes:

@@ -109,6 +109,8 @@ def fit_hyperparameters(kernel: ScaleKernel, x: Tensor, y: Tensor, known: Tensor
     with torch.enable_grad():
         first = parameters_to_vector(parameters).detach().cpu().numpy()
         options = {"maxfun": 40, "gtol": 0.05, "ftol": 1e-5}
-        found = minimize(objective, first, jac=True, method="L-BFGS-B", bounds=[(-28, 14)] * len(first), options=options)
+        found = minimize(
+            objective, first, jac=True, method="L-BFGS-B", bounds=[(-28, 14)] * len(first), options=options
+        )
     vector_to_parameters(y.new_tensor(found.x), parameters)
     return nugget().detach()

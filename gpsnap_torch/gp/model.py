@@ -42,7 +42,10 @@ class ParameterGP(SingleTaskGP):
             botorch.settings.validate_input_scaling(False),
             gpytorch.settings.min_fixed_noise(double_value=1e-300),
         ):
-            modules: dict[str, Any] = {"mean_module": TrendMean(coefficients), "covar_module": kernel + TrendKernel(mask)}
+            modules: dict[str, Any] = {
+                "mean_module": TrendMean(coefficients),
+                "covar_module": kernel + TrendKernel(mask),
+            }
             super().__init__(x, y.T, noise.T, outcome_transform=None, **modules)
         self.eval().requires_grad_(False)
         self.x, self.y, self.noise, self.trend, self.importance = x, y, noise, trend, importance

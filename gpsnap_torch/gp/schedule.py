@@ -79,7 +79,11 @@ class Schedule:
         if spread.shape not in [(), theta.shape[1:], theta.shape] or spread.min() < 0:
             raise InputError(f"std: expected a number or shape {tuple(theta.shape)}, and nothing negative.")
         count, d = theta.shape[1], rho.shape[1]
-        box = torch.stack(rho.aminmax(dim=0), -1) if bounds is None else torch.atleast_2d(as_tensor(bounds, "bounds", rho))
+        box = (
+            torch.stack(rho.aminmax(dim=0), -1)
+            if bounds is None
+            else torch.atleast_2d(as_tensor(bounds, "bounds", rho))
+        )
         if box.shape != (d, 2) or (box[:, 0] > box[:, 1]).any():
             raise InputError(f"bounds: expected {d} pair(s) [low, high], got {box.tolist()}.")
         names = basis.names if basis else tuple(f"theta{k}" for k in range(count))
@@ -172,7 +176,9 @@ class Schedule:
             raise InputError(f"unknown form {form!r}; {suggest(form, ['dynamic', 'frozen'])}")
         move = self.drive.move(reference).to(self.bounds.device)
         if not isinstance(path, Reference) or path.position.shape != (len(move.position), len(self.variables)):
-            raise InputError(f"path: expected a Reference of {len(move.position)} samples and {len(self.variables)} axes.")
+            raise InputError(
+                f"path: expected a Reference of {len(move.position)} samples and {len(self.variables)} axes."
+            )
         path = path.to(self.bounds.device)
         rates = rates_along(lambda rho: self.predict(rho).mean, path, self._fit.box.span) if form == "dynamic" else None
         return self.drive.along(move, self.predict(path.position).mean, rates)

@@ -71,7 +71,9 @@ def load(
         reference = move and Reference(**{name: tensor(move[name]) for name in DERIVATIVES}, sample_time=move["step"])
         signals = {name: tensor(signal) for name, signal in stored["custom"].items()}
         custom = recorded_terms(signals, reference, terms) if reference else terms
-        basis = Basis(stored["terms"], axes=stored["axes"], structure=stored["masks"], preview=stored["preview"], custom=custom)
+        basis = Basis(
+            stored["terms"], axes=stored["axes"], structure=stored["masks"], preview=stored["preview"], custom=custom
+        )
         drive = Drive(basis, reference, tensor(stored["force_limit"]))
     names, variables, constant = (tuple(body[key]) for key in ("names", "variables", "constant"))
     setup = Setup(names, variables, tensor(body["bounds"]), body["kernel"] or kernel, body["mean"], constant, drive)

@@ -141,7 +141,9 @@ class Corrector:
             evidence = mean.square() @ self._bands + _PRIOR_STRENGTH * _PRIOR_SCALE**2
             variance = (evidence / (determined @ self._bands + _PRIOR_STRENGTH)) @ self._bands.T
             if iteration >= _ITERATIONS - 3:  # any earlier, and a resonance would pass for noise
-                sigmas = [torch.maximum(least, _unexplained(block, mean)) for block, least in zip(blocks, noises, strict=True)]
+                sigmas = [
+                    torch.maximum(least, _unexplained(block, mean)) for block, least in zip(blocks, noises, strict=True)
+                ]
         return mean, root, sigmas
 
     def _equations(self, force: Tensor, surprise: Tensor, start: Tensor) -> Tensor:

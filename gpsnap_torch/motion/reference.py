@@ -45,7 +45,9 @@ class Reference:
     @property
     def time(self) -> Tensor:
         """`(samples,)`, seconds."""
-        return torch.arange(len(self.position), dtype=self.position.dtype, device=self.position.device) * self.sample_time
+        return (
+            torch.arange(len(self.position), dtype=self.position.dtype, device=self.position.device) * self.sample_time
+        )
 
     def to(self, device: Device) -> "Reference":
         """The same reference on another device."""

@@ -39,7 +39,12 @@ def _around(length: float) -> np.ndarray:
 
 def _continuous(needed: np.ndarray) -> tuple[float, float]:
     """n3 and n4 of the time-optimal profile: each phase lasts until the first limit stops it."""
-    velocity, acceleration, jerk, distance = needed[3] / needed[0], needed[3] / needed[1], needed[3] / needed[2], needed[3]
+    velocity, acceleration, jerk, distance = (
+        needed[3] / needed[0],
+        needed[3] / needed[1],
+        needed[3] / needed[2],
+        needed[3],
+    )
     n4 = max(min((distance / 8) ** (1 / 4), (velocity / 2) ** (1 / 3), acceleration ** (1 / 2), jerk), 1.0)
 
     def excess(n3: float) -> float:

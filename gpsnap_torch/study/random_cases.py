@@ -45,7 +45,9 @@ class _Shapes:
         return shapes[..., None, :]
 
 
-def random_case(seed: int, family: str = "smooth", *, variables: int = 1, noisy: bool = True, mass: float = 1.0) -> Case:
+def random_case(
+    seed: int, family: str = "smooth", *, variables: int = 1, noisy: bool = True, mass: float = 1.0
+) -> Case:
     """A machine with three modes over the unit cube, to be learned with acceleration, jerk and snap.
 
     Args:
@@ -81,7 +83,9 @@ def random_case(seed: int, family: str = "smooth", *, variables: int = 1, noisy:
     plant = ModalPlant(mass, hertz, damping, shapes, drive[:, None], variables)
 
     step = 1 / (hertz[0] * between(25, 45))
-    snap_time, jerk_time, acceleration_time, cruise_time = np.cumprod(between([0.3, 2.2, 2, 2], [0.8, 3, 2.5, 2.5])) / hertz[0]
+    snap_time, jerk_time, acceleration_time, cruise_time = (
+        np.cumprod(between([0.3, 2.2, 2, 2], [0.8, 3, 2.5, 2.5])) / hertz[0]
+    )
     limits = 1e-2 / np.cumprod([1, cruise_time, acceleration_time, jerk_time, snap_time])
     move = dict(zip(["distance", "velocity", "acceleration", "jerk", "snap"], limits.tolist(), strict=True))
     move["settle"] = between(1, 3) / hertz[0]

@@ -19,9 +19,7 @@ def from_zeros_poles(zeros: Roots, poles: Roots, factor: float, sample_time: flo
     The result is a chain of first- and second-order sections, so no high-order polynomial is ever formed.
     """
     if len(zeros) > len(poles):
-        raise InputError(
-            f"a system with {len(zeros)} zeros and {len(poles)} poles is not causal; add a roll-off pole."
-        )
+        raise InputError(f"a system with {len(zeros)} zeros and {len(poles)} poles is not causal; add a roll-off pole.")
     origin = 0.0 if sample_time is None else 1.0  # sampled roots crowd around z = 1, so work in z − 1
     numerators, denominators = _real_factors(zeros, origin, "zeros"), _real_factors(poles, origin, "poles")
     numerators += [np.ones(1)] * (len(denominators) - len(numerators))
