@@ -102,7 +102,7 @@ class AdaptiveLearner:
             torch.stack([limit_feedforward(site.parameters, site.metric, psi, limit) for site in estimates]),
             torch.stack([site.covariance for site in estimates]),
             torch.stack([site.metric for site in estimates]),
-            torch.stack([self._best(site) for site in estimates]),
+            self._overlap(estimates),
         )
 
     def arrive(self, results: Sequence[Result], position: Tensor, schedule: Schedule | None) -> Step:
@@ -181,11 +181,14 @@ class AdaptiveLearner:
     def _noise(self, site: Estimate) -> Tensor:
         return (site.noise * self._problem.weights).norm()
 
-    def _best(self, site: Estimate) -> Tensor:
-        """The error at the best parameters less its noise, but no smaller than that noise lets one tell."""
-        variance, samples = self._noise(site).square(), len(site.error)
-        clean = self._problem.norm(site.error).square() - samples * variance
-        return torch.maximum(clean, (samples**0.5 + len(site.parameters)) * variance).sqrt()
+    def _overlap(self, estimates: list[Estimate]) -> Tensor:
+        """⟨eᵢ, eⱼ⟩ of the errors that remain, less their noise, but none smaller than that noise lets one tell."""
+        traces = torch.stack([(site.error * self._problem.weights).flatten() for site in estimates])
+        variance = torch.stack([self._noise(site) for site in estimates]).square()
+        samples, _, parameters = self._problem.psi.shape
+        overlap = traces @ traces.T
+        clean = torch.maximum(overlap.diagonal() - samples * variance, (samples**0.5 + parameters) * variance)
+        return overlap.diagonal_scatter(clean.clamp_min(1e-300))
 
     def _nearness(self, position: Tensor, positions: Tensor) -> Tensor:
         return nearness(self._box.to_unit(position), self._box.to_unit(positions))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.errors import InputError
+from gpsnap_torch.gp.best_error import BestError
 from gpsnap_torch.gp.designs import Box, nearness
 from gpsnap_torch.gp.kernels import KernelChoice, build_kernel, fit_hyperparameters
 from gpsnap_torch.gp.model import ParameterGP
@@ -38,14 +39,14 @@ class Observations:
         values: `(points, parameters)`.
         covariance: of the values, `(points, parameters, parameters)`.
         metric: R, such that a step Δθ changes the error by ‖R Δθ‖, `(points, parameters, parameters)`, if known.
-        best: the error ‖e‖ at the values, without noise, `(points,)`; given together with `metric`.
+        overlap: ⟨eᵢ, eⱼ⟩ of the errors left at the values, without noise, `(points, points)`; given with `metric`.
     """
 
     positions: Tensor
     values: Tensor
     covariance: Tensor
     metric: Tensor | None = None
-    best: Tensor | None = None
+    overlap: Tensor | None = None
 
 
 class Regression:
@@ -74,11 +75,14 @@ class Regression:
         phi, noise = whiten @ data.values.T, (whiten @ data.covariance * whiten).sum(-1).T
         self._effect = None if data.metric is None else (data.metric @ self._restore).square().sum(-2).T
 
-        weight = torch.ones_like(phi) if self._effect is None else self._effect / self._floor(noise)
+        weight = torch.ones_like(phi)
+        if self._effect is not None and data.overlap is not None:
+            weight = self._effect / (data.overlap.diagonal() + self._unavoidable(noise))
         weight = (weight / weight.sum(-1, keepdim=True))[self._free :]
         self._held = (weight * phi[self._free :]).sum(-1, keepdim=True)
         self._held_variance = (weight * ((phi[self._free :] - self._held).square() + noise[self._free :])).sum(-1, True)
         self.model = self._fit(phi[: self._free], noise[: self._free], kernel, zero_mean, state)
+        self._best = None if data.overlap is None else BestError(self.model, data.overlap)
 
     def state(self) -> dict[str, Any]:
         """Everything that was fitted, as plain lists."""
@@ -118,11 +122,11 @@ class Regression:
 
     def tracking_error(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The best ‖e‖ at `positions`, and the root-mean-square ‖e‖ that the parameters' uncertainty adds."""
-        if self._effect is None or self.data.best is None:
+        if self._effect is None or self._best is None:
             raise InputError("this schedule was fitted to bare values, which say nothing about the tracking error.")
         x = self.box.to_unit(positions)
         added = (self._between(x, self._effect).movedim(0, -1) * self._moments(positions)[1]).sum(-1)
-        return self._between(x, self.data.best[None])[0], added.sqrt()
+        return self._best(x).sqrt(), added.sqrt()
 
     def _fit(self, phi: Tensor, noise: Tensor, choice: KernelChoice, zero_mean: bool, state: Any) -> ParameterGP:
         x = self._x
@@ -157,18 +161,18 @@ class Regression:
         shape = (*positions.shape[:-1], len(mean))
         return mean.T.reshape(shape), variance.T.reshape(shape)
 
-    def _floor(self, noise: Tensor) -> Tensor:
-        """The squared error that is in reach at each trained position, given φ's `noise` `(outputs, points)`."""
-        assert self._effect is not None and self.data.best is not None
-        return self.data.best.square() + 4 * (self._effect[: len(noise)] * noise).sum(0)
+    def _unavoidable(self, noise: Tensor) -> Tensor:
+        """The squared error that φ's `noise` `(outputs, points)` may add at each trained position, at 2σ."""
+        assert self._effect is not None
+        return 4 * (self._effect[: len(noise)] * noise).sum(0)
 
     def _importance(self, x: Tensor) -> Tensor:
         """What a unit of each output's variance adds to the squared error at `x`, relative to what is in reach."""
-        if self._effect is None:
+        if self._effect is None or self._best is None:
             varies = self._scale > 2e-9 * (self.model.y * self._scale).abs().amax(-1, keepdim=True)
             return (varies.to(x) + 1e-6).reshape(-1, *[1] * (x.ndim - 1)).expand(-1, *x.shape[:-1])
-        weight = self._effect[: self._free] * self._scale.square()
-        return self._between(x, weight / self._floor(self.model.noise * self._scale.square()))
+        unavoidable = self._between(x, self._unavoidable(self.model.noise * self._scale.square())[None])
+        return self._between(x, self._effect[: self._free] * self._scale.square()) / (self._best(x) + unavoidable)
 
     def _between(self, x: Tensor, positive: Tensor) -> Tensor:
         """`positive` `(rows, points)`, interpolated in the logarithm to `(rows, ...)` at `x` `(..., d)`."""
