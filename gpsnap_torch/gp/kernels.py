@@ -2,18 +2,17 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import TypeAlias
 
-import numpy as np
 import torch
 from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, RQKernel, ScaleKernel
 from linear_operator import to_dense
-from scipy.optimize import minimize
 from torch import Tensor
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from gpsnap_torch.errors import InputError, suggest
+from gpsnap_torch.gp.descent import minimize_each
 from gpsnap_torch.tensors import identity
 
 KernelChoice: TypeAlias = str | Kernel
@@ -83,7 +82,7 @@ def fit_hyperparameters(kernel: ScaleKernel, x: Tensor, y: Tensor, known: Tensor
         total = total + sum(surprise(module.lengthscale, length_prior) for module in scaled)
         for _, module, prior, closure, _ in kernel.named_priors():
             total = total - prior.log_prob(closure(module)).reshape(outputs, -1).sum(-1)
-        return torch.where((failed == 0) & total.isfinite(), total, 1e12)
+        return torch.where((failed == 0) & total.isfinite(), total, torch.inf)
 
     def start_from(length: Tensor, noise: Tensor) -> None:
         log_nugget.copy_(noise.log())
@@ -100,17 +99,20 @@ def fit_hyperparameters(kernel: ScaleKernel, x: Tensor, y: Tensor, known: Tensor
 
     parameters = [log_nugget, *(parameter for parameter in kernel.parameters() if parameter.requires_grad)]
 
-    def objective(vector: np.ndarray) -> tuple[float, np.ndarray]:
-        vector_to_parameters(y.new_tensor(vector), parameters)
-        total = loss().sum()
-        gradients = torch.autograd.grad(total, parameters, materialize_grads=True)
-        return total.item(), torch.cat([part.flatten() for part in gradients]).nan_to_num().cpu().numpy()
+    def rows(parts: Sequence[Tensor]) -> Tensor:
+        return torch.cat([part.detach().reshape(outputs, -1) for part in parts], -1)
 
-    with torch.enable_grad():
-        first = parameters_to_vector(parameters).detach().cpu().numpy()
-        options = {"maxfun": 40, "gtol": 0.05, "ftol": 1e-5}
-        found = minimize(
-            objective, first, jac=True, method="L-BFGS-B", bounds=[(-28, 14)] * len(first), options=options
-        )
-    vector_to_parameters(y.new_tensor(found.x), parameters)
+    def assign(values: Tensor) -> None:
+        sizes = [parameter.numel() // outputs for parameter in parameters]
+        for parameter, part in zip(parameters, values.split(sizes, -1), strict=True):
+            parameter.data = part.reshape(parameter.shape)
+
+    def objective(values: Tensor) -> tuple[Tensor, Tensor]:
+        assign(values)
+        with torch.enable_grad():
+            total = loss()
+            gradients = torch.autograd.grad(total.sum(), parameters, materialize_grads=True)
+        return total.detach(), rows(gradients).nan_to_num(0, 0, 0)
+
+    assign(minimize_each(objective, rows(parameters)))
     return nugget().detach()
