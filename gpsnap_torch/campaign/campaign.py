@@ -205,13 +205,19 @@ class Campaign:
         return self._trial(row)
 
     def reconfigure(self, config: ConfigSource) -> None:
-        """Change the budget, the tolerances, `[placement]`, `[gp]`, `[safety]` or `[log]`. The rest must stay."""
+        """Change the budget, the tolerances, `[placement]`, `[gp]`, `[safety]` or `[log]`. The rest must stay.
+
+        A new force limit withdraws the pending trial, so ask again.
+        """
         wanted = read_config(config).model_copy(update={"plant": None})
         with self._store.transaction(write=True):
             self._refresh()
             wanted = check_adjustable(self.config, wanted)
             if wanted != self.config:
-                self.definition.with_config(wanted).check()
+                definition = self.definition.with_config(wanted)
+                definition.check()
+                if wanted.safety != self.config.safety and definition.force_limit is not None:
+                    self._store.truncate(len(self._results))  # a pending trial was planned for another limit
                 self._store.update_settings(config=wanted.model_dump(mode="json"), finished=None)
 
     def schedule(self) -> Schedule:

@@ -151,16 +151,19 @@ def _nominal_loop(config: Config, model: Any, controller: Any) -> Loop:
         raise InputError("the configuration has no [controller]; add one, or pass controller= in Python.")
     elif not any(part.bandwidth for part in config.controller):
         controller = build_controller(config.controller, step)
-    if hasattr(model, "omega"):  # python-control's measured frequency response
-        response = model.frdata if hasattr(model, "frdata") else model.fresp
-        model = fit_frequency_response(model.omega / (2 * math.pi), np.moveaxis(response, -1, 0), step, controller)
-    elif model is not None:
-        model = sampled(model(at) if callable(model) and not hasattr(model, "dt") else model, "zoh")
-    elif table is None:
+    if model is None and table is None:
         raise InputError("the configuration has no [model]; add one (a mass is enough), or pass model= in Python.")
-    else:
-        model = build_plant(table, list(config.positions), step, controller)(at)
-    loop = Loop(model, controller or build_controller(config.controller or [], step, model))
+
+    def nominal(stable_with: StateSpace | None) -> StateSpace:
+        if model is None and table is not None:
+            return build_plant(table, list(config.positions), step, stable_with)(at)
+        if hasattr(model, "omega"):  # python-control's measured frequency response
+            response = model.frdata if hasattr(model, "frdata") else model.fresp
+            return fit_frequency_response(model.omega / (2 * math.pi), np.moveaxis(response, -1, 0), step, stable_with)
+        return sampled(model(at) if callable(model) and not hasattr(model, "dt") else model, "zoh")
+
+    controller = controller or build_controller(config.controller or [], step, nominal(None))
+    loop = Loop(nominal(controller), controller)
     if not loop.is_stable():
         raise InputError(
             f"the nominal loop is unstable, with a pole of size {loop.sensitivity.poles().abs().max():.6g}; "

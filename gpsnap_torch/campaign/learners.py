@@ -123,7 +123,10 @@ class AdaptiveLearner:
         site, axes = self._estimates(results)[1][-1], len(self._problem.weights)
         remaining = self._problem.norm(site.error)
         # Only differences between trials show whether one trial can be trusted, so the first position has several.
-        checked = bool(earlier) or len(here) > axes
+        # So has each of a few allowed positions, where no neighbour would show up a wrong estimate.
+        config = self._definition.config
+        few = 0 < len(config.placement.allowed or []) * (axes + 1) <= config.learning.max_trials
+        checked = (bool(earlier) and not few) or len(here) > axes
         grew = self._grew(here)
         if len(here) >= 2 + 2 * axes or (checked and not grew and site.excess <= _WORTH_A_TRIAL * remaining.square()):
             return None

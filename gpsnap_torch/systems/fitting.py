@@ -1,5 +1,6 @@
 """A sampled state-space model of a motion system from its measured frequency response."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,9 @@ _RELOCATIONS = 12
 def fit_frequency_response(
     frequencies: ArrayLike, response: Any, sample_time: float, controller: StateSpace | None = None
 ) -> StateSpace:
-    """G(z) = T² z / (z − 1)² · H(z), with H stable and fitted in relative error by vector fitting.
+    """G(z) = R(z) H(z), with R two, one or no integrators and H stable, fitted in relative error by vector fitting.
 
-    The method is that of Gustavsen and Semlyen (1999); the Bayesian information criterion picks the order.
+    The method is that of Gustavsen and Semlyen (1999); the Bayesian information criterion picks R and the order.
     The response is taken to include the hold and any delay, as one measured on the servo does.
 
     Args:
@@ -40,13 +41,24 @@ def fit_frequency_response(
     if len(hertz) < 10 or not np.isfinite(measured).all() or not measured.any((1, 2)).all():
         raise InputError("response: expected 10 or more finite, non-zero points below the Nyquist frequency.")
 
+    # Friction or a flexure takes an integrator away. Cancelling it with a fitted zero could leave a slow instability.
+    rigid = [from_zeros_poles([0.0] * (count // 2), [1.0] * count, step**count, step) for count in (2, 1, 0)]
+    fits = [fit for part in rigid for fit in _fits(part, hertz, measured, step)]
+    for _, model in sorted(fits, key=lambda fit: fit[0]):
+        if controller is None or Loop(model, controller.discretize(step, "tustin")).is_stable():
+            return model
+    raise InputError("the loop is unstable with every fit of the measured response; check the controller and units.")
+
+
+def _fits(
+    rigid: StateSpace, hertz: np.ndarray, measured: np.ndarray, step: float
+) -> Iterator[tuple[float, StateSpace]]:
+    """A model of each order with `rigid` in every input, after its information criterion."""
     z = np.exp(2j * np.pi * hertz * step)
-    flexible = measured * ((z - 1) ** 2 / (z * step**2))[:, None, None]
+    flexible = measured / rigid.frequency_response(hertz).cpu().numpy()
     # Each entry is weighed against its row and column, so that a small cross term's noise is not fitted.
     rows, columns = (np.linalg.norm(flexible, axis=axis, keepdims=True) for axis in (2, 1))
     weight = np.linalg.norm(flexible, axis=(1, 2), keepdims=True) / (rows * columns)
-    rigid = side_by_side([from_zeros_poles([0.0], [1.0, 1.0], step**2, step)] * measured.shape[2])
-    fits = []
     for pairs in range(min(_MOST_POLE_PAIRS, len(hertz) // 5) + 1):
         omega = 2 * np.pi * np.geomspace(hertz.min(), hertz.max(), pairs + 2)[1:-1]
         poles = np.exp((1j - 0.02) * omega * step)
@@ -54,11 +66,7 @@ def fit_frequency_response(
             poles = _relocate(poles, z, flexible, weight)
         system, misfit = _with_poles(poles, z, flexible, weight, step)
         criterion = 2 * flexible.size * np.log(misfit + 1e-16) + 2 * pairs * (1 + flexible[0].size) * np.log(len(z))
-        fits.append((criterion, rigid.series(system)))
-    for _, model in sorted(fits, key=lambda fit: fit[0]):
-        if controller is None or Loop(model, controller.discretize(step, "tustin")).is_stable():
-            return model
-    raise InputError("the loop is unstable with every fit of the measured response; check the controller and units.")
+        yield criterion, side_by_side([rigid] * measured.shape[2]).series(system)
 
 
 def _realise(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +102,7 @@ def _relocate(poles: np.ndarray, z: np.ndarray, data: np.ndarray, weight: np.nda
         reduced.append(np.linalg.qr(_real(equations), mode="r")[known:, known:])
     stacked = np.concatenate(reduced)
     A, b = _realise(poles)
-    found = np.linalg.eigvals(A - np.outer(b, _least_squares(stacked[:, :-1], -stacked[:, -1]))).astype(complex)
+    found: np.ndarray = np.linalg.eigvals(A - np.outer(b, _least_squares(stacked[:, :-1], -stacked[:, -1]))).astype(complex)
     found = found[found.imag >= 0]
     radius = abs(found) + 1e-300
     return found / radius * np.minimum(radius, (1 - 1e-9) / radius)  # mirror unstable poles inwards
