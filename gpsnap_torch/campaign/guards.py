@@ -40,7 +40,8 @@ def saturation(definition: Definition, recordings: Tensor, forces: Tensor | None
         where = f" of axis {name!r}" if len(definition.basis.axes) > 1 else ""
         for signal, traces in [("error", recordings), ("force", forces)]:
             for trace in [] if traces is None else traces[..., axis]:
-                if (level := _clipped_at(trace)) is not None:
+                count = _step(definition.reference.position[:, axis] - trace) if signal == "error" else 0.0
+                if (level := _clipped_at(trace, count)) is not None:
                     return f"the {signal}{where} is saturated: it is cut off flat at {level:.4g}"
         if forces is not None and limit is not None and (peak := forces[..., axis].abs().max()) >= limit[axis]:
             return f"the force{where} reaches {peak:.4g}, so it may have saturated at the limit of {limit[axis]:.4g}"
@@ -69,12 +70,19 @@ def wildness(definition: Definition, trial: Result, recordings: Tensor, results:
     )
 
 
-def _clipped_at(trace: Tensor) -> float | None:
+def _step(signal: Tensor) -> float:
+    """The least difference between two values, beyond rounding: one count, if the signal is quantised."""
+    gaps = signal.unique().diff()
+    gaps = gaps[gaps > 1e-12 * signal.abs().max()]
+    return gaps.min().item() if len(gaps) else 0.0
+
+
+def _clipped_at(trace: Tensor, count: float) -> float | None:
     """A peak that is flat because of rounding or steady state is approached gently; a clipped one has corners."""
     levels, counts = trace.unique(return_counts=True)
     if len(levels) < 3:
         return None
-    resolution = levels.diff().min()
+    resolution = max(_step(trace), count)
     for index, beside in [(0, 1), (-1, -2)]:
         flat = trace == levels[index]
         if counts[index] < 3 * counts[beside] or not flat.unfold(0, _FLAT_TOP, 1).all(-1).any():

@@ -110,7 +110,7 @@ def random_case(
         "reference": move,
         "controller": {"bandwidth": bandwidth},
         "model": {"mass": mass * off[3, 0], "modes": modes},
-        "learning": {"basis": _BASIS, "max_trials": 30 * variables},
+        "learning": {"basis": _BASIS, "max_trials": 10 * 3**variables},
     }
     name = f"{family} {variables}-D {seed}{' noisy' * noisy}"
     return Case(name, config, plant, float(noise * noisy))
