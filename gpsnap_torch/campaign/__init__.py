@@ -1,4 +1,4 @@
-"""Campaigns: ask and tell, their storage, the simulated machine, and studies.
+"""Campaigns: ask and tell, their storage, and the simulated machine.
 
 Nothing is imported here, so that the store can be read without loading torch.
 """

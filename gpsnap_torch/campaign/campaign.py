@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from gpsnap_torch.campaign.definition import Definition
 from gpsnap_torch.campaign.learners import AdaptiveLearner, Learner, PaperLearner, visits
 from gpsnap_torch.campaign.placement import next_positions, tolerance_met
 from gpsnap_torch.campaign.records import Result, Trial
-from gpsnap_torch.campaign.store import FILE_NAME, Arrays, Row, Store, occupied
+from gpsnap_torch.campaign.store import Arrays, Row, Store, holds_campaign, occupied
 from gpsnap_torch.config import Config, ConfigSource, read_config
 from gpsnap_torch.config.changes import check_adjustable
 from gpsnap_torch.errors import InputError, SuspectTraceError
@@ -79,7 +78,7 @@ class Campaign:
             acquisition: a function from the GP to a BoTorch acquisition, in place of `placement.strategy`.
         """
         place = available_device(device)
-        if directory is not None and _holds_campaign(Path(directory)):
+        if directory is not None and holds_campaign(directory):
             raise occupied(directory)
         if not isinstance(kernel, Kernel | None) or not (acquisition is None or callable(acquisition)):
             raise InputError("expected a GPyTorch kernel and a callable acquisition; names go in the configuration.")
@@ -308,8 +307,3 @@ class Campaign:
             tensor.to("cpu", copy=True) for tensor in (self.definition.problem.psi, self.reference.position)
         )
         return Trial(row.number, position, parameters, upcoming, reference, psi @ parameters, psi)
-
-
-def _holds_campaign(directory: Path) -> bool:
-    store = directory / FILE_NAME
-    return (store.is_file() and store.stat().st_size > 0) or (directory / "report.html").exists()

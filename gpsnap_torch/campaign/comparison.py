@@ -17,19 +17,22 @@ from gpsnap_torch.tensors import ArrayLike, as_positions, solve
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Noise-free errors under "acceleration only", "fixed", "diagonal" (several axes only), "scheduled" and "best".
+    """Noise-free errors under each kind of feedforward that `compare` lists.
 
     Attributes:
         positions: `(points, d)`.
         parameters: by kind, `(points, parameters)`.
         errors: by kind, `(points, samples, outputs)`.
         weights: of the axes in `norm`, `(outputs,)`.
+        variables, axes: their names.
     """
 
     positions: Tensor
     parameters: dict[str, Tensor]
     errors: dict[str, Tensor]
     weights: Tensor
+    variables: tuple[str, ...]
+    axes: tuple[str, ...]
 
     def norm(self, kind: str) -> Tensor:
         """The weighted ‖e‖, `(points,)`."""
@@ -48,8 +51,13 @@ def compare(
 ) -> Comparison:
     """Simulate each kind of feedforward, by default over the whole range and on the trained move.
 
-    "fixed" is the schedule's value at the centre of the range, "acceleration only" is the acceleration term of that,
-    and "diagonal" is the nearest that the schedule gets without cross terms. "best" knows the true plant.
+    Beside "scheduled", the kinds are:
+
+    * "acceleration only": the schedule's acceleration term alone.
+    * "fixed": every parameter at its value in the centre of the range.
+    * "fixed snap": snap at that value, and the rest scheduled.
+    * "diagonal", for several axes: the nearest that the schedule gets without cross terms.
+    * "best": the least error that the basis reaches on the true plant.
     """
     schedule, basis, problem = campaign.schedule(), campaign.basis, campaign.definition.problem
     rho = (
@@ -61,8 +69,10 @@ def compare(
     move = schedule.drive.move(reference).to(rho.device)
     scheduled = schedule.predict(rho).mean
     fixed = schedule.predict(schedule.bounds.mean(-1)).mean.expand_as(scheduled)
-    parameters = {"acceleration only": fixed * rho.new_tensor([c.term == "acceleration" for c in basis.columns])}
-    parameters["fixed"] = fixed
+    is_acceleration = rho.new_tensor([column.term == "acceleration" for column in basis.columns])
+    parameters = {"acceleration only": scheduled * is_acceleration, "fixed": fixed}
+    if "snap" in basis.terms:
+        parameters["fixed snap"] = scheduled.lerp(fixed, rho.new_tensor([c.term == "snap" for c in basis.columns]))
     diagonal = [k for k, column in enumerate(basis.columns) if column.input == column.axis]
     if 0 < len(diagonal) < len(basis.columns):
         parameters["diagonal"] = torch.zeros_like(scheduled)
@@ -74,7 +84,7 @@ def compare(
     for kind, theta in parameters.items():
         force = basis.apply(move, theta)
         errors[kind] = loop.error(move.position, (force if kind == "best" else schedule.drive.clip(force)) - friction)
-    return Comparison(rho, parameters, errors, problem.weights)
+    return Comparison(rho, parameters, errors, problem.weights, schedule.variables, basis.axes)
 
 
 def best_parameters(

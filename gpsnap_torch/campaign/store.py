@@ -16,7 +16,7 @@ import numpy as np
 from gpsnap_torch.errors import StoreError
 
 Arrays: TypeAlias = Mapping[str, np.ndarray]
-FILE_NAME = "campaign.sqlite"
+_FILE_NAME = "campaign.sqlite"
 _APPLICATION = int.from_bytes(b"GPSN")
 _VERSION = 1
 _TABLES = {
@@ -40,7 +40,7 @@ class Store:
     """The file in `directory`, or a database in memory if that is None. All access is within `transaction`."""
 
     def __init__(self, directory: str | PathLike[str] | None) -> None:
-        self.path = None if directory is None else Path(directory).absolute() / FILE_NAME
+        self.path = None if directory is None else Path(directory).absolute() / _FILE_NAME
         self._memory = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
         self._db = self._memory
         self._rows: dict[str, Row] = {}
@@ -159,6 +159,11 @@ class Store:
 
     def _damaged(self, cause: str) -> StoreError:
         return StoreError(f"{self.path} is damaged ({cause}); restore it from a backup. Nothing was changed.")
+
+
+def holds_campaign(directory: str | PathLike[str]) -> bool:
+    store = Path(directory, _FILE_NAME)
+    return (store.is_file() and store.stat().st_size > 0) or Path(directory, "report.html").exists()
 
 
 def occupied(directory: str | PathLike[str] | None) -> StoreError:

@@ -1,6 +1,5 @@
 """`gpsnap inspect` and `gpsnap identify`."""
 
-import json
 import math
 from dataclasses import asdict
 from operator import itemgetter
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from gpsnap_torch.cli.output import Json, print_json, print_table, say
 from gpsnap_torch.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,7 +21,6 @@ Time = Annotated[str | None, typer.Option(help="The time channel. Default: the o
 TimeUnit = Annotated[str | None, typer.Option(help="s, ms, us, ns or day, where the file states none. Default: s.")]
 Encoding = Annotated[str | None, typer.Option(help="Of a text file, such as cp1251. Default: detected.")]
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark, '.' or ','. Default: detected.")]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 
 
 def inspect(
@@ -38,13 +37,13 @@ def inspect(
 
     channels = read_log(log, time=time, time_unit=time_unit, encoding=encoding, decimal=decimal)
     for label, content in channels.unreadable.items():
-        typer.echo(f"Left out: {label!r} holds {content}.", err=True)
+        say(f"Left out: {label!r} holds {content}.", error=True)
     for name, channel in channels.items():
         if channel.doubt:
-            typer.echo(f"Note: {name!r} {channel.doubt}.", err=True)
+            say(f"Note: {name!r} {channel.doubt}.", error=True)
     summaries = {name: _summary(channel) for name, channel in channels.items()}
     if as_json:
-        typer.echo(json.dumps(summaries, indent=2, allow_nan=False))
+        print_json(summaries)
         return
     rows = [
         [
@@ -57,7 +56,7 @@ def inspect(
         ]
         for name, summary in summaries.items()
     ]
-    _print_table(["channel", "unit", "samples", "sample time", "min", "max", "missing"], rows)
+    print_table(["channel", "unit", "samples", "sample time", "min", "max", "missing"], rows, text_columns=2)
 
 
 def identify(
@@ -107,7 +106,7 @@ def identify(
         raise InputError(f"{log}: {error}") from None
 
     if as_json:
-        typer.echo(json.dumps(result, indent=2, allow_nan=False))
+        print_json(result)
         return
     terms = {"acceleration": "inertia" if kind == "angle" else "mass", "velocity": "viscous friction"}
     terms |= {"coulomb": "Coulomb friction", "offset": "constant force"}
@@ -116,8 +115,8 @@ def identify(
         [f"{key} ({meaning})", symbol, f"{result[key]:.5g}", f"{result[key + '_std']:.2g}"]
         for (key, meaning), symbol in zip(terms.items(), units, strict=True)
     ]
-    _print_table(["term", "unit", "estimate", "standard error"], rows)
-    typer.echo(f"Unexplained: {result['relative_residual']:.1%} of the force below {result['cutoff']:.3g} Hz.")
+    print_table(["term", "unit", "estimate", "standard error"], rows, text_columns=2)
+    say(f"Unexplained: {result['relative_residual']:.1%} of the force below {result['cutoff']:.3g} Hz.")
 
 
 def _summary(channel: "Channel") -> dict[str, Any]:
@@ -133,19 +132,3 @@ def _summary(channel: "Channel") -> dict[str, Any]:
         **{key: float(pick(known)) if len(known) else None for key, pick in picks.items()},
         "missing": len(channel.values) - len(known),
     }
-
-
-def _print_table(headings: list[str], rows: list[list[str]]) -> None:
-    """Names come from the user's file: they are printed in full and never read as markup or terminal codes."""
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
-
-    console = Console(width=10_000)
-    table = Table(box=None, pad_edge=False)
-    for column, heading in enumerate(headings):
-        table.add_column(heading, justify="left" if column < 2 else "right")
-    for row in rows:
-        printable = ("".join(c if c.isprintable() else "?" for c in cell) for cell in row)
-        table.add_row(*(Text(cell.encode(console.encoding, "replace").decode(console.encoding)) for cell in printable))
-    console.print(table)

@@ -45,9 +45,11 @@ def read_config(source: ConfigSource) -> Config:
     return _validate(tables, str(path), path.absolute().parent)
 
 
-def template() -> str:
-    """A commented configuration to start from."""
-    return _packaged("template.toml")
+def template(preset: str | None = None) -> str:
+    """A commented configuration to start from, or the text of a preset."""
+    if preset is not None and preset not in PRESETS:
+        raise InputError(f"unknown preset {preset!r}; {suggest(preset, PRESETS)}")
+    return _packaged(f"{preset or 'template'}.toml")
 
 
 def _packaged(name: str) -> str:

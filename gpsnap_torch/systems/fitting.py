@@ -102,7 +102,9 @@ def _relocate(poles: np.ndarray, z: np.ndarray, data: np.ndarray, weight: np.nda
         reduced.append(np.linalg.qr(_real(equations), mode="r")[known:, known:])
     stacked = np.concatenate(reduced)
     A, b = _realise(poles)
-    found: np.ndarray = np.linalg.eigvals(A - np.outer(b, _least_squares(stacked[:, :-1], -stacked[:, -1]))).astype(complex)
+    found: np.ndarray = np.linalg.eigvals(A - np.outer(b, _least_squares(stacked[:, :-1], -stacked[:, -1]))).astype(
+        complex
+    )
     found = found[found.imag >= 0]
     radius = abs(found) + 1e-300
     return found / radius * np.minimum(radius, (1 - 1e-9) / radius)  # mirror unstable poles inwards

@@ -1,0 +1,41 @@
+"""Printing. Names come from users' files, so they are shown in full and never read as markup or terminal codes."""
+
+import json
+import sys
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+
+
+def say(text: str, *, error: bool = False) -> None:
+    typer.echo(_printable(text), err=error)
+
+
+def print_json(content: Any) -> None:
+    typer.echo(json.dumps(content, indent=2, allow_nan=False))
+
+
+def print_table(headings: Sequence[str], rows: Sequence[Sequence[str]], *, text_columns: int = 1) -> None:
+    """The first `text_columns` are aligned left, the others right."""
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=None, pad_edge=False)
+    for column, heading in enumerate(headings):
+        table.add_column(Text(_printable(heading)), justify="left" if column < text_columns else "right")
+    for row in rows:
+        table.add_row(*(Text(_printable(cell)) for cell in row))
+    Console(width=10_000).print(table)
+
+
+def named(names: Sequence[str], values: Sequence[float], digits: int = 6) -> str:
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in zip(names, values, strict=True))
+
+
+def _printable(text: str) -> str:
+    encoding = sys.stdout.encoding or "utf-8"
+    return "".join(c if c.isprintable() else "?" for c in text).encode(encoding, "replace").decode(encoding)

@@ -1,0 +1,103 @@
+"""Using what was learned: `predict`, `export` and `report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gpsnap_torch.cli.folder import REPORT, SIMULATION, Device, Folder, Source, open_campaign, open_schedule
+from gpsnap_torch.cli.output import Json, named, print_json, print_table, say
+from gpsnap_torch.errors import InputError
+
+
+def predict(
+    source: Source,
+    positions: Annotated[
+        list[str], typer.Argument(metavar="POSITION...", help="Such as 0.03; with several variables, 0.2,5.")
+    ],
+    device: Device = "cpu",
+    as_json: Json = False,
+) -> None:
+    """Print the parameters and their standard deviations at some positions."""
+    schedule = open_schedule(source, device)
+    places = [_position(text, schedule.variables) for text in positions]
+    prediction = schedule.predict(places)
+    means, stds, outside = prediction.mean.tolist(), prediction.std.tolist(), prediction.outside.tolist()
+    if as_json:
+        labels = {"variables": schedule.variables, "names": schedule.names}
+        return print_json(labels | {"positions": places, "mean": means, "std": stds, "outside": outside})
+    rows = [
+        [named(schedule.variables, place), name, f"{value:.9g}", f"{sigma:.2g}"]
+        for place, mean, std in zip(places, means, stds, strict=True)
+        for name, value, sigma in zip(schedule.names, mean, std, strict=True)
+    ]
+    print_table(["position", "parameter", "mean", "std"], rows, text_columns=2)
+    for place, beyond in zip(places, outside, strict=True):
+        if beyond:
+            say(f"Note: {named(schedule.variables, place)} lies outside the trained range.", error=True)
+
+
+def export(
+    source: Source,
+    out: Annotated[Path, typer.Option(help="A lookup table (.csv, .json, .mat) or a C header (.h).", metavar="FILE")],
+    tolerance: Annotated[
+        float | None,
+        typer.Option(help="Interpolation error, as a fraction of how much each parameter varies. Default: 0.001."),
+    ] = None,
+    prefix: Annotated[str | None, typer.Option(help="Of the names in a C header. Default: gpsnap.")] = None,
+    whole: Annotated[bool, typer.Option("--schedule", help="Save the Gaussian process itself, as JSON.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE if it exists.")] = False,
+    device: Device = "cpu",
+) -> None:
+    """Write the result for a controller, or save the schedule so that it loads without its campaign."""
+    from gpsnap_torch.io import write_header, write_table
+    from gpsnap_torch.io.lookup import DEFAULT_TOLERANCE
+    from gpsnap_torch.io.writers import checked_suffix
+
+    suffix = checked_suffix(out, [".json"] if whole else [".csv", ".json", ".mat", ".h"])
+    if (whole and tolerance is not None) or (prefix is not None and suffix != ".h"):
+        raise InputError("--tolerance is for a table or a header, and --prefix for a header alone.")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} exists already; choose another name, or add --overwrite.")
+    schedule = open_schedule(source, device)
+    if whole:
+        schedule.save(out)
+        return say(f"Wrote {out}. `gpsnap predict`, `gpsnap export` and Schedule.load read it.")
+    fraction = DEFAULT_TOLERANCE if tolerance is None else tolerance
+    if suffix == ".h":
+        table = write_header(out, schedule, fraction, prefix="gpsnap" if prefix is None else prefix)
+    else:
+        table = write_table(out, schedule, fraction)
+    say(f"Wrote {out}, over the trained range:")
+    for name, levels in zip(schedule.variables, table.grid, strict=True):
+        say(f"  {name} from {levels[0]:.6g} to {levels[-1]:.6g} in {len(levels)} point{'s' * (len(levels) > 1)}")
+    rows = [[name, f"{error:.3g}"] for name, error in zip(schedule.names, table.max_error, strict=True)]
+    print_table(["parameter", "interpolation error at most"], rows)
+
+
+def report(
+    folder: Folder,
+    out: Annotated[Path | None, typer.Option(help=f"Default: DIR/{REPORT}.", metavar="FILE")] = None,
+    device: Device = "cpu",
+) -> None:
+    """Write one self-contained HTML page about the campaign so far."""
+    from gpsnap_torch import SimulatedMachine
+    from gpsnap_torch.io import write_report
+    from gpsnap_torch.io.writers import checked_suffix
+
+    path = out or folder / REPORT
+    checked_suffix(path, [".html", ".htm"])
+    campaign, simulation = open_campaign(folder, device), folder / SIMULATION
+    machine = SimulatedMachine.from_config(simulation, campaign.model.controller) if simulation.exists() else None
+    write_report(path, campaign, machine)
+    say(f"Report: {path.absolute()}")
+
+
+def _position(text: str, variables: tuple[str, ...]) -> list[float]:
+    try:
+        position = [float(part) for part in text.split(",")]
+    except ValueError:
+        position = []
+    if len(position) != len(variables):
+        raise InputError(f"expected a position as {','.join(variables)}, with a decimal point, got {text!r}.")
+    return position
