@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import TypeAlias
 
 import torch
@@ -84,18 +85,19 @@ def fit_hyperparameters(kernel: ScaleKernel, x: Tensor, y: Tensor, known: Tensor
             total = total - prior.log_prob(closure(module)).reshape(outputs, -1).sum(-1)
         return torch.where((failed == 0) & total.isfinite(), total, torch.inf)
 
-    def start_from(length: Tensor, noise: Tensor) -> None:
-        log_nugget.copy_(noise.log())
+    def start_from(start: Tensor) -> None:
+        """`start` holds each output's nugget and length scales, `(outputs, 1 + d)`."""
+        log_nugget.copy_(start[:, 0].log())
         for module in scaled:
-            module.lengthscale = length.reshape(*kernel.batch_shape, 1, 1).expand_as(module.lengthscale)
+            module.lengthscale = start[:, 1 : 1 + module.lengthscale.shape[-1]].reshape(module.lengthscale.shape)
 
     with torch.no_grad():  # the likelihood has several maxima, so each output starts from its best of a few
-        starts = y.new_tensor([(size, noise) for size in (0.06, 0.12, 0.25, 0.5, 1.0) for noise in (1e-6, 1e-2)])
+        starts = y.new_tensor(_starts(x.shape[-1]))
         losses = []
         for start in starts:
-            start_from(*start[:, None].expand(2, outputs))
+            start_from(start.expand(outputs, -1))
             losses.append(loss())
-        start_from(*starts[torch.stack(losses).argmin(0)].T)
+        start_from(starts[torch.stack(losses).argmin(0)])
 
     parameters = [log_nugget, *(parameter for parameter in kernel.parameters() if parameter.requires_grad)]
 
@@ -116,3 +118,11 @@ def fit_hyperparameters(kernel: ScaleKernel, x: Tensor, y: Tensor, known: Tensor
 
     assign(minimize_each(objective, rows(parameters)))
     return nugget().detach()
+
+
+def _starts(variables: int) -> list[list[float]]:
+    """Nuggets and length scales: alike in every variable, or short in just one."""
+    starts = [[noise, *[size] * variables] for size in (0.06, 0.12, 0.25, 0.5, 1.0) for noise in (1e-6, 1e-2)]
+    for short, size in product(range(variables if variables > 1 else 0), (0.12, 0.3)):
+        starts.append([1e-4, *(size if k == short else 1.5 for k in range(variables))])
+    return starts

@@ -49,6 +49,7 @@ def plot_schedule(ax: Axes, schedule: Schedule, parameter: str = "snap", variabl
     if len(schedule.variables) == 1:
         _number(ax, _host(schedule.positions[:, 0]), _host(schedule.values[:, k]), "C3")
     ax.set(xlabel=_literal(schedule.variables[v]), ylabel=_with_unit(schedule.names[k]))
+    ax.margins(y=0.1)
     ax.ticklabel_format(axis="y", scilimits=(-3, 4), useOffset=False)
     ax.legend()
 
@@ -75,6 +76,11 @@ def plot_convergence(ax: Axes, campaign: Campaign) -> None:
     for visit in visits(campaign.results):
         norms = [campaign.definition.problem.norm(result.error).item() for result in visit]
         ax.semilogy([result.number for result in visit], norms, "o-", color="C0", markersize=4)
+    if campaign.config.learning.method == "adaptive":
+        positions = torch.stack([result.position for result in campaign.results])
+        best = _host(campaign.schedule().tracking_error(positions)[1])
+        ax.plot(np.arange(len(best)) + 1, best, "_", color="black", label="estimated best there, without noise")
+        _legend_above(ax)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="trial", ylabel="measured ‖e‖")
 
@@ -86,7 +92,7 @@ def plot_errors(ax: Axes, comparison: Comparison, axis: str | None = None) -> No
         norms = comparison.norm(kind) if k is None else errors[..., k].norm(dim=-1)
         _worst_along(ax, comparison.positions, norms, kind)
     ax.set(xlabel=_literal(comparison.variables[0]), ylabel="‖e‖" if axis is None else f"‖e‖ of {_literal(axis)}")
-    ax.legend()
+    _legend_above(ax)
 
 
 def plot_predicted_error(ax: Axes, schedule: Schedule, positions: ArrayLike) -> None:
@@ -115,7 +121,7 @@ def plot_traces(ax: Axes, time: ArrayLike, traces: Mapping[str, ArrayLike]) -> N
         ax.plot(_host(time), _host(trace), linewidth=1, label=_literal(name), **_STYLES.get(name, {}))
     ax.set(xlabel="time (s)", ylabel="error")
     ax.ticklabel_format(axis="y", scilimits=(-2, 3))
-    ax.legend()
+    _legend_above(ax)
 
 
 def plot_bode(
@@ -145,6 +151,10 @@ def _worst_along(ax: Axes, positions: Tensor, norms: Tensor, kind: str) -> None:
     worst = np.full(len(levels), np.nan)
     np.fmax.at(worst, group, _host(norms))
     ax.semilogy(levels, worst, marker="o" if len(levels) < 12 else "", label=kind, **_STYLES[kind])
+
+
+def _legend_above(ax: Axes) -> None:
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
 
 
 def _number(ax: Axes, x: np.ndarray, y: np.ndarray, color: str) -> None:

@@ -74,7 +74,8 @@ def _parameters(schedule: Schedule) -> Iterator[_Picture]:
         for variable in schedule.variables:
             draw = partial(plots.plot_schedule, schedule=schedule, parameter=name, variable=variable)
             others = ", the other variables at mid-range" * (len(schedule.variables) > 1)
-            yield _picture(f"{name} over {variable}{others}.", draw)
+            typical = schedule.predict(schedule.positions).std[:, schedule.names.index(name)].median()
+            yield _picture(f"{name} over {variable}{others}. At the learned positions σ is about {typical:.2g}.", draw)
 
 
 def _learning(campaign: Campaign) -> Iterator[_Picture]:
@@ -117,7 +118,7 @@ def _tracking(campaign: Campaign, comparison: Comparison) -> Iterator[_Picture]:
             partial(plots.plot_errors, comparison=comparison, axis=axis if several else None),
         )
         traces = {kind: errors[worst, :, k] for kind, errors in comparison.errors.items()}
-        caption = f"Time traces{f' of axis {axis}' * several} at {where}, where fixed feedforward falls shortest."
+        caption = f"Time traces{f' of axis {axis}' * several} at {where}, where fixed feedforward is farthest from the best."
         yield _picture(caption, partial(plots.plot_traces, time=campaign.reference.time, traces=traces))
         if traces["fixed"].norm() > 20 * traces["scheduled"].norm():
             small = {kind: traces[kind] for kind in ("scheduled", "best")}
