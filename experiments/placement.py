@@ -4,14 +4,13 @@ A fixed grid is given its best case: it is run afresh at every size, and counts 
 trials that any size needed. Outcomes are kept in DIR/outcomes, so an interrupted study resumes.
 """
 
-import argparse
-import json
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from common import command_line, save_results
 from matplotlib.figure import Figure
 
 from gpsnap_torch.study import FAMILIES, Case, Outcome, random_case, run_study
@@ -97,8 +96,7 @@ def draw(runs: Runs, cases: dict[tuple[int, bool], list[Case]], path: Path) -> N
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR")
+    parser = command_line(__doc__)
     parser.add_argument("--plants", type=int, default=7, help="of each of the four families, in 1-D and in 2-D")
     parser.add_argument("--workers", type=int, help="local processes; by default one a core")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler, in place of local processes")
@@ -119,7 +117,7 @@ def main() -> None:
         chosen = [(case, d) for case, d in everything if d == variables and case.name.startswith(family)]
         groups[f"{variables}-D {family}".strip()] = chosen
     results = {name: summarise(runs, group) for name, group in groups.items()}
-    (options.out / "results.json").write_text(json.dumps(results, indent=1))
+    save_results(options.out, results)
     draw(runs, cases, options.out / "placement.png")
     for name, summary in results.items():
         medians = ", ".join(f"{strategy} {row['trials_quartiles'][1]:g}" for strategy, row in summary.items())

@@ -118,7 +118,9 @@ def _tracking(campaign: Campaign, comparison: Comparison) -> Iterator[_Picture]:
             partial(plots.plot_errors, comparison=comparison, axis=axis if several else None),
         )
         traces = {kind: errors[worst, :, k] for kind, errors in comparison.errors.items()}
-        caption = f"Time traces{f' of axis {axis}' * several} at {where}, where fixed feedforward is farthest from the best."
+        caption = (
+            f"Time traces{f' of axis {axis}' * several} at {where}, where fixed feedforward is farthest from the best."
+        )
         yield _picture(caption, partial(plots.plot_traces, time=campaign.reference.time, traces=traces))
         if traces["fixed"].norm() > 20 * traces["scheduled"].norm():
             small = {kind: traces[kind] for kind in ("scheduled", "best")}
