@@ -29,7 +29,7 @@ STEP = 1e-3
 CONTROL_SAMPLES = 50_000  # python-control is timed on about this many, and scaled up
 
 
-def timed(work: Callable[[], Any], repeats: int = 7) -> tuple[float, Any]:
+def timed(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
     """The least time of a few runs, and the result."""
     times = []
     for _ in range(repeats):
@@ -39,6 +39,12 @@ def timed(work: Callable[[], Any], repeats: int = 7) -> tuple[float, Any]:
             torch.cuda.synchronize()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def in_turns(*contenders: Callable[[], Any]) -> list[tuple[float, Any]]:
+    """`timed` for each, taking turns so that a busy spell of the machine falls on all alike."""
+    rounds = [[timed(work, 3) for work in contenders] for _ in range(7)]
+    return [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
 
 
 def mismatch(ours: Any, theirs: np.ndarray, most: float = 1e-9) -> float:
@@ -66,11 +72,13 @@ def simulation(count: int, samples: int, device: str) -> dict[str, float]:
     sections, (A, B, C, D) = random_systems(count, rng)
     u = rng.standard_normal((count, samples))
     system, inputs = StateSpace(A, B, C, D, STEP).to(device), torch.from_numpy(u[..., None]).to(device)
-    ours, y = timed(lambda: system.simulate(inputs)[..., 0], 21)
-    scipy, y_scipy = timed(lambda: [signal.sosfilt(*pair) for pair in zip(sections, u, strict=True)], 21)
     some, short = max(1, CONTROL_SAMPLES // samples), min(samples, CONTROL_SAMPLES)
     peers = [control.ss(A[k], B[k], C[k], D[k], STEP) for k in range(some)]
-    slow, y_control = timed(lambda: [control.forced_response(p, U=u[k, :short]).y[0] for k, p in enumerate(peers)], 3)
+    (ours, y), (scipy, y_scipy), (slow, y_control) = in_turns(
+        lambda: system.simulate(inputs)[..., 0],
+        lambda: [signal.sosfilt(*pair) for pair in zip(sections, u, strict=True)],
+        lambda: [control.forced_response(peer, U=u[k, :short]).y[0] for k, peer in enumerate(peers)],
+    )
     return {
         "seconds": ours,
         "times_sosfilt": scipy / ours,
@@ -79,21 +87,21 @@ def simulation(count: int, samples: int, device: str) -> dict[str, float]:
     }
 
 
-def learning_problem(samples: int) -> tuple[Loop, Loop, Reference]:
+def learning_problem(samples: int, device: str, dtype: torch.dtype = torch.float64) -> tuple[Loop, Loop, Reference]:
     """The paper's beam, of eighth order with its controller and one sample of delay; the model is 50 mm away."""
-    controller = lead_controller(0.157, 3.0).discretize(STEP, "tustin")
-    model, machine = (Loop(paper_beam()(rho).discretize(STEP).delay(1), controller) for rho in (0.25, 0.2))
+    controller = lead_controller(0.157, 3.0).discretize(STEP, "tustin").to(device, dtype)
+    plants = (paper_beam()(rho).discretize(STEP).delay(1).to(device, dtype) for rho in (0.25, 0.2))
+    model, machine = (Loop(plant, controller) for plant in plants)
     rest = (samples - len(plan_move(5e-4, 1e-3, 1e-2, 0.25, 20, STEP).position)) * STEP
-    return model, machine, plan_move(5e-4, 1e-3, 1e-2, 0.25, 20, STEP, settle=rest)
+    return model, machine, plan_move(5e-4, 1e-3, 1e-2, 0.25, 20, STEP, settle=rest, device=device)
 
 
-def our_ilcbf(model: Loop, machine: Loop, move: Reference, device: str, dtype: Any = torch.float64) -> torch.Tensor:
-    model, machine = (Loop(x.plant.to(device, dtype), x.controller.to(device, dtype)) for x in (model, machine))
-    return ILCBF(model, Basis().to_dense(move).to(device, dtype)).run(machine, move.position, 8)[0][-1]
+def our_ilcbf(model: Loop, machine: Loop, move: Reference) -> torch.Tensor:
+    return ILCBF(model, Basis().to_dense(move).to(model.plant.A)).run(machine, move.position, 8)[0][-1]
 
 
-def dense_ilcbf(model: Loop, machine: Loop, move: Reference) -> np.ndarray:
-    """With N x N lifted matrices, but with no N x N product or inverse."""
+def dense_ilcbf(model: Loop, machine: Loop, move: Reference, as_printed: bool) -> np.ndarray:
+    """With N x N lifted matrices. `as_printed` forms (SG)ᵀ W_e SG as the paper does; else no two are multiplied."""
 
     def lifted(system: StateSpace) -> np.ndarray:
         (impulse,) = signal.dimpulse((*(M.numpy() for M in system.matrices), STEP), n=len(r))[1]
@@ -101,24 +109,34 @@ def dense_ilcbf(model: Loop, machine: Loop, move: Reference) -> np.ndarray:
 
     r, psi = move.position[:, 0].numpy(), Basis().signals(move).numpy()
     S, SG = lifted(machine.sensitivity), lifted(machine.process_sensitivity)
-    response = lifted(model.process_sensitivity) @ psi
-    L, theta = np.linalg.solve(response.T @ response, response.T), np.zeros(2)
+    nominal = lifted(model.process_sensitivity)
+    response = nominal @ psi
+    R = psi.T @ (nominal.T @ nominal) @ psi if as_printed else response.T @ response
+    L, theta = np.linalg.solve(R, response.T), np.zeros(2)
     for _ in range(7):
         theta = theta + L @ (S @ r - SG @ (psi @ theta))
     return theta
 
 
 def against_dense(device: str) -> dict[str, float]:
-    problem = learning_problem(4000)
-    (ours, theta), (dense, expected) = timed(lambda: our_ilcbf(*problem, device)), timed(lambda: dense_ilcbf(*problem))
-    return {"seconds": ours, "times_dense": dense / ours, "mismatch": mismatch(theta.cpu() / expected, np.ones(2))}
+    dense = partial(dense_ilcbf, *learning_problem(4000, "cpu"))
+    (ours, theta), (lean, expected) = in_turns(
+        partial(our_ilcbf, *learning_problem(4000, device)), partial(dense, False)
+    )
+    printed, again = timed(partial(dense, True), 3)
+    return {
+        "seconds": ours,
+        "times_dense_as_printed": printed / ours,
+        "times_dense_lean": lean / ours,
+        "mismatch": mismatch(theta.cpu().numpy() / [expected, again], np.ones(2)),
+    }
 
 
 def long_trial(samples: int, device: str) -> dict[str, float]:
     """To be run in a process of its own."""
-    our_ilcbf(*learning_problem(1000), device)
+    our_ilcbf(*learning_problem(1000, device))
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    seconds, _ = timed(partial(our_ilcbf, *learning_problem(samples), device), 3)
+    seconds, _ = timed(partial(our_ilcbf, *learning_problem(samples, device)), 5)
     grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
     return {"seconds": seconds, "megabytes": grown / (2**20 if sys.platform == "darwin" else 2**10)}
 
@@ -161,8 +179,7 @@ def single_precision(device: str) -> dict[str, float]:
     A, B, C, D = random_systems(100, rng)[1]
     system, u = StateSpace(A, B, C, D, STEP), torch.from_numpy(rng.standard_normal((10_000, 1)))
     coarse = system.to(device, torch.float32).simulate(u.float()).cpu()
-    problem = learning_problem(1000)
-    thetas = our_ilcbf(*problem, device, torch.float32).cpu() / our_ilcbf(*problem, "cpu")
+    thetas = our_ilcbf(*learning_problem(1000, device, torch.float32)).cpu() / our_ilcbf(*learning_problem(1000, "cpu"))
     return {
         "simulation": ((coarse - system.simulate(u)).norm(dim=1) / coarse.norm(dim=1)).max().item(),
         "ilcbf_mass": abs(thetas[0].item() - 1),

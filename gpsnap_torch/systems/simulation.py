@@ -2,13 +2,18 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+_FEW_BLOCKS = 12  # stepping through this many is quicker than merging them further
+
 
 def simulate_invariant(A: Tensor, B: Tensor, C: Tensor, D: Tensor, u: Tensor) -> Tensor:
     """y of x[k+1] = A x[k] + B u[k], y[k] = C x[k] + D u[k], from rest.
+
+    Signals and states are rows here, so that the block matrices multiply them from the right.
 
     Args:
         A, B, C, D: `(systems, ., .)`.
@@ -19,65 +24,85 @@ def simulate_invariant(A: Tensor, B: Tensor, C: Tensor, D: Tensor, u: Tensor) ->
     """
     systems, signals, samples, inputs = u.shape
     outputs, states = C.shape[-2:]
-    length = _block_length(signals * samples, inputs * outputs)
+    length = _block_length(signals * samples, states, inputs * outputs)
     blocks = -(-samples // length)
 
-    # reach = [A^(L-1) B ... B] and observe = [C; ...; C A^(L-1)], by doubling.
-    reach, observe, power = B, C, A
-    for _ in range(length.bit_length() - 1):
-        reach = torch.cat([power @ reach, reach], -1)
-        observe = torch.cat([observe, observe @ power], -2)
-        power = power @ power
-    impulse = torch.cat([D, observe[:, :-outputs] @ B], -2).view(systems, length, outputs, inputs)
+    # reach = [A^(L-1) B ... B]ᵀ and observe = [C; ...; C A^(L-1)], from L = 3 by doubling.
+    square = A.bmm(A)
+    reach = torch.cat([B.mT.bmm(square.mT), B.mT.bmm(A.mT), B.mT], -2)
+    observe, power = torch.cat([C, C.bmm(A), C.bmm(square)], -2), square.bmm(A)
+    for _ in range((length // 3).bit_length() - 1):
+        reach = torch.cat([reach.bmm(power.mT), reach], -2)
+        observe = torch.cat([observe, observe.bmm(power)], -2)
+        power = power.bmm(power)
+    impulse = torch.cat([D, observe[:, :-outputs].bmm(B)], -2).view(systems, length, outputs, inputs)
 
-    if samples % length:
-        u = pad(u, (0, 0, 0, blocks * length - samples))
+    if missing := blocks * length - samples:
+        padded = _room((systems, signals, blocks * length, inputs), u)
+        u = torch.cat([u, u.new_zeros(systems, signals, missing, inputs)], 2, out=padded)
     u = u.reshape(systems, signals * blocks, length * inputs)
-    gained = (u @ reach.mT).view(systems, signals, blocks, states)
-    starts = _scan(power[:, None, None], gained).reshape(systems, signals * blocks, states)
-    y = (u @ toeplitz(impulse).mT).baddbmm_(starts, observe.mT)
+    starts = _scan_blocks(power.mT, u.bmm(reach).view(systems, signals, blocks, states))
+    y = torch.bmm(u, toeplitz(impulse).mT, out=_room((*u.shape[:2], length * outputs), u, impulse))
+    y = y.baddbmm_(starts.flatten(1, 2), observe.mT)
     return y.view(systems, signals, blocks * length, outputs)[:, :, :samples]
 
 
 def simulate_varying(A: Tensor, B: Tensor, C: Tensor, D: Tensor, u: Tensor) -> Tensor:
     """The same with matrices `(..., samples, ., .)` that change every sample; u is `(..., samples, inputs)`."""
-    return _times(C, _scan(A, _times(B, u))) + _times(D, u)
+    column = u[..., None]
+    return (C @ _scan_varying(A.expand(*A.shape[:-3], u.shape[-2], -1, -1), B @ column) + D @ column).squeeze(-1)
 
 
 def toeplitz(impulse: Tensor) -> Tensor:
     """The convolution matrix `(..., N·outputs, N·inputs)` of an impulse response `(..., N, outputs, inputs)`."""
     *batch, samples, outputs, inputs = impulse.shape
-    windows = pad(impulse, (0, 0, 0, 0, samples - 1, 0)).unfold(-3, samples, 1).flip(-1)
-    return windows.transpose(-1, -2).reshape(*batch, samples * outputs, samples * inputs)
+    by_input = pad(impulse.movedim(-1, -3).flatten(-2), ((samples - 1) * outputs, 0))
+    columns = by_input.unfold(-1, samples * outputs, outputs).transpose(-2, -3)
+    return columns.flip(-3).reshape(*batch, samples * inputs, samples * outputs).mT
 
 
-def _block_length(samples: int, channels: int) -> int:
-    """A power of two that balances building a system's block matrices against scanning its blocks."""
-    return 2 ** min(max(round(math.log2(max(samples, 1) * 16 / channels**2) / 3), 2), 6)
+def _room(shape: tuple[int, ...], *sources: Tensor) -> Tensor | None:
+    """Memory for a large result, from NumPy, which asks for huge pages: small ones take as long as the arithmetic."""
+    plain = all(type(x) is Tensor and x.is_cpu and x.dtype == torch.float64 and not x.requires_grad for x in sources)
+    return torch.from_numpy(np.empty(shape)) if plain and math.prod(shape) >= 2**19 else None
 
 
-def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """matrix[k] @ vectors[k] for `(..., steps or 1, rows, columns)` and `(..., steps, columns)`."""
-    if matrix.shape[-3] == 1:
-        return vectors @ matrix.squeeze(-3).mT
-    return (matrix @ vectors[..., None]).squeeze(-1)
+def _block_length(samples: int, states: int, channels: int) -> int:
+    """Balances the products within a block, which grow with it, against scanning the blocks.
+
+    It is three times a power of two, since BLAS kernels run fastest on multiples of 12 columns.
+    """
+    balance = min(3 * max(states, 8) / math.sqrt(max(channels, 1)), math.sqrt(samples))
+    return 3 * 2 ** min(round(math.log2(max(balance / 3, 1))), 4)
 
 
-def _scan(A: Tensor, b: Tensor) -> Tensor:
-    """All x[k] of x[k+1] = A[k] x[k] + b[k], x[0] = 0, by merging pairs of steps.
+def _scan_blocks(step: Tensor, b: Tensor) -> Tensor:
+    """All x[k] of x[k+1] = x[k] · step + b[k], x[0] = 0, by merging pairs of steps.
 
     Args:
-        A: `(..., steps, n, n)`, or `(..., 1, n, n)` if constant.
-        b: `(..., steps, n)`.
+        step: `(systems, n, n)`.
+        b: `(systems, signals, steps, n)`.
     """
-    steps = b.shape[-2]
+    systems, signals, steps, n = b.shape
+    if steps <= _FEW_BLOCKS:
+        x = [b.new_zeros(systems, signals, n)]
+        for gained in b.unbind(2)[:-1]:
+            x.append(gained.baddbmm(x[-1], step))
+        return torch.stack(x, 2)[:, :, :steps]
+    if steps % 2:
+        b = torch.cat([b, b[:, :, :1]], 2)  # no state depends on the last step
+    pairs = b.shape[2] // 2
+    first, second = b.view(systems, signals * pairs, 2, n).unbind(2)
+    merged = first.bmm(step).add_(second).view(systems, signals, pairs, n)
+    even = _scan_blocks(step.bmm(step), merged).flatten(1, 2)
+    return torch.cat([even, even.bmm(step).add_(first)], -1).view(b.shape)[:, :, :steps]
+
+
+def _scan_varying(A: Tensor, b: Tensor) -> Tensor:
+    """The same for x[k+1] = A[k] x[k] + b[k], with A `(..., steps, n, n)` and b `(..., steps, n, 1)`."""
+    steps = b.shape[-3]
     if steps <= 1:
         return torch.zeros_like(b)
-    constant = A.shape[-3] == 1
-    if steps % 2:
-        b = pad(b, (0, 0, 0, 1))
-        A = A if constant else pad(A, (0, 0, 0, 0, 0, 1))
-    first, second = (A, A) if constant else (A[..., 0::2, :, :], A[..., 1::2, :, :])
-    even = _scan(second @ first, _times(second, b[..., 0::2, :]).add_(b[..., 1::2, :]))
-    odd = _times(first, even).add_(b[..., 0::2, :])
-    return torch.stack([even, odd], -2).flatten(-3, -2)[..., :steps, :]
+    (A0, A1), (b0, b1) = (pad(M, (0, 0, 0, 0, 0, steps % 2)).unflatten(-3, (-1, 2)).unbind(-3) for M in (A, b))
+    even = _scan_varying(A1 @ A0, A1 @ b0 + b1)
+    return torch.stack([even, A0 @ even + b0], -3).flatten(-4, -3)[..., :steps, :, :]

@@ -72,21 +72,24 @@ class StateSpace:
 
     def simulate(self, u: ArrayLike) -> Tensor:
         """The response from rest, `(..., samples, outputs)`, to `u`, `(..., samples, inputs)`."""
-        *matrices, u = self._with_input(u)
-        batch = batch_shape("system and input", self.batch_shape, u.shape[:-2])
+        *matrices, given = self._with_input(u)
+        batch = batch_shape("system and input", self.batch_shape, given.shape[:-2])
         own = (1,) * (len(batch) - len(self.batch_shape)) + tuple(self.batch_shape)
         # Batch dimensions along which only the input varies go last, so that they share one system's set-up.
         order = sorted(range(len(batch)), key=lambda axis: own[axis] == 1)
         front = list(range(len(batch)))
         systems, signals = math.prod(own), math.prod(batch[axis] for axis in front if own[axis] == 1)
         A, B, C, D = (M.expand(*own, -1, -1).reshape(systems, *M.shape[-2:]) for M in matrices)
-        u = u.expand(*batch, -1, -1).movedim(order, front)
+        u = given.expand(*batch, -1, -1).movedim(order, front)
         y = simulate_invariant(A, B, C, D, u.reshape(systems, signals, *u.shape[-2:]))
+        # Any NaN reaches the last output through the states, which spares a pass over a sound input.
+        if y.is_cpu and not (self.states and y[:, :, -1:].isfinite().all()):
+            as_tensor(given, "input")
         return y.reshape(*u.shape[:-1], self.outputs).movedim(front, order)
 
     def simulate_varying(self, u: ArrayLike) -> Tensor:
         """Like `simulate`, but the last batch dimension is time: sample k uses the k-th matrices."""
-        A, B, C, D, u = self._with_input(u)
+        A, B, C, D, u = self._with_input(as_tensor(u, "input", None if isinstance(u, Tensor) else self.A))
         if self.batch_shape[-1:] != u.shape[-2:-1]:
             raise InputError(
                 f"expected one system per sample, batch shape (..., {u.shape[-2]}), got {tuple(self.batch_shape)}."
@@ -170,7 +173,7 @@ class StateSpace:
 
     def _with_input(self, u: ArrayLike) -> list[Tensor]:
         self._require_sampled()
-        signal = as_tensor(u, "input", None if isinstance(u, Tensor) else self.A)
+        signal = u if isinstance(u, Tensor) and u.is_floating_point() else as_tensor(u, "input", self.A)
         if signal.ndim < 2 or signal.shape[-1] != self.inputs:
             raise InputError(f"input: expected shape (..., samples, {self.inputs}), got {tuple(signal.shape)}.")
         return together(*self.matrices, signal)
