@@ -40,15 +40,26 @@ def build_kernel(choice: KernelChoice, batch: torch.Size, like: Tensor) -> Scale
 
     with torch.device(like.device):
         if isinstance(choice, Kernel):
-            base = copy.deepcopy(choice).expand_batch(batch)
-            for parameter in base.parameters():
-                parameter.data = parameter.data.clone()  # expand_batch shares one value among the outputs
+            base = _one_per_output(choice, batch)
         elif choice in _NAMED:
             kind, options = _NAMED[choice]
             base = kind(ard_num_dims=like.shape[-1], batch_shape=batch, lengthscale_constraint=logarithmic(), **options)
         else:
             raise InputError(f"unknown kernel {choice!r}; pass a GPyTorch kernel, or {suggest(str(choice), _NAMED)}")
         return ScaleKernel(base, batch_shape=batch, outputscale_constraint=logarithmic()).to(like)
+
+
+def _one_per_output(kernel: Kernel, batch: torch.Size) -> Kernel:
+    """A batched copy. GPyTorch's `expand_batch` misses the parts of a sum or product, and shares its values."""
+    if kernel.batch_shape:
+        raise InputError("kernel: expected one without a batch_shape; each parameter gets its own copy.")
+    batched = copy.deepcopy(kernel)
+    for part in batched.modules():
+        if isinstance(part, Kernel):
+            part.batch_shape = batch
+            for parameter in part.parameters(recurse=False):
+                parameter.data = parameter.data.expand(*batch, *parameter.shape).clone()
+    return batched
 
 
 def fit_hyperparameters(kernel: ScaleKernel, x: Tensor, y: Tensor, known: Tensor) -> Tensor:

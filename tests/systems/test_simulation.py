@@ -1,0 +1,107 @@
+import control
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gpsnap_torch import InputError, StateSpace
+from gpsnap_torch.systems import Lifted
+
+
+def random_matrices(rng, states, inputs, outputs, batch=()):
+    A = rng.standard_normal((*batch, states, states))
+    if states:
+        A *= 0.98 / abs(np.linalg.eigvals(A)).max(-1)[..., None, None]
+    shapes = (states, inputs), (outputs, states), (outputs, inputs)
+    return A, *(rng.standard_normal((*batch, *shape)) for shape in shapes)
+
+
+def stepped(A, B, C, D, u):
+    """The recursion itself; each matrix has time as its first dimension."""
+    x, y = np.zeros(A.shape[-1]), []
+    for k, sample in enumerate(u):
+        y.append(C[k] @ x + D[k] @ sample)
+        x = A[k] @ x + B[k] @ sample
+    return np.array(y)
+
+
+sizes = st.tuples(st.integers(0, 9), st.integers(1, 3), st.integers(1, 3))
+
+
+@given(st.integers(0, 999), sizes, st.integers(2, 1500))
+def test_agrees_with_python_control(seed, size, samples):
+    rng = np.random.default_rng(seed)
+    matrices, u = random_matrices(rng, *size), rng.standard_normal((samples, size[1]))
+    expected = control.forced_response(control.ss(*matrices, 0.1), U=u.T, squeeze=False).outputs.T
+    assert abs(StateSpace(*matrices, 0.1).simulate(u).numpy() - expected).max() <= 1e-10 * abs(expected).max()
+
+
+@pytest.mark.parametrize(("own", "of_input"), [((3,), ()), ((), (2, 3)), ((2, 1), (3,)), ((3,), (2, 1)), ((3,), (3,))])
+def test_batches_broadcast(own, of_input):
+    rng = np.random.default_rng(0)
+    matrices, u = random_matrices(rng, 4, 2, 3, own), rng.standard_normal((*of_input, 400, 2))
+    y = StateSpace(*matrices, 1.0).simulate(u)
+    batch = np.broadcast_shapes(own, of_input)
+    for index in np.ndindex(batch):
+        *single, signal = (np.broadcast_to(part, batch + part.shape[-2:])[index] for part in (*matrices, u))
+        assert np.allclose(y[index], stepped(*(np.broadcast_to(M, (400, *M.shape)) for M in single), signal))
+
+
+def test_a_long_input_matches_its_closed_form():
+    y = StateSpace([[0.999]], [[1.0]], [[1.0]], [[0.0]], 1.0).simulate(np.ones((600_001, 1)))
+    assert np.allclose(y[:, 0], (1 - 0.999 ** np.arange(600_001)) / 0.001, rtol=1e-11)
+
+
+@pytest.mark.parametrize("samples", [0, 1, 2])
+def test_the_shortest_inputs(samples):
+    y = StateSpace([[0.5]], [[1.0]], [[1.0]], [[2.0]], 1.0).simulate(np.ones((samples, 1)))
+    assert y[:, 0].tolist() == [2.0, 3.0][:samples]
+
+
+def test_a_held_step_into_a_double_integrator_is_neither_early_nor_late():
+    mass = StateSpace([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], [[0]]).discretize(1e-3)
+    assert np.allclose(mass.simulate([[0], [1], [1], [1]])[:, 0], [0, 0, 0.5e-6, 2e-6], rtol=1e-12, atol=0)
+
+
+@given(st.integers(0, 999), sizes, st.integers(1, 70))
+def test_varying_matrices_follow_the_recursion(seed, size, samples):
+    rng = np.random.default_rng(seed)
+    matrices, u = random_matrices(rng, *size, (samples,)), rng.standard_normal((2, samples, size[1]))
+    y = StateSpace(*matrices, 1.0).simulate_varying(u)
+    assert np.allclose(y[1], stepped(*matrices, u[1]), rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize(("method", "batch"), [("simulate", ()), ("simulate_varying", (170,))])
+def test_gradients(method, batch):
+    rng = np.random.default_rng(1)
+    A, B, C, D = random_matrices(rng, 2, 1, 1, batch)
+    parts = [torch.tensor(part, requires_grad=True) for part in (A / 2, B, C, D, rng.standard_normal((170, 1)))]
+    assert torch.autograd.gradcheck(lambda *p: getattr(StateSpace(*p[:4], 1.0), method)(p[4]), parts, fast_mode=True)
+
+
+def test_lifted_operators_match_their_dense_form():
+    rng = np.random.default_rng(2)
+    lifted = Lifted(StateSpace(*random_matrices(rng, 3, 2, 3, (4,)), 1.0), 30)
+    u, y, dense = rng.standard_normal((30, 2)), rng.standard_normal((30, 3)), lifted.to_dense().numpy()
+    assert np.allclose(lifted.apply(u).flatten(1), dense @ u.ravel())
+    assert np.allclose(lifted.apply_transpose(y).flatten(1), y.ravel() @ dense)
+
+
+@pytest.mark.parametrize("states", [0, 3])
+@pytest.mark.parametrize("where", [0, 250, 499])
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_bad_sample_is_named(states, where, value):
+    A, B, C, D = random_matrices(np.random.default_rng(0), states, 1, 1)
+    u = torch.zeros(500, 1, dtype=torch.float64).index_fill(0, torch.tensor(where), value)
+    with pytest.raises(InputError, match=rf"NaN or infinity, first at index \({where}, 0\)"):
+        StateSpace(0 * A, B, C, 0 * D, 1.0).simulate(u)
+
+
+def test_wrong_shapes_and_continuous_systems_are_refused():
+    with pytest.raises(InputError, match=r"B: expected shape \(..., 1, 1\)"):
+        StateSpace([[0.5]], [[1], [1]], [[1]], [[0]], 1.0)
+    with pytest.raises(InputError, match=r"samples, 1\), got \(5,\)"):
+        StateSpace([[0.5]], [[1]], [[1]], [[0]], 1.0).simulate(np.ones(5))
+    with pytest.raises(InputError, match="discretize"):
+        StateSpace([[0.5]], [[1]], [[1]], [[0]]).simulate(np.ones((5, 1)))
