@@ -1,18 +1,20 @@
 """Every component follows its inputs' device and dtype, whatever torch's defaults are."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import paper
 import pytest
 import torch
 from common import preset
+from pretend import PretendCuda
 
 from gpsnap_torch import ILCBF, Campaign, InputError, Loop, Schedule, SimulatedMachine, compare, run_campaign
 from gpsnap_torch.gp import IntegratedVariance, MutualInformation, PosteriorVariance
-from gpsnap_torch.io import write_table
+from gpsnap_torch.io import write_header, write_report, write_table
 from gpsnap_torch.plants import Gantry, free_free_beam
 from gpsnap_torch.systems import Lifted
 
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 RHO = torch.tensor([[0.1, 1.0], [0.3, 2.0], [0.2, 4.0], [0.45, 3.0]], dtype=torch.float64)
 PSI = paper.BASIS.to_dense(paper.MOVE)
 
@@ -51,12 +53,13 @@ def close(ours, expected, tolerance):
     return (ours.cpu() - expected).abs().max() <= tolerance * expected.abs().max()
 
 
-def campaign_on(device, directory=None):
-    config = preset("beam", learning={"max_trials": 6}, safety={"force_limit": 0.01})
+def campaign_on(device, directory=None, name="beam", **changes):
+    config = preset(name, **changes)
+    config["learning"] = config.get("learning", {}) | {"max_trials": 7}
     campaign = Campaign.create(directory, config, device=device)
     machine = SimulatedMachine.from_config(config, campaign.model.controller)
-    run_campaign(campaign, machine)
-    return campaign.schedule(), compare(campaign, machine).norm("scheduled")
+    run_campaign(campaign, lambda trial: machine(trial))
+    return campaign, machine, compare(campaign, machine).norm("scheduled")
 
 
 @pytest.mark.parametrize("name", LINEAR)
@@ -75,9 +78,9 @@ def test_the_default_device_is_not_used(name):
 
 def test_a_whole_campaign_does_not_use_the_default_device(tmp_path):
     with torch.device("meta"):
-        schedule, errors = campaign_on("cpu", tmp_path)
-        write_table(tmp_path / "table.csv", schedule)
-    assert torch.equal(errors, campaign_on("cpu")[1])
+        campaign, _, errors = campaign_on("cpu", tmp_path)
+        write_table(tmp_path / "table.csv", campaign.schedule())
+    assert torch.equal(errors, campaign_on("cpu")[2])
 
 
 @pytest.mark.parametrize("name", LINEAR)
@@ -94,16 +97,41 @@ def test_coarser_types_and_missing_devices_are_refused():
         Campaign.create(None, "beam", device="cuda:99")
 
 
-@needs_cuda
+@pytest.fixture(params=["pretend", "real"])
+def cuda(request):
+    if request.param == "real" and not torch.cuda.is_available():
+        pytest.skip("needs CUDA")
+    return PretendCuda if request.param == "pretend" else nullcontext
+
+
+def test_the_stand_in_catches_mixed_devices():
+    with PretendCuda(), pytest.raises(RuntimeError, match="both"):
+        RHO.cuda().sin() + RHO
+
+
 @pytest.mark.parametrize("name", EVERY)
-def test_cuda_agrees_with_the_cpu(name):
-    result = EVERY[name](RHO.cuda())
-    assert result.is_cuda
+def test_cuda_agrees_with_the_cpu(cuda, name):
+    with cuda():
+        result = EVERY[name](RHO.cuda())
+        assert result.is_cuda
     assert close(result, EVERY[name](RHO), 1e-8 if name in LINEAR else 1e-3)
 
 
-@needs_cuda
-def test_a_campaign_on_cuda_agrees_with_the_cpu():
-    (schedule, errors), (_, expected) = campaign_on("cuda"), campaign_on("cpu")
-    assert schedule.model.x.is_cuda
-    assert np.allclose(errors.cpu(), expected, rtol=1e-2, atol=0)
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("beam", {"safety": {"force_limit": 1.9e-3}, "reference": {"snap": 100.0}, "plant": {"resolution": 1e-9}}),
+        ("gantry", {"placement": {"batch": 2, "strategy": "integrated_variance"}}),
+        ("paper", {"learning": {"trials_per_position": 2}}),
+    ],
+)
+def test_a_campaign_on_cuda_agrees_with_the_cpu(cuda, name, changes, tmp_path):
+    with cuda():
+        campaign, machine, errors = campaign_on("cuda", tmp_path, name, **changes)
+        assert campaign.schedule().model.x.is_cuda
+        campaign.schedule().save(tmp_path / "s.json")
+        write_header(tmp_path / "s.h", Schedule.load(tmp_path / "s.json", device="cuda"), 0.1)
+        if name == "beam":
+            write_report(tmp_path / "r.html", campaign, machine)
+            write_report(tmp_path / "r.html", campaign)
+    assert np.allclose(errors.cpu(), campaign_on("cpu", None, name, **changes)[2], rtol=1e-2, atol=0)

@@ -31,7 +31,7 @@ def inspect(
     decimal: Decimal = None,
     as_json: Json = False,
 ) -> None:
-    """Show the channels of a log, with their length, sample time, unit and range."""
+    """Show the channels of a log: length, rate, unit and range."""
     from gpsnap_torch.logs import read_log
     from gpsnap_torch.logs.units import format_seconds
 
@@ -75,7 +75,7 @@ def identify(
     decimal: Decimal = None,
     as_json: Json = False,
 ) -> None:
-    """Estimate mass, viscous and Coulomb friction and offset from a closed-loop log with moves in both directions."""
+    """Estimate mass, friction and offset from a closed-loop log. It needs moves in both directions."""
     import numpy as np
 
     from gpsnap_torch import logs

@@ -11,11 +11,11 @@ from gpsnap_torch.cli.output import say
 from gpsnap_torch.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (simulate.run, trials.init, trials.ask, trials.tell, trials.status, trials.undo):
-    app.command()(command)
+for running in (simulate.run, trials.init, trials.ask, trials.tell, trials.status, trials.undo):
+    app.command()(running)
 app.command(context_settings={"ignore_unknown_options": True})(results.predict)  # −0.3 is a position, not an option
-for command in (results.export, results.report, logs.inspect, logs.identify):
-    app.command()(command)
+for reading in (results.export, results.report, logs.inspect, logs.identify):
+    app.command()(reading)
 
 
 def _print_version(wanted: bool) -> None:

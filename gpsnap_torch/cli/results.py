@@ -18,7 +18,7 @@ def predict(
     device: Device = "cpu",
     as_json: Json = False,
 ) -> None:
-    """Print the parameters and their standard deviations at some positions."""
+    """Print the parameters and their uncertainty at positions."""
     schedule = open_schedule(source, device)
     places = [_position(text, schedule.variables) for text in positions]
     prediction = schedule.predict(places)
@@ -49,7 +49,7 @@ def export(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE if it exists.")] = False,
     device: Device = "cpu",
 ) -> None:
-    """Write the result for a controller, or save the schedule so that it loads without its campaign."""
+    """Write a lookup table, a C header or the schedule itself."""
     from gpsnap_torch.io import write_header, write_table
     from gpsnap_torch.io.lookup import DEFAULT_TOLERANCE
     from gpsnap_torch.io.writers import checked_suffix

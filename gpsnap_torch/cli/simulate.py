@@ -18,7 +18,7 @@ def run(
     out: Annotated[Path | None, typer.Option(help="Default: a new folder in runs.", metavar="DIR")] = None,
     device: Device = "cpu",
 ) -> None:
-    """Run a whole campaign on a simulated machine and write its report."""
+    """Simulate a whole campaign and write its report."""
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 

@@ -154,7 +154,7 @@ def status(folder: Folder, as_json: Json = False) -> None:
 
 
 def undo(folder: Folder) -> None:
-    """Take back the last trial that was told, so that it can be told again."""
+    """Take back the last trial, so that it can be told again."""
     from gpsnap_torch import Campaign
 
     trial = Campaign.open(folder).undo()

@@ -27,8 +27,8 @@ class Move(Table):
 
 class Learning(Table):
     basis: OneOrMore[Name] = ["acceleration", "snap"]
-    max_trials: int = Field(16, ge=1, le=MAX_TRIALS)
-    seed: int = Field(0, ge=0, lt=2**32)
+    max_trials: int = Field(default=16, ge=1, le=MAX_TRIALS)
+    seed: int = Field(default=0, ge=0, lt=2**32)
     tolerance: Positive | None = None
     relative_tolerance: Positive | None = None
     structure: Mask | dict[str, Mask] = "full"

@@ -5,7 +5,6 @@ from typing import TypeAlias
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from gpsnap_torch.errors import InputError, suggest
@@ -18,8 +17,9 @@ Acquisition: TypeAlias = str | Callable[[ParameterGP], AcquisitionFunction]
 class _Pointwise(AcquisitionFunction):
     model: ParameterGP
 
-    @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
+        if X.shape[-2:] != (1, self.model.x.shape[-1]):
+            raise InputError(f"expected positions (batch, 1, {self.model.x.shape[-1]}), got {tuple(X.shape)}.")
         return self._score(X.reshape(-1, X.shape[-1])).sum(0).reshape(X.shape[:-2])
 
     def _score(self, x: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ def build_kernel(choice: KernelChoice, batch: torch.Size, like: Tensor) -> Scale
     def logarithmic() -> Positive:
         return Positive(transform=torch.exp, inv_transform=torch.log)
 
-    with torch.device(like.device):
+    with torch.device("cpu"):
         if isinstance(choice, Kernel):
             base = _one_per_output(choice, batch)
         elif choice in _NAMED:

@@ -38,7 +38,7 @@ class ParameterGP(SingleTaskGP):
     ) -> None:
         coefficients, mask = (part.reshape(*kernel.batch_shape, -1) for part in trend)
         with (
-            torch.device(x.device),
+            torch.device("cpu"),
             botorch.settings.validate_input_scaling(False),
             gpytorch.settings.min_fixed_noise(double_value=1e-300),
         ):

@@ -92,7 +92,7 @@ class Schedule:
             raise InputError(f"expected a basis with {count} parameter(s), and {d} variable name(s).")
         if mean not in ("auto", "zero"):
             raise InputError(f"unknown mean {mean!r}; {suggest(mean, ['auto', 'zero'])}")
-        drive = basis and Drive(basis, reference and reference.to(theta.device))
+        drive = Drive(basis, reference and reference.to(theta.device)) if basis else None
         data = Observations(rho, theta, spread.expand_as(theta).square().diag_embed())
         return cls(data, Setup(names, labels, box, kernel, mean, tuple(constant), drive))
 

@@ -73,7 +73,8 @@ class TrendKernel(Kernel):
     """The covariance that comes from not knowing the trend's coefficients exactly; `mask` is `(..., monomials)`."""
 
     def __init__(self, mask: Tensor) -> None:
-        super().__init__(batch_shape=mask.shape[:-1])
+        with torch.device("cpu"):  # GPyTorch builds constants on the default device
+            super().__init__(batch_shape=mask.shape[:-1])
         self.register_buffer("mask", mask)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:

@@ -66,7 +66,7 @@ def plot_map(ax: Axes, schedule: Schedule, parameter: str = "snap", *, std: bool
     mesh = ax.contourf(_host(rho[..., 0]), _host(rho[..., 1]), values, 12, cmap="Oranges" if std else "viridis")
     ax.figure.colorbar(mesh, ax=ax).formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
     if std:
-        _number(ax, *_host(schedule.positions[:, :2]).T, "black")
+        _number(ax, _host(schedule.positions[:, 0]), _host(schedule.positions[:, 1]), "black")
     ax.set(xlabel=_literal(schedule.variables[0]), ylabel=_literal(schedule.variables[1]))
     ax.set_title("σ of " * std + _with_unit(schedule.names[k]), pad=14)
 
@@ -165,7 +165,7 @@ def _number(ax: Axes, x: np.ndarray, y: np.ndarray, color: str) -> None:
 
 def _line(schedule: Schedule, variable: int, points: int = 241) -> Tensor:
     rho = schedule.bounds.mean(-1).repeat(points, 1)
-    rho[:, variable] = torch.linspace(*schedule.bounds[variable].tolist(), points, dtype=rho.dtype, device=rho.device)
+    rho[:, variable] = rho.new_tensor(np.linspace(*_host(schedule.bounds[variable]), num=points))
     return rho
 
 

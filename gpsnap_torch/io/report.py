@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -24,7 +25,13 @@ from gpsnap_torch.gp import Schedule
 from gpsnap_torch.io import plots
 from gpsnap_torch.io.writers import render, write_text
 
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "gpsnap", "font.size": 9, "legend.fontsize": 8, "text.usetex": False}
+_STYLE: Any = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "gpsnap",
+    "font.size": 9,
+    "legend.fontsize": 8,
+    "text.usetex": False,
+}
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,7 @@ def write_report(
 ) -> Comparison | None:
     """Write the report. It rests on measured data alone, unless a `machine` is given to `compare` on."""
     schedule, results = campaign.schedule(), campaign.results
-    comparison = machine and compare(campaign, machine)
+    comparison = compare(campaign, machine) if machine else None
     sections = {"Parameters over position": _parameters(schedule), "Learning": _learning(campaign)}
     if machine and comparison:
         sections["Tracking error on the simulated machine"] = _tracking(campaign, comparison)

@@ -26,9 +26,9 @@ def write_csv(path: str | PathLike[str], headings: Sequence[str], rows: np.ndarr
     """Numbers keep every digit. A heading that a spreadsheet would run as a formula gets a leading apostrophe."""
     encoding = "utf-8" if all(map(str.isascii, headings)) else "utf-8-sig"  # the mark tells spreadsheets the encoding
     with replacing(path) as temporary, temporary.open("w", newline="", encoding=encoding) as file:
-        quoting = csv.QUOTE_ALL if any(mark in name for name in headings for mark in ";\t") else csv.QUOTE_MINIMAL
-        formulas = ("=", "+", "-", "@")
-        csv.writer(file, quoting=quoting).writerow("'" * name.lstrip().startswith(formulas) + name for name in headings)
+        splits = any(mark in name for name in headings for mark in ";\t")  # separators, to some spreadsheets
+        header = csv.writer(file, quoting=csv.QUOTE_ALL if splits else csv.QUOTE_MINIMAL)
+        header.writerow("'" * name.lstrip().startswith(("=", "+", "-", "@")) + name for name in headings)
         csv.writer(file).writerows(rows.tolist())
 
 

@@ -99,7 +99,7 @@ def _relocate(poles: np.ndarray, z: np.ndarray, data: np.ndarray, weight: np.nda
     reduced = []
     for entry, scale in zip(data.reshape(len(z), -1).T, weight.reshape(len(z), -1).T, strict=True):
         equations = scale[:, None] * np.column_stack([fractions, entry[:, None] * fractions])
-        reduced.append(np.linalg.qr(_real(equations), mode="r")[known:, known:])
+        reduced.append(np.asarray(np.linalg.qr(_real(equations), mode="r"))[known:, known:])
     stacked = np.concatenate(reduced)
     A, b = _realise(poles)
     found: np.ndarray = np.linalg.eigvals(A - np.outer(b, _least_squares(stacked[:, :-1], -stacked[:, -1]))).astype(

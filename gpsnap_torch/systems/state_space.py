@@ -108,7 +108,7 @@ class StateSpace:
         """The complex response `(..., frequencies, outputs, inputs)` at `frequencies`, `(frequencies,)` in Hz."""
         s = 2j * math.pi * as_tensor(frequencies, "frequencies", self.A).reshape(-1, 1, 1)
         point = s if self.sample_time is None else (s * self.sample_time).exp()
-        A, B, C, D = (matrix[..., None, :, :].to(s.dtype) for matrix in self._balanced())
+        A, B, C, D = (matrix[..., None, :, :].to(s.dtype) for matrix in _rescaled(self.matrices, self._balance()))
         return C @ solve(point * identity(self.states, A) - A, B) + D
 
     def poles(self) -> Tensor:
@@ -124,7 +124,7 @@ class StateSpace:
         return (poles.abs() < 1 - rounding).all(-1)
 
     def discretize(self, sample_time: float, method: Discretization = "zoh") -> "StateSpace":
-        """The sampled system. One that is already sampled at this rate is returned as it is.
+        """The sampled system; with "zoh" its states are the same. One already at this rate is returned as it is.
 
         Args:
             method: "zoh" holds the input; "tustin" sets s = 2(z − 1)/(T(z + 1)); "backward" sets s = (z − 1)/(Tz).
@@ -135,18 +135,21 @@ class StateSpace:
         if self.sample_time is not None:
             require_same_rate(self.sample_time, step)
             return self
-        A, B, C, D = self._balanced()
+        scale = self._balance()
+        A, B, C, D = _rescaled(self.matrices, scale)
         n, m = self.states, self.inputs
         if method == "zoh":
             size = B.detach().abs().sum(-2, keepdim=True)
             size = torch.where(size > 0, size, 1.0)  # a large B would cost the exponential its accuracy
             held = torch.linalg.matrix_exp(block_matrix([[A * step, B / size], [A.new_zeros(m, n + m)]]))
-            return StateSpace(held[..., :n, :n], held[..., :n, n:] * size * step, C, D, step)
-        implicit = 0.5 if method == "tustin" else 1.0
-        left = identity(n, A) - implicit * step * A
-        B = solve(left, B * step)
-        A = identity(n, A) + solve(left, A * step)
-        return StateSpace(A, B, solve(left.mT, C.mT).mT, D + implicit * C @ B, step)
+            A, B = held[..., :n, :n], held[..., :n, n:] * size * step
+        else:
+            implicit = 0.5 if method == "tustin" else 1.0
+            left = identity(n, A) - implicit * step * A
+            A, B = identity(n, A) + solve(left, A * step), solve(left, B * step)
+            C, D = solve(left.mT, C.mT).mT, D + implicit * C @ B
+        # The scale differs from one position to the next, and a moving position needs the same states at all.
+        return StateSpace(*_rescaled((A, B, C, D), 1 / scale), step)
 
     def series(self, following: "StateSpace") -> "StateSpace":
         """This system, with its outputs driving `following`."""
@@ -178,17 +181,21 @@ class StateSpace:
             raise InputError(f"input: expected shape (..., samples, {self.inputs}), got {tuple(signal.shape)}.")
         return together(*self.matrices, signal)
 
-    def _balanced(self) -> Matrices:
-        """The matrices with states rescaled by powers of two so that A's rows and columns have like sizes."""
+    def _balance(self) -> Tensor:
+        """Units for the states, `(..., states)`, in which A's rows and columns have like sizes: powers of two."""
         size = self.A.detach().abs() * (1 - identity(self.states, self.A))
         scale = size.new_ones(size.shape[:-1])
         for _ in range(2 * self.states):
             scaled = size * scale[..., None, :] / scale[..., None]
             rows, columns = scaled.sum(-1), scaled.sum(-2)
             scale = scale * torch.where((rows > 0) & (columns > 0), rows / columns, 1.0) ** 0.3
-        scale = scale.log2().round().exp2()
-        right, left = scale[..., None, :], scale[..., None]
-        return self.A * right / left, self.B / left, self.C * right, self.D
+        return scale.log2().round().exp2()
+
+
+def _rescaled(matrices: Matrices, scale: Tensor) -> Matrices:
+    A, B, C, D = matrices
+    right, left = scale[..., None, :], scale[..., None]
+    return A * right / left, B / left, C * right, D
 
 
 def gain(matrix: Tensor, sample_time: float | None = None) -> StateSpace:

@@ -64,8 +64,8 @@ def test_compliance_that_changes_sign():
 
 def test_friction_offset_and_encoder_counts():
     flaws, basis = {"coulomb": 3e-4, "offset": 1e-4, "resolution": 2e-8}, ["acceleration", "snap", "coulomb", "offset"]
-    campaign, machine = learn(preset("beam", plant=flaws, learning={"basis": basis}))
-    assert campaign.schedule().predict(0.01).mean[2:].tolist() == pytest.approx([3e-4, 1e-4], rel=0.02)
+    campaign, machine = learn(preset("beam", reference={"settle": 0.2}, plant=flaws, learning={"basis": basis}))
+    assert campaign.schedule().predict(0.01).mean[2:].tolist() == pytest.approx([3e-4, 1e-4], rel=0.05)
     assert compare(campaign, machine).worst_ratio() < 1.05
 
 

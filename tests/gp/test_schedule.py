@@ -70,7 +70,7 @@ def test_integrated_variance_is_what_an_observation_takes_away():
 def test_a_botorch_acquisition_and_a_gpytorch_kernel_of_ones_own():
     schedule = Schedule.fit([0.0, 0.1, 0.2, 1.0], [0, 1, 0.5, 2], kernel=gpytorch.kernels.MaternKernel(nu=0.5))
     assert 0.4 < schedule.suggest(acquisition=PosteriorStandardDeviation) < 0.8
-    kernel = gpytorch.kernels.RBFKernel() + gpytorch.kernels.PeriodicKernel()
+    kernel = gpytorch.kernels.RBFKernel() + gpytorch.kernels.LinearKernel()
     several = Schedule.fit(DENSE[::4], np.sin(DENSE[::4, None] * [5, 9]), kernel=kernel)
     assert np.allclose(several.predict(DENSE).mean, np.sin(DENSE[:, None] * [5, 9]), atol=0.02)
 

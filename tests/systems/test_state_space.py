@@ -35,6 +35,13 @@ def test_discretisation_agrees_with_scipy(seed, method):
     assert np.allclose(ours, response(control.ss(*expected, 1e-3)), rtol=1e-9)
 
 
+def test_sampling_keeps_the_meaning_of_the_states():
+    A, B = np.array([[0, 1], [-4e6, -20]]), np.array([[0], [1]])
+    expected = signal.cont2discrete((A, B, B.T, [[0]]), 1e-3)[:4]
+    for ours, matrix in zip(StateSpace(A, B, B.T, [[0]]).discretize(1e-3).matrices, expected, strict=True):
+        assert np.allclose(ours, matrix, rtol=1e-10, atol=0)
+
+
 @given(st.integers(0, 999))
 def test_feedback_with_feedthrough_on_both_sides(seed):
     rng = np.random.default_rng(seed)
