@@ -100,7 +100,12 @@ def main() -> None:
     write_report(out / "report.html", campaign, machine)
     results = {
         "gantry": on_other_move(campaign, machine),
-        "gantry_without_noise": on_other_move(*learn(preset("gantry", plant={"noise": 0.0}))),
+        **{
+            f"gantry, {trials} trials, noise {noise:g}": on_other_move(
+                *learn(preset("gantry", plant={"noise": noise}, learning={"max_trials": trials}))
+            )
+            for trials, noise in [(60, 1e-9), (60, 1e-8), (100, 1e-8)]
+        },
         "gantry_learned_diagonal": on_other_move(*learn(preset("gantry", learning={"structure": "diagonal"}))),
         "scanning": scanning(campaign, machine, out / "scanning.png"),
         "plate": on_plate(),

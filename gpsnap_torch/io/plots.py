@@ -28,6 +28,7 @@ __all__ = [
 ]
 
 _UNITS = {"velocity": "N·s/m", "acceleration": "kg", "jerk": "kg·s", "snap": "kg·s²", "coulomb": "N", "offset": "N"}
+_MOST_NUMBERED = 30  # further labels would only cover each other
 _STYLES: dict[str, dict] = {
     "scheduled": {"color": "C0", "zorder": 3},
     "fixed": {"color": "C1"},
@@ -159,13 +160,13 @@ def _legend_above(ax: Axes) -> None:
 
 def _number(ax: Axes, x: np.ndarray, y: np.ndarray, color: str) -> None:
     ax.plot(x, y, "+", color=color, label="learned, in order", clip_on=False)
-    for order, point in enumerate(zip(x, y, strict=True), 1):
+    for order, point in zip(range(1, _MOST_NUMBERED + 1), zip(x, y, strict=True), strict=False):
         ax.annotate(str(order), point, xytext=(3, 3), textcoords="offset points", fontsize=7, color=color)
 
 
 def _line(schedule: Schedule, variable: int, points: int = 241) -> Tensor:
-    rho = schedule.bounds.mean(-1).repeat(points, 1)
-    rho[:, variable] = rho.new_tensor(np.linspace(*_host(schedule.bounds[variable]), num=points))
+    rho, (low, high) = schedule.bounds.mean(-1).repeat(points, 1), schedule.bounds[variable]
+    rho[:, variable] = torch.lerp(low, high, rho.new_tensor(np.linspace(0, 1, points)))
     return rho
 
 

@@ -161,7 +161,7 @@ def _picture(caption: str, draw: Callable[[Axes], None]) -> _Picture:
     buffer = io.BytesIO()
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
-        figure = Figure(figsize=(5.4, 3.3), layout="constrained")
-        draw(figure.subplots())
+        figure = Figure(figsize=(5.4, 3.4))  # fixed margins take half the time of an automatic layout
+        draw(figure.subplots(gridspec_kw={"left": 0.16, "right": 0.97, "bottom": 0.13, "top": 0.88}))
         figure.savefig(buffer, format="svg", metadata={"Date": None})
     return _Picture(caption, base64.b64encode(buffer.getvalue()).decode())

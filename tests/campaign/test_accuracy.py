@@ -83,9 +83,11 @@ def test_two_sigma_mostly_holds_the_best_parameters():
 
 
 def test_the_gantry_on_another_move(gantry):
-    worst = gantry_study.on_other_move(*gantry)["worst_error"]
+    figures = gantry_study.on_other_move(*gantry)
+    worst = figures["worst_error"]
     assert 5 * worst["scheduled"] < min(worst["fixed"], worst["fixed snap"], worst["diagonal"])
     assert worst["scheduled"] < 1.25 * worst["best"]
+    assert figures["ratio_at_each_position"]["median"] < 1.25
 
 
 def test_the_dynamic_form_helps_on_a_scanning_move(gantry, tmp_path):
