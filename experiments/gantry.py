@@ -9,7 +9,7 @@ from common import command_line, learn, preset, save_results
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from gpsnap_torch import Campaign, Reference, SimulatedMachine, compare, plan_move
+from gpsnap_torch import Campaign, SimulatedMachine, compare, plan_move
 from gpsnap_torch.io import write_report
 from gpsnap_torch.io.plots import plot_traces
 from gpsnap_torch.plants import ModalPlant
@@ -51,13 +51,7 @@ def scanning(campaign: Campaign, machine: SimulatedMachine, picture: Path) -> di
     """The gantry steps 100 mm while the carriage, with 5 kg, crosses 0.8 m at up to 2 m/s."""
     limits = [0.5, 1, 2, 1], [5, 1, 20, 1], [100, 1, 400, 1], [3000, 1, 2e4, 1]
     both = plan_move([0.1, 0, 0.8, 0], *limits, STEP, start=[0.12, 0, 0, 0], origin=[0, 0, -0.4, 5], settle=0.05)
-
-    def part(axes: slice) -> Reference:
-        signals = both.position, both.velocity, both.acceleration, both.jerk, both.snap
-        x, v, a, j, s = (signal[:, axes] for signal in signals)
-        return Reference(x, v, a, j, s, STEP)
-
-    move, path, schedule = part(slice(0, 2)), part(slice(2, 4)), campaign.schedule()
+    move, path, schedule = both.select([0, 1]), both.select([2, 3]), campaign.schedule()
     frozen = schedule.feedforward_along(path, move, form="frozen")
     is_snap = torch.tensor([column.term == "snap" for column in campaign.basis.columns])
     drift = (schedule.predict(path.position).mean - schedule.predict([0.0, 5.0]).mean) * is_snap

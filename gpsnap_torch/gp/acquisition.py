@@ -51,6 +51,7 @@ class MutualInformation(_Pointwise):
     """H(x | visited) − H(x | all other unvisited places): the greedy gain in information about the rest.
 
     The places are the nodes of a coarse grid. Outputs count by their share of the mean weighted variance.
+    Poot et al. (IEEE TCST, 2024) place their experiments by this criterion.
     """
 
     def __init__(self, model: ParameterGP) -> None:

@@ -170,7 +170,8 @@ class Schedule:
         """The force `(samples, inputs)` while the position follows `path`, which has one axis per variable.
 
         Args:
-            form: "frozen" applies δ(ρ(t)) r⁗; "dynamic" applies d²/dt² (δ(ρ(t)) r″).
+            form: "frozen" applies δ(ρ(t)) r⁗; "dynamic" applies d²/dt² (δ(ρ(t)) r″), since the inverse depends
+                dynamically on the scheduling (van Haren, Blanken and Oomen, arXiv 2303.07932).
         """
         if form not in ("dynamic", "frozen"):
             raise InputError(f"unknown form {form!r}; {suggest(form, ['dynamic', 'frozen'])}")

@@ -65,7 +65,7 @@ def plot_map(ax: Axes, schedule: Schedule, parameter: str = "snap", *, std: bool
     prediction = schedule.predict(rho)
     values = _host((prediction.std if std else prediction.mean)[..., k])
     mesh = ax.contourf(_host(rho[..., 0]), _host(rho[..., 1]), values, 12, cmap="Oranges" if std else "viridis")
-    ax.figure.colorbar(mesh, ax=ax).formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
+    ax.figure.colorbar(mesh, ax=ax, pad=0.1).formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
     if std:
         _number(ax, _host(schedule.positions[:, 0]), _host(schedule.positions[:, 1]), "black")
     ax.set(xlabel=_literal(schedule.variables[0]), ylabel=_literal(schedule.variables[1]))

@@ -76,7 +76,7 @@ def _parameters(schedule: Schedule) -> Iterator[_Picture]:
         if len(schedule.variables) == 2:
             yield _picture(f"{name}: mean.", partial(plots.plot_map, schedule=schedule, parameter=name))
             draw = partial(plots.plot_map, schedule=schedule, parameter=name, std=True)
-            yield _picture(f"{name}: σ, and the positions in order of visit.", draw)
+            yield _picture(f"{name}: σ, and the positions; the early ones are numbered in order.", draw)
             continue
         for variable in schedule.variables:
             draw = partial(plots.plot_schedule, schedule=schedule, parameter=name, variable=variable)

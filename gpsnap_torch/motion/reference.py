@@ -1,6 +1,7 @@
 """References with their first four derivatives."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -48,6 +49,11 @@ class Reference:
         return (
             torch.arange(len(self.position), dtype=self.position.dtype, device=self.position.device) * self.sample_time
         )
+
+    def select(self, axes: Sequence[int]) -> "Reference":
+        """Some of the axes. Plan a move and a path of positions together, then split them, to give them one length."""
+        position, velocity, acceleration, jerk, snap = (getattr(self, name)[:, list(axes)] for name in DERIVATIVES)
+        return Reference(position, velocity, acceleration, jerk, snap, self.sample_time)
 
     def to(self, device: Device) -> "Reference":
         """The same reference on another device."""
