@@ -41,7 +41,11 @@ def read_document(path: str | os.PathLike[str], kind: str, version: int) -> Any:
         document = json.loads(read_text(path))
     except json.JSONDecodeError as error:
         raise StoreError(f"{path} is not a saved {kind}, or is damaged: {error}.") from None
-    if not isinstance(document, dict) or document.get("format") != kind:
+    if (
+        not isinstance(document, dict)
+        or document.get("format") != kind
+        or not isinstance(document.get("version"), int | float)
+    ):
         raise StoreError(f"{path} is not a saved {kind}.")
     if document.get("version") not in range(1, version + 1):
         raise StoreError(

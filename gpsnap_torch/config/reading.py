@@ -35,7 +35,7 @@ def read_config(source: ConfigSource) -> Config:
     else:
         text = read_text(path)
     try:
-        tables = json.loads(text) if path.suffix == ".json" else tomllib.loads(text)
+        tables = (json.loads if path.suffix.lower() == ".json" else tomllib.loads)(_plain_spaces(text))
     except ValueError as error:
         line = re.search(r"line (\d+)", str(error))
         shown = f": {text.split(chr(10))[int(line[1]) - 1].strip()!r:.100}" if line else ""
@@ -54,6 +54,11 @@ def template(preset: str | None = None) -> str:
 
 def _packaged(name: str) -> str:
     return files(__package__).joinpath("presets", name).read_text(encoding="utf-8")
+
+
+def _plain_spaces(text: str) -> str:
+    """Text pasted from a web page has no-break spaces. Those in quotes are part of a name, and stay."""
+    return re.sub(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|\xa0""", lambda found: found[1] or " ", text)
 
 
 def _plain(value: Any) -> Any:

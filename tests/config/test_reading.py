@@ -15,7 +15,7 @@ def test_what_we_ship_is_valid_and_survives_being_dumped(name):
 
 @pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")])
 def test_a_file_as_editors_save_it(write, encoding, newline):
-    text = ("# Träger, 5 µm\n" + template("beam")).replace("\n", newline)
+    text = ("# Träger, 5 µm\n" + template("beam")).replace("\n", newline).replace("= ", "=\xa0")
     assert read_config(write(text.encode(encoding), "a.toml")) == read_config("beam")
 
 
