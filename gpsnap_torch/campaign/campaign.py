@@ -12,7 +12,7 @@ from torch import Tensor
 from gpsnap_torch.campaign import guards
 from gpsnap_torch.campaign.definition import Definition
 from gpsnap_torch.campaign.learners import AdaptiveLearner, Learner, PaperLearner, visits
-from gpsnap_torch.campaign.placement import next_positions, tolerance_met
+from gpsnap_torch.campaign.placement import is_allowed, next_positions, tolerance_met
 from gpsnap_torch.campaign.records import Result, Trial
 from gpsnap_torch.campaign.store import Arrays, Row, Store, holds_campaign, occupied
 from gpsnap_torch.config import Config, ConfigSource, read_config
@@ -142,9 +142,14 @@ class Campaign:
         with self._store.transaction():
             return self._store.settings()["finished"]
 
+    @property
+    def linear(self) -> bool:
+        """False once the trials have shown that the machine is not linear, or does not repeat itself."""
+        return self._learner.is_linear(self.results)
+
     def ask(self) -> Trial | None:
         """The trial to run next, which stays the same until it is told; None once the campaign is over."""
-        while (trial := self.pending) is None:
+        while (trial := self.pending) is None or not self._permits(trial):
             seen = self._rows, self._settings
             with torch.no_grad():
                 decision = self._decide(list(self._results.values()))
@@ -153,9 +158,10 @@ class Campaign:
                 if seen != (self._rows, self._settings):  # another process got there first
                     continue
                 if isinstance(decision, str):
+                    self._store.truncate(len(self._results))
                     self._store.update_settings(finished=decision)
                     return None
-                self._store.put(len(self._rows) + 1, decision)
+                self._store.put(len(self._results) + 1, decision)
         return trial
 
     def tell(self, trial: Trial, error: ArrayLike, *, force: ArrayLike | None = None, accept: bool = False) -> None:
@@ -186,6 +192,7 @@ class Campaign:
                     guards.repetition(definition, result, recordings, earlier)
                     or guards.saturation(definition, recordings, forces)
                     or guards.wildness(definition, result, recordings, results)
+                    or guards.reversal(definition, result, results)
                 )
                 if cause:
                     raise SuspectTraceError(
@@ -206,17 +213,14 @@ class Campaign:
     def reconfigure(self, config: ConfigSource) -> None:
         """Change the budget, the tolerances, `[placement]`, `[gp]`, `[safety]` or `[log]`. The rest must stay.
 
-        A new force limit withdraws the pending trial, so ask again.
+        A pending trial that breaks a new limit can still be told, but the next `ask` replaces it.
         """
         wanted = read_config(config).model_copy(update={"plant": None})
         with self._store.transaction(write=True):
             self._refresh()
             wanted = check_adjustable(self.config, wanted)
             if wanted != self.config:
-                definition = self.definition.with_config(wanted)
-                definition.check()
-                if wanted.safety != self.config.safety and definition.force_limit is not None:
-                    self._store.truncate(len(self._results))  # a pending trial was planned for another limit
+                self.definition.with_config(wanted).check()
                 self._store.update_settings(config=wanted.model_dump(mode="json"), finished=None)
 
     def schedule(self) -> Schedule:
@@ -243,13 +247,19 @@ class Campaign:
         }
         return list(self._results.values())
 
+    def _permits(self, trial: Trial) -> bool:
+        limit = self.definition.force_limit
+        within = limit is None or bool((trial.feedforward.abs() <= limit.cpu()).all())
+        return within and bool(is_allowed(self.definition, trial.position.to(self.definition.bounds)))
+
     def _decide(self, results: list[Result]) -> Arrays | str:
         """What to ask next, or the reason to stop."""
         if len(results) >= self.config.learning.max_trials:
             return "the budget of trials is spent"
         bounds = self.definition.bounds
-        step = self._learner.stay(results) if results else None
-        queue = self._tensor(self._rows[-1].asked["upcoming"]) if results else bounds.T[:0]
+        step = self._learner.stay(results) if results and is_allowed(self.definition, results[-1].position) else None
+        queue = self._tensor(self._rows[len(results) - 1].asked["upcoming"]) if results else bounds.T[:0]
+        queue = queue[is_allowed(self.definition, queue)]
         if step is not None:
             queue = torch.cat([results[-1].position[None], queue])
         else:

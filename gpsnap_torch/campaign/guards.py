@@ -12,6 +12,7 @@ from gpsnap_torch.campaign.records import Result
 _WORSE_THAN_NOTHING = 5.0  # times the nominal error without feedforward
 _SURPRISE_ELSEWHERE = 30.0  # times the largest error that was predicted, or seen after the first position
 _SURPRISE_HERE = 10.0  # times the error that was predicted, or last seen at this position
+_OPPOSITE = 0.7  # the cosine between the expected and the measured change, negated
 _FLAT_TOP = 4  # samples in a row
 
 
@@ -40,8 +41,8 @@ def saturation(definition: Definition, recordings: Tensor, forces: Tensor | None
         where = f" of axis {name!r}" if len(definition.basis.axes) > 1 else ""
         for signal, traces in [("error", recordings), ("force", forces)]:
             for trace in [] if traces is None else traces[..., axis]:
-                count = _step(definition.reference.position[:, axis] - trace) if signal == "error" else 0.0
-                if (level := _clipped_at(trace, count)) is not None:
+                reference = definition.reference.position[:, axis] if signal == "error" else None
+                if (level := _clipped_at(trace, reference)) is not None:
                     return f"the {signal}{where} is saturated: it is cut off flat at {level:.4g}"
         if forces is not None and limit is not None and (peak := forces[..., axis].abs().max()) >= limit[axis]:
             return f"the force{where} reaches {peak:.4g}, so it may have saturated at the limit of {limit[axis]:.4g}"
@@ -70,24 +71,41 @@ def wildness(definition: Definition, trial: Result, recordings: Tensor, results:
     )
 
 
-def _step(signal: Tensor) -> float:
-    """The least difference between two values, beyond rounding: one count, if the signal is quantised."""
-    gaps = signal.unique().diff()
-    gaps = gaps[gaps > 1e-12 * signal.abs().max()]
-    return gaps.min().item() if len(gaps) else 0.0
-
-
-def _clipped_at(trace: Tensor, count: float) -> float | None:
-    """A peak that is flat because of rounding or steady state is approached gently; a clipped one has corners."""
-    levels, counts = trace.unique(return_counts=True)
-    if len(levels) < 3:
+def reversal(definition: Definition, trial: Result, results: Sequence[Result]) -> str | None:
+    """Whether the first change of parameters moved the error the opposite way to what any model with a mass says."""
+    if len(results) != 1 or not torch.equal(results[0].position, trial.position):
         return None
-    resolution = max(_step(trace), count)
-    for index, beside in [(0, 1), (-1, -2)]:
-        flat = trace == levels[index]
-        if counts[index] < 3 * counts[beside] or not flat.unfold(0, _FLAT_TOP, 1).all(-1).any():
+    problem = definition.problem
+    expected = problem.response @ (results[0].parameters - trial.parameters) * problem.weights
+    seen = (trial.error - results[0].error) * problem.weights
+    if (expected * seen).sum() >= -_OPPOSITE * expected.norm() * seen.norm():
+        return None
+    return (
+        "the error moved the opposite way to the change in feedforward, so one of them has the wrong sign; the error "
+        "is reference − position. If trial 1 had the same fault, undo it too"
+    )
+
+
+def _step(signal: Tensor, dust: Tensor) -> float:
+    """The least difference between two values that is more than `dust`: one count, if the signal is quantised."""
+    gaps = signal.unique().diff()
+    return gaps[gaps > dust].min().item() if (gaps > dust).any() else 0.0
+
+
+def _clipped_at(trace: Tensor, reference: Tensor | None) -> float | None:
+    """A peak that is flat because of rounding or steady state is approached gently; a clipped one has corners.
+
+    For an error, `reference` is given: it may be the position, and not the error, that comes in counts.
+    """
+    dust = 1e-6 * trace.abs().max()  # what subtracting two absolute positions leaves
+    resolution = max(_step(trace, dust), 0.0 if reference is None else _step(reference - trace, dust))
+    for level in (trace.min(), trace.max()):
+        distance = (trace - level).abs()
+        flat = distance <= dust
+        if flat.all() or level.abs() < 0.25 * trace.abs().max() or not flat.unfold(0, _FLAT_TOP, 1).all(-1).any():
             continue
-        corners = trace.diff().abs()[flat[1:] != flat[:-1]]
-        if levels[index].abs() > 0.25 * levels.abs().max() and corners.max() > 3.5 * resolution:
-            return levels[index].item()
+        beside = (distance <= distance[~flat].min() + dust) & ~flat
+        corner = trace.diff().abs()[flat[1:] != flat[:-1]].max().item()
+        if flat.sum() >= 3 * beside.sum() and corner > max(3.5 * resolution, 100 * dust.item()):
+            return level.item()
     return None

@@ -24,6 +24,8 @@ _WORTH_A_TRIAL = 0.05  # of the squared error: uncertainty that adds less does n
 _PROBE_IN_NOISE = 150.0  # a probe changes ‖e‖ by this many standard deviations of one sample's noise,
 _PROBE_IN_ERROR = 0.3  # or by this fraction of the error that remains, whichever is more
 _GROWTH = 2.0
+_PROGRESS = 0.9  # with friction, a trial must lower the least error to this fraction to earn another
+_UNEXPLAINED = 0.1  # of the error without feedforward: a larger misfit may be friction
 _HEADROOM = 0.95  # of the force limit, for the total force, which is only predicted
 
 
@@ -44,6 +46,9 @@ class Learner(Protocol):
 
     def stay(self, results: Sequence[Result]) -> Step | None:
         """A further trial at the last position, or None to leave it."""
+
+    def is_linear(self, results: Sequence[Result]) -> bool:
+        """False once the trials have shown that the machine is not."""
 
 
 def visits(results: Sequence[Result]) -> list[list[Result]]:
@@ -80,6 +85,9 @@ class PaperLearner:
         if len(visits(results)[-1]) >= self._definition.config.learning.trials_per_position:
             return None
         return Step(self._update(results[-1]), self._definition.problem.norm(results[-1].error))
+
+    def is_linear(self, results: Sequence[Result]) -> bool:
+        return True
 
     def _update(self, result: Result) -> Tensor:
         problem, theta = self._definition.problem, self._ilcbf.update(result.parameters, result.error)
@@ -120,21 +128,16 @@ class AdaptiveLearner:
 
     def stay(self, results: Sequence[Result]) -> Step | None:
         *earlier, here = visits(results)
-        site, axes = self._estimates(results)[1][-1], len(self._problem.weights)
-        remaining = self._problem.norm(site.error)
-        # Only differences between trials show whether one trial can be trusted, so the first position has several.
-        # So has each of a few allowed positions, where no neighbour would show up a wrong estimate.
-        config = self._definition.config
-        few = 0 < len(config.placement.allowed or []) * (axes + 1) <= config.learning.max_trials
-        checked = (bool(earlier) and not few) or len(here) > axes
-        grew = self._grew(here)
-        if len(here) >= 2 + 2 * axes or (checked and not grew and site.excess <= _WORTH_A_TRIAL * remaining.square()):
+        site = self._estimates(results)[1][-1]
+        if self._is_learned(here, site, first=not earlier):
             return None
+        remaining = self._problem.norm(site.error)
         theta = site.parameters
         size = torch.maximum(_PROBE_IN_NOISE * self._noise(site), _PROBE_IN_ERROR * remaining)
         size = size.clamp_max(0.3 * self._problem.norm(self._problem.unforced))
         tried = torch.stack([result.parameters for result in here])
-        if not grew and ((tried - theta) @ site.metric.T).norm(dim=-1).min() < size:  # else the step is a probe itself
+        step = ((tried - theta) @ site.metric.T).norm(dim=-1).min()
+        if site.linear and not self._grew(here) and step < size:  # a longer step is a probe itself
             doubt = torch.linalg.eigh(site.metric @ site.covariance @ site.metric.T).eigenvectors[:, -1:]
             probe = size * torch.linalg.solve_triangular(site.metric, doubt, upper=True)[:, 0]
             options = [
@@ -145,6 +148,23 @@ class AdaptiveLearner:
         theta = self._safe_near(theta, site)
         away = (site.metric @ (theta - site.parameters)).norm()
         return Step(theta, (remaining.square() + away.square() + site.excess).sqrt())
+
+    def is_linear(self, results: Sequence[Result]) -> bool:
+        return not results or self._estimates(results)[1][-1].linear
+
+    def _is_learned(self, here: list[Result], site: Estimate, first: bool) -> bool:
+        problem, config, axes = self._problem, self._definition.config, len(self._problem.weights)
+        if not site.linear:  # predictions fail, so measured progress decides
+            *before, last = (problem.norm(result.error).item() for result in here)
+            return len(here) >= 4 + 4 * axes or (bool(before) and last > _PROGRESS * min(before))
+        # Only differences between trials show whether one trial can be trusted, so the first position has several,
+        # and one more if they might not be linear. So has each of a few positions, which no neighbour would correct.
+        few = 0 < len(config.placement.allowed or []) * (axes + 1) <= config.learning.max_trials
+        misfit = (site.misfit * problem.weights).norm() * len(site.error) ** 0.5
+        doubtful = first and bool(misfit > _UNEXPLAINED * problem.norm(problem.unforced))
+        least = 1 + axes * (first or few) + doubtful
+        sure = bool(site.excess <= _WORTH_A_TRIAL * problem.norm(site.error).square())
+        return len(here) >= 2 + 2 * axes or (len(here) >= least and sure and not self._grew(here))
 
     def _estimates(self, results: Sequence[Result]) -> tuple[Tensor, list[Estimate]]:
         """Each position's estimate, with the positions visited before it as the prior."""
@@ -167,7 +187,9 @@ class AdaptiveLearner:
         parameters, errors, noise = (
             torch.stack([getattr(result, key) for result in here]) for key in ("parameters", "error", "noise")
         )
-        site = estimate(self._problem, self._corrector, parameters, errors, noise, start, misfit)
+        site = estimate(
+            self._problem, self._corrector, parameters, errors, noise, start, misfit, all(e.linear for e in earlier)
+        )
         if not self._grew(here):
             return site
         best = min(here, key=lambda result: self._problem.norm(result.error).item())

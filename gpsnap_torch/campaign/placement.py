@@ -55,6 +55,12 @@ def allowed_positions(definition: Definition) -> Tensor | None:
     return definition.bounds.new_tensor(allowed).unique(dim=0) if allowed else None
 
 
+def is_allowed(definition: Definition, positions: Tensor) -> Tensor:
+    """`(...)` for `positions` `(..., d)` within the range."""
+    allowed = allowed_positions(definition)
+    return positions[..., 0].isfinite() if allowed is None else (positions[..., None, :] == allowed).all(-1).any(-1)
+
+
 def survey(definition: Definition) -> Tensor:
     """Positions `(points, d)` that stand for the whole range: the allowed ones, or else a fine grid."""
     allowed, box = allowed_positions(definition), Box(definition.bounds)

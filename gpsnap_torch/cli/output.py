@@ -1,8 +1,12 @@
 """Printing. Names come from users' files, so they are shown in full and never read as markup or terminal codes."""
 
 import json
+import os
+import shlex
 import sys
 from collections.abc import Sequence
+from pathlib import Path
+from subprocess import list2cmdline
 from typing import Annotated, Any
 
 import typer
@@ -30,6 +34,11 @@ def print_table(headings: Sequence[str], rows: Sequence[Sequence[str]], *, text_
     for row in rows:
         table.add_row(*(Text(_printable(cell)) for cell in row))
     Console(width=10_000).print(table)
+
+
+def typed(path: Path) -> str:
+    """A path as it must be typed in a shell."""
+    return list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))
 
 
 def named(names: Sequence[str], values: Sequence[float], digits: int = 6) -> str:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from gpsnap_torch.cli.folder import CONFIG, Device, Folder, open_campaign
-from gpsnap_torch.cli.output import Json, named, print_json, print_table, say
+from gpsnap_torch.cli.output import Json, named, print_json, print_table, say, typed
 from gpsnap_torch.errors import InputError
 
 
@@ -33,7 +33,7 @@ def init(
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("x", encoding="utf-8") as file:
         file.write(text)
-    following = f"ask {target}" if in_folder else f"ask DIR --config {path}"
+    following = f"ask {typed(target)}" if in_folder else f"ask DIR --config {typed(path)}"
     say(f"Wrote {path}. Describe your machine in it, then run: gpsnap {following}")
 
 
@@ -57,10 +57,15 @@ def ask(
         campaign = open_campaign(folder, device)
         if config:
             campaign.reconfigure(config)
-    if (trial := campaign.ask()) is None:
+    waiting, trial = campaign.pending, campaign.ask()
+    if waiting and not (
+        trial and trial.position.equal(waiting.position) and trial.parameters.equal(waiting.parameters)
+    ):
+        say(f"Note: trial {waiting.number} broke a new limit and was withdrawn. Do not tell a log of it.", error=True)
+    if trial is None:
         if as_json:
             return print_json({"trial": None, "finished": campaign.finished})
-        return say(f"The campaign is over: {campaign.finished}. Next: gpsnap report {folder}")
+        return say(f"The campaign is over: {campaign.finished}. Next: gpsnap report {typed(folder)}")
     files = write_setpoints(folder / "asked" / f"trial_{trial.number:03d}.{file_format}", campaign, trial)
     variables, names = list(campaign.config.positions), campaign.basis.names
     if as_json:
@@ -80,7 +85,7 @@ def ask(
     say(f"  peak force: {named(campaign.basis.axes, trial.feedforward.abs().amax(0).tolist(), 4)}")
     for position in trial.upcoming.tolist():
         say(f"  later:      {named(variables, position)}")
-    say(f"Run {files[0]} at that position, then: gpsnap tell {folder} LOG")
+    say(f"Run {files[0]} at that position, then: gpsnap tell {typed(folder)} LOG")
 
 
 def tell(
@@ -102,7 +107,7 @@ def tell(
     if (trial := campaign.pending) is None:
         told = len(campaign.results)
         cause = f"trial {told} was already told, and no other is waiting" if told else "no trial is waiting"
-        raise InputError(f"{cause}; run `gpsnap ask {folder}` for the next.")
+        raise InputError(f"{cause}; run `gpsnap ask {typed(folder)}` for the next.")
     if number not in (None, trial.number):
         raise InputError(f"trial {trial.number} is the one waiting, not trial {number}.")
     layout = (read_config(folder / CONFIG) if (folder / CONFIG).exists() else campaign.config).log
@@ -116,7 +121,7 @@ def tell(
     say(f"Trial {trial.number} recorded. RMS error: {named(axes, np.sqrt((errors.mean(0) ** 2).mean(0)), 4)}")
     if len(logs) > 1:
         say(f"Averaged {len(logs)} logs. Noise in each: {named(axes, np.sqrt(errors.var(0, ddof=1).mean(0)), 3)}")
-    say(f"Next: gpsnap ask {folder}")
+    say(f"Next: gpsnap ask {typed(folder)}")
 
 
 def status(folder: Folder, as_json: Json = False) -> None:
@@ -126,7 +131,7 @@ def status(folder: Folder, as_json: Json = False) -> None:
     if not holds_campaign(folder) and (folder / CONFIG).exists():
         if as_json:
             return print_json({"told": 0, "max_trials": None, "pending": None, "finished": None, "trials": []})
-        return say(f"The campaign has not begun. Next: gpsnap ask {folder}")
+        return say(f"The campaign has not begun. Next: gpsnap ask {typed(folder)}")
     store = Store.open(folder)
     with store.transaction():
         settings, rows = store.settings(), store.rows()
@@ -148,9 +153,9 @@ def status(folder: Folder, as_json: Json = False) -> None:
     say(f"{len(told)} of at most {budget} trials told.")
     if pending:
         where = named(variables, pending.asked["position"].tolist())
-        say(f"Trial {pending.number} waits at {where}. Next: gpsnap tell {folder} LOG")
+        say(f"Trial {pending.number} waits at {where}. Next: gpsnap tell {typed(folder)} LOG")
     else:
-        say(f"The campaign is over: {finished}." if finished else f"Next: gpsnap ask {folder}")
+        say(f"The campaign is over: {finished}." if finished else f"Next: gpsnap ask {typed(folder)}")
 
 
 def undo(folder: Folder) -> None:
@@ -158,4 +163,4 @@ def undo(folder: Folder) -> None:
     from gpsnap_torch import Campaign
 
     trial = Campaign.open(folder).undo()
-    say(f"Trial {trial.number} is waiting again. Next: gpsnap tell {folder} LOG")
+    say(f"Trial {trial.number} is waiting again. Next: gpsnap tell {typed(folder)} LOG")

@@ -98,7 +98,8 @@ def _explain(problem: Mapping[str, Any]) -> str:
     if problem["type"] == "missing":
         return f"{where} is missing."
     if problem["type"] == "value_error":
-        return f"{where}: {problem['ctx']['error']}".removeprefix(": ").rstrip(".") + "."
+        cause = f"{where}: {problem['ctx']['error']}".removeprefix(": ")
+        return cause if cause.endswith((".", "?")) else f"{cause}."
     if problem["type"] == "literal_error" and isinstance(value, str):
         choices = re.findall(r"'([^']+)'", problem["msg"])
         return f"{where}: unknown value {value!r}; {suggest(value, choices)}"

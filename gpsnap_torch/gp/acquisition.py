@@ -1,6 +1,7 @@
 """BoTorch acquisitions that say where a trial would teach most. Each maps `(batch, 1, d)` to `(batch,)`."""
 
 from collections.abc import Callable
+from numbers import Integral
 from typing import TypeAlias
 
 import torch
@@ -85,8 +86,10 @@ def choose(model: ParameterGP, acquisition: Acquisition, candidates: Tensor, cou
     """The indices of `count` different `candidates` `(points, d)`, each the best given those before it."""
     if isinstance(acquisition, str) and acquisition not in _NAMED:
         raise InputError(f"unknown acquisition {acquisition!r}; {suggest(acquisition, _NAMED)}")
-    if not 1 <= count <= len(candidates):
-        raise InputError(f"expected a count from 1 to the {len(candidates)} positions to choose from, got {count}.")
+    if not isinstance(count, Integral) or not 1 <= count <= len(candidates):
+        raise InputError(
+            f"expected a whole number from 1 to the {len(candidates)} positions to choose from, got {count}."
+        )
     build = _NAMED[acquisition] if isinstance(acquisition, str) else acquisition
     chosen: list[int] = []
     for _ in range(count):

@@ -9,7 +9,9 @@ from torch import Tensor
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
+from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.systems.state_space import require_same_rate
+from gpsnap_torch.tensors import ArrayLike, as_tensor
 
 _STEP = 2e-3  # of the range, for differentiating the GP's mean
 _FIRST = [1 / 12, -2 / 3, 0.0, 2 / 3, -1 / 12]
@@ -29,9 +31,11 @@ class Drive:
     reference: Reference | None = None
     force_limit: Tensor | None = None
 
-    def move(self, reference: Reference | None) -> Reference:
-        """`reference`, or else the trained move."""
-        move = reference or self.reference
+    def move(self, reference: Reference | ArrayLike | None) -> Reference:
+        """`reference`, or else the trained move. Bare positions will do if they are a multiple of that move."""
+        move = self.reference if reference is None else reference
+        if self.reference is not None and reference is not None and not isinstance(reference, Reference):
+            move = _multiple(self.reference, as_tensor(reference, "reference", self.reference.position))
         if not isinstance(move, Reference):
             raise InputError("expected a Reference, such as plan_move returns: feedforward needs its derivatives.")
         if "preview" in self.basis.terms and self.reference is not None:
@@ -52,6 +56,18 @@ class Drive:
             is_snap = theta.new_tensor([column.term == "snap" for column in self.basis.columns])
             terms = terms + is_snap * (2 * rates[0] * move.jerk[:, axes] + rates[1] * move.acceleration[:, axes])
         return self.clip(terms @ self.basis.routing(terms).T)
+
+
+def _multiple(move: Reference, positions: Tensor) -> Reference | None:
+    """`move`, scaled on each axis to give `positions` but for an offset; None if it cannot be."""
+    if positions.shape != move.position.shape:
+        return None
+    own, wanted = move.position - move.position[0], positions - positions[0]
+    factor = (own * wanted).sum(0) / own.square().sum(0).clamp_min(1e-300)
+    if (wanted - factor * own).abs().max() > 1e-6 * wanted.abs().max():
+        return None
+    x, v, a, j, s = (factor * getattr(move, name) for name in DERIVATIVES)
+    return Reference(x, v, a, j, s, move.sample_time)
 
 
 @dataclass(frozen=True, eq=False)

@@ -160,7 +160,7 @@ class Schedule:
             candidates = self._checked(allowed).reshape(-1, len(self.variables)).unique(dim=0)
         return candidates[choose(self.model, acquisition, box.to_unit(candidates), count)]
 
-    def feedforward(self, position: ArrayLike, reference: Reference | None = None) -> Tensor:
+    def feedforward(self, position: ArrayLike, reference: Reference | ArrayLike | None = None) -> Tensor:
         """The force `(..., samples, inputs)` at a fixed `position` `(..., d)`, by default for the trained move."""
         return self.drive.clip(self.drive.basis.apply(self.drive.move(reference), self.predict(position).mean))
 

@@ -9,7 +9,8 @@ import pytest
 import torch
 from common import learn, preset
 
-from gpsnap_torch import StateSpace, compare
+from gpsnap_torch import Campaign, StateSpace, compare, run_campaign
+from gpsnap_torch.plants import ModalPlant
 from gpsnap_torch.study import FAMILIES, random_case
 from gpsnap_torch.systems import from_zeros_poles
 
@@ -123,3 +124,35 @@ def test_a_measured_response_as_the_model(public_data):
     assert [result.position.item() for result in campaign.results] == [0, 0, 1, 1]
     assert campaign.results[-1].error.norm() < campaign.results[0].error.norm() / 100
     assert compare(campaign, machine).worst_ratio() < 1.01
+
+
+def test_friction_that_sticks():
+    """On a machine stepped sample by sample, against the physical values of the parameters."""
+    step, mass, friction = 5e-4, 6.0, 0.8
+    plant = ModalPlant(mass, [140.0], 0.04, lambda x: (4 * x).cos()[..., None], [[0.4 / mass]])
+    config = {
+        "sample_time": step,
+        "positions": {"x": [0, 0.5]},
+        "reference": {"distance": 0.008, "velocity": 0.12, "acceleration": 4, "jerk": 300, "snap": 5e4, "settle": 0.06},
+        "controller": {"bandwidth": 15.0},
+        "model": {"mass": 6.4},
+        "learning": {"basis": ["acceleration", "jerk", "snap", "coulomb"], "max_trials": 50},
+    }
+    campaign = Campaign.create(None, config)
+    Ac, Bc, Cc, Dc = (matrix.numpy() for matrix in campaign.model.controller.matrices)
+
+    def error(position, feedforward, seed=0):
+        A, B, C, _ = (matrix.numpy() for matrix in plant(position).discretize(step).matrices)
+        x, z, e = np.zeros(4), np.zeros(2), np.random.default_rng(seed).normal(0, 3e-9, feedforward.shape)
+        for k, r in enumerate(campaign.reference.position.numpy()):
+            e[k] += r - C @ x
+            force, z = Cc @ z + Dc @ e[k] + feedforward[k].numpy(), Ac @ z + Bc @ e[k]
+            x = A @ x + B @ (force - np.clip(force + mass * x[1] / step, -friction, friction))
+        return e
+
+    run_campaign(campaign, lambda trial: error(trial.position, trial.feedforward, trial.number))
+    assert not campaign.linear
+    for x in np.linspace(0, 0.5, 6):
+        physical = [mass, mass * step / 2, plant.snap_limit(x).item() + mass * step**2 / 12, friction]
+        ideal = np.linalg.norm(error(x, campaign.basis.apply(campaign.reference, physical)))
+        assert np.linalg.norm(error(x, campaign.schedule().feedforward(x))) < 2 * ideal

@@ -133,11 +133,47 @@ def test_no_trial_exceeds_the_force_limit_or_leaves_the_range(name):
     assert all(0.01 <= result.position <= 0.49 for result in limited.results)
 
 
-def test_a_new_force_limit_withdraws_the_pending_trial():
+def test_a_new_force_limit_replaces_the_pending_trial_only_if_it_must():
     campaign, _ = started(reference={"snap": 100.0})
-    assert campaign.ask().feedforward.abs().max() > 1.9e-3
-    campaign.reconfigure(preset("beam", reference={"snap": 100.0}, safety={"force_limit": 1.9e-3}))
-    assert campaign.ask().feedforward.abs().max() <= 1.9e-3
+    peak = campaign.ask().feedforward.abs().max().item()
+    for limit in (1.0, 1.9e-3):
+        campaign.reconfigure(preset("beam", reference={"snap": 100.0}, safety={"force_limit": limit}))
+        assert campaign.pending.feedforward.abs().max() == peak > 1.9e-3
+        assert campaign.ask().feedforward.abs().max().item() == pytest.approx(min(peak, limit), rel=0.06)
+    assert campaign.pending.feedforward.abs().max() <= 1.9e-3
+
+
+@pytest.mark.parametrize("trials", [1, 3])
+def test_newly_allowed_positions_hold_at_once(trials):
+    campaign, machine = started(trials=trials, placement={"batch": 3})
+    campaign.ask()
+    campaign.reconfigure(preset("beam", placement={"batch": 3, "allowed": [0.1, 0.2]}))
+    run_campaign(campaign, machine)
+    assert {result.position.item() for result in campaign.results[trials:]} == {0.1, 0.2}
+
+
+def test_an_error_of_the_wrong_sign_is_flagged():
+    campaign, machine = started()
+    with pytest.raises(InputError, match=r"trial 2: .*wrong sign"):
+        run_campaign(campaign, lambda trial: -machine(trial))
+
+
+def test_counts_of_two_absolute_positions_do_not_pass_for_saturation():
+    campaign, machine = started(plant={"noise": 0.0})
+
+    def logged(trial):
+        reference = 0.3 + trial.reference
+        return (reference / 1e-8).round() * 1e-8 - ((reference - machine(trial)) / 1e-8).round() * 1e-8
+
+    run_campaign(campaign, logged)
+    assert (len(campaign.results), campaign.linear) == (16, True)
+
+
+def test_bare_positions_serve_as_a_reference_if_they_are_the_trained_move(beam):
+    schedule, positions = beam[0].schedule(), beam[0].reference.position.numpy()
+    assert np.allclose(schedule.feedforward(0.1, 0.2 - 3 * positions), -3 * schedule.feedforward(0.1), atol=1e-12)
+    with pytest.raises(InputError, match="plan_move"):
+        schedule.feedforward(0.1, positions**2)
 
 
 def test_the_budget_may_grow_but_the_move_may_not_change():

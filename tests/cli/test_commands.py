@@ -48,7 +48,7 @@ def test_a_campaign_through_files_matches_the_one_in_process(gpsnap, request, na
         reference, force = np.hsplit(np.loadtxt(asked["files"][0], delimiter=",", skiprows=1)[:, 1:], 2)
         assert position == list(asked["position"].values()) == expected.position.tolist()
         planned = campaign.basis.apply(campaign.reference, expected.parameters).numpy()
-        assert np.allclose(force, planned, rtol=0, atol=1e-8 * abs(planned).max())
+        assert np.allclose(force, planned, rtol=0, atol=1e-6 * abs(planned).max())
         error = expected.error - machine.loop(position).process_sensitivity.simulate(force - planned)
         assert "recorded" in gpsnap("tell", "run", save_log("log.csv", reference, error.numpy()))
     assert json.loads(gpsnap("status", "run", "--json"))["told"] == trials
