@@ -162,6 +162,7 @@ class Campaign:
                     self._store.update_settings(finished=decision)
                     return None
                 self._store.put(len(self._results) + 1, decision)
+                return self._trial(self._store.rows()[-1])
         return trial
 
     def tell(self, trial: Trial, error: ArrayLike, *, force: ArrayLike | None = None, accept: bool = False) -> None:

@@ -8,6 +8,8 @@ from common import learn, preset
 
 from gpsnap_torch import Campaign, InputError, SimulatedMachine, StoreError, compare, plan_move, run_campaign
 from gpsnap_torch.campaign.learners import visits
+from gpsnap_torch.plants import paper_beam
+from gpsnap_torch.systems.state_space import side_by_side
 
 
 def started(directory=None, trials=0, **changes):
@@ -226,6 +228,19 @@ def test_three_scheduling_variables(beam):
     config = preset("beam", positions={"b": [0, 1], "c": [-5, 5]}, learning={"max_trials": 40})
     campaign, machine = learn(config, lambda rho: beam[1].plant(rho[..., :1]), noise=1e-8)
     assert compare(campaign, machine).worst_ratio() < 1.25
+
+
+def test_cross_terms_that_are_zero_do_not_steer_the_acquisition():
+    """While the other parameters are still unsure. Later, all that is left of any of them is sensor noise."""
+    def two_beams(rho):
+        return side_by_side([paper_beam()(rho)] * 2)
+
+    config = preset("beam", learning={"max_trials": 7}) | {"model": {"mass": [0.157] * 2}}
+    campaign, _ = learn(config | {"controller": config["controller"] * 2}, two_beams, noise=1e-8)
+    schedule, x = campaign.schedule(), torch.linspace(0, 1, 50, dtype=torch.float64)[:, None]
+    parts = (schedule.model.importance(x) * schedule.model.moments(x)[1]).sum(-1)
+    crossing = [column.input != column.axis for column in campaign.basis.columns]
+    assert parts[crossing].sum() < 0.02 * parts.sum()
 
 
 def test_objects_in_place_of_tables(beam, tmp_path):

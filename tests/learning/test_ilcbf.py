@@ -44,6 +44,8 @@ def test_the_convergence_check():
     check = learner.convergence(paper.loop([0.01, 0.25]))
     assert check.rate.tolist() == pytest.approx([0.59, 0], abs=0.01)
     assert check.converges.all()
+    assert check.monotonic[1]
+    assert (check.force_gain >= check.rate).all()
     A, B, C, D = paper.loop(0.25).plant.matrices
     assert not learner.convergence(Loop(StateSpace(A, -B, C, D, 1e-3), paper.CONTROLLER)).converges
 
