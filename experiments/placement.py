@@ -1,7 +1,8 @@
 """Every placement strategy on random plants: tracking error against trials spent.
 
 A fixed grid is given its best case: it is run afresh at every size, and counts as reaching a level with the fewest
-trials that any size needed. Outcomes are kept in DIR/outcomes, so an interrupted study resumes.
+trials that any size needed. The equispaced grid is also run as a user gets it, at its default size.
+Outcomes are kept in DIR/outcomes, so an interrupted study resumes.
 """
 
 from collections.abc import Sequence
@@ -15,8 +16,9 @@ from matplotlib.figure import Figure
 
 from gpsnap_torch.study import FAMILIES, Case, Outcome, random_case, run_study
 
-ACQUISITIONS = ["variance", "integrated_variance", "mutual_information"]
-SEQUENTIAL = [*ACQUISITIONS, "sobol", "random"]
+NAMED = ["variance", "integrated_variance", "mutual_information", "sobol", "random"]
+SINGLE = {name: {"placement": {"strategy": name}} for name in NAMED}
+SINGLE["equispaced, default size"] = {"placement": {"strategy": "equispaced"}}
 GRIDS = ["equispaced", "chebyshev"]
 BUDGET = {1: 30, 2: 90}
 GOAL = 1.1
@@ -29,7 +31,7 @@ def run(cases: Sequence[Case], variables: int, directory: Path, executor: str | 
     """The outcomes by case and strategy; a grid has one for each size."""
     runs: Runs = {
         (outcome.case, outcome.strategy): [outcome]
-        for outcome in run_study(cases, SEQUENTIAL, [0], directory, executor=executor)
+        for outcome in run_study(cases, SINGLE, [0], directory, executor=executor)
     }
     for kind in GRIDS:
         unfinished, side = list(cases), 3
@@ -51,8 +53,8 @@ def trials_to_goal(outcomes: list[Outcome], budget: int) -> int:
 
 def curve(outcomes: list[Outcome], budget: int) -> list[float]:
     """The ratio after each number of trials; for a grid, that of the largest one which those trials complete."""
-    if outcomes[0].strategy in SEQUENTIAL:
-        return outcomes[0].ratios
+    if outcomes[0].strategy in SINGLE:
+        return (outcomes[0].ratios + outcomes[0].ratios[-1:] * budget)[:budget]
     complete = ([o.ratios[-1] for o in outcomes if len(o.ratios) <= trials] for trials in range(1, budget + 1))
     return [ratios[-1] if ratios else np.nan for ratios in complete]
 
@@ -64,7 +66,7 @@ def summarise(runs: Runs, group: list[tuple[Case, int]]) -> dict[str, Any]:
         return np.array([trials_to_goal(runs[case.name, strategy], BUDGET[d]) for case, d in group])
 
     summary = {}
-    for strategy in SEQUENTIAL + GRIDS:
+    for strategy in [*SINGLE, *GRIDS]:
         last = [runs[case.name, strategy][-1] for case, _ in group]
         final = np.array([outcome.ratios[-1] for outcome in last])
         summary[strategy] = {
@@ -82,7 +84,7 @@ def draw(runs: Runs, cases: dict[tuple[int, bool], list[Case]], path: Path) -> N
     figure = Figure(figsize=(11, 7.5), layout="constrained")
     for ax, ((variables, noisy), group) in zip(figure.subplots(2, 2).flat, cases.items(), strict=True):
         trials = np.arange(1, BUDGET[variables] + 1)
-        for strategy in SEQUENTIAL + GRIDS:
+        for strategy in [*SINGLE, *GRIDS]:
             curves = [curve(runs[case.name, strategy], BUDGET[variables]) for case in group]
             low, median, high = 100 * (np.maximum(np.percentile(curves, [25, 50, 75], axis=0), FLOOR) - 1)
             (line,) = ax.plot(trials, median, "--" if strategy in GRIDS else "-", label=strategy)
@@ -113,6 +115,7 @@ def main() -> None:
 
     everything = [(case, d) for (d, _), group in cases.items() for case in group]
     groups = {"all": everything, "noisy": [(case, d) for case, d in everything if case.noise]}
+    groups |= {f"{d}-D noisy": [(case, d) for case in cases[d, True]] for d in BUDGET}
     for variables, family in product(BUDGET, ("", *FAMILIES)):
         chosen = [(case, d) for case, d in everything if d == variables and case.name.startswith(family)]
         groups[f"{variables}-D {family}".strip()] = chosen
