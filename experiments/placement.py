@@ -16,8 +16,12 @@ from matplotlib.figure import Figure
 
 from gpsnap_torch.study import FAMILIES, Case, Outcome, random_case, run_study
 
-NAMED = ["variance", "integrated_variance", "mutual_information", "sobol", "random"]
-SINGLE = {name: {"placement": {"strategy": name}} for name in NAMED}
+DRAWN = ["sobol", "random"]
+DRAWS = 7  # so that no one lucky or unlucky set of points serves every plant
+SINGLE = {
+    name: {"placement": {"strategy": name}}
+    for name in ["variance", "integrated_variance", "mutual_information", *DRAWN]
+}
 SINGLE["equispaced, default size"] = {"placement": {"strategy": "equispaced"}}
 GRIDS = ["equispaced", "chebyshev"]
 BUDGET = {1: 30, 2: 90}
@@ -29,10 +33,11 @@ Runs = dict[tuple[str, str], list[Outcome]]
 
 def run(cases: Sequence[Case], variables: int, directory: Path, executor: str | int | None) -> Runs:
     """The outcomes by case and strategy; a grid has one for each size."""
-    runs: Runs = {
-        (outcome.case, outcome.strategy): [outcome]
-        for outcome in run_study(cases, SINGLE, [0], directory, executor=executor)
-    }
+    decided = {name: tables for name, tables in SINGLE.items() if name not in DRAWN}
+    outcomes = run_study(cases, decided, [0], directory, executor=executor)
+    for seed in range(DRAWS):
+        outcomes += run_study(cases[seed::DRAWS], DRAWN, [seed], directory, executor=executor)
+    runs: Runs = {(outcome.case, outcome.strategy): [outcome] for outcome in outcomes}
     for kind in GRIDS:
         unfinished, side = list(cases), 3
         while unfinished and side**variables < BUDGET[variables]:
@@ -87,13 +92,15 @@ def draw(runs: Runs, cases: dict[tuple[int, bool], list[Case]], path: Path) -> N
         for strategy in [*SINGLE, *GRIDS]:
             curves = [curve(runs[case.name, strategy], BUDGET[variables]) for case in group]
             low, median, high = 100 * (np.maximum(np.percentile(curves, [25, 50, 75], axis=0), FLOOR) - 1)
-            (line,) = ax.plot(trials, median, "--" if strategy in GRIDS else "-", label=strategy)
+            (line,) = ax.plot(
+                trials, median, "--" if strategy in GRIDS else "-", label=strategy + ", each size" * (strategy in GRIDS)
+            )
             if strategy in ("variance", "equispaced"):
                 ax.fill_between(trials, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
         ax.axhline(100 * (GOAL - 1), color="black", linewidth=0.6)
         ax.set(yscale="log", ylim=(1.8, 3000), xlabel="trials", ylabel="worst excess over the best error (%)")
         ax.set_title(f"{len(group)} plants, {variables}-D, {'with' if noisy else 'without'} noise")
-    figure.axes[0].legend(title="median; quartiles shaded for two")
+    figure.legend(handles=figure.axes[0].lines[:-1], loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(path, dpi=100)
 
 

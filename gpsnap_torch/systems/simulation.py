@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+_CACHED = 2**18  # samples
 _FEW_BLOCKS = 12  # stepping through this many is quicker than merging them further
 
 
@@ -37,13 +38,24 @@ def simulate_invariant(A: Tensor, B: Tensor, C: Tensor, D: Tensor, u: Tensor) ->
         power = power.bmm(power)
     impulse = torch.cat([D, observe[:, :-outputs].bmm(B)], -2).view(systems, length, outputs, inputs)
 
-    if missing := blocks * length - samples:
-        padded = _room((systems, signals, blocks * length, inputs), u)
-        u = torch.cat([u, u.new_zeros(systems, signals, missing, inputs)], 2, out=padded)
-    u = u.reshape(systems, signals * blocks, length * inputs)
-    starts = _scan_blocks(power.mT, u.bmm(reach).view(systems, signals, blocks, states))
-    y = torch.bmm(u, toeplitz(impulse).mT, out=_room((*u.shape[:2], length * outputs), u, impulse))
-    y = y.baddbmm_(starts.flatten(1, 2), observe.mT)
+    within = toeplitz(impulse).mT
+
+    def respond(part: slice, out: Tensor | None) -> Tensor:
+        rows, count = u[part], len(u[part])
+        if missing := blocks * length - samples:
+            padded = _room((count, signals, blocks * length, inputs), u)
+            rows = torch.cat([rows, u.new_zeros(count, signals, missing, inputs)], 2, out=padded)
+        rows = rows.reshape(count, signals * blocks, length * inputs)
+        gained = reach[part].mT.bmm(rows.mT).mT.contiguous()  # BLAS is quicker with the long side last
+        starts = _scan_blocks(power[part].mT, gained.view(count, signals, blocks, states))
+        return torch.bmm(rows, within[part], out=out).baddbmm_(starts.flatten(1, 2), observe[part].mT)
+
+    if (y := _room((systems, signals * blocks, length * outputs), u, impulse)) is None:
+        y = respond(slice(None), None)
+    else:  # a few megabytes at a time stay in the cache
+        group = max(_CACHED // y[0].numel(), 1)
+        for first in range(0, systems, group):
+            respond(slice(first, first + group), y[first : first + group])
     return y.view(systems, signals, blocks * length, outputs)[:, :, :samples]
 
 

@@ -232,6 +232,7 @@ def test_three_scheduling_variables(beam):
 
 def test_cross_terms_that_are_zero_do_not_steer_the_acquisition():
     """While the other parameters are still unsure. Later, all that is left of any of them is sensor noise."""
+
     def two_beams(rho):
         return side_by_side([paper_beam()(rho)] * 2)
 

@@ -48,9 +48,11 @@ def test_batches_broadcast(own, of_input):
         assert np.allclose(y[index], stepped(*(np.broadcast_to(M, (400, *M.shape)) for M in single), signal))
 
 
-def test_a_long_input_matches_its_closed_form():
-    y = StateSpace([[0.999]], [[1.0]], [[1.0]], [[0.0]], 1.0).simulate(np.ones((600_001, 1)))
-    assert np.allclose(y[:, 0], (1 - 0.999 ** np.arange(600_001)) / 0.001, rtol=1e-11)
+@pytest.mark.parametrize(("systems", "samples"), [(1, 600_001), (59, 10_001)])
+def test_large_work_matches_its_closed_form(systems, samples):
+    pole = np.linspace(0.9, 0.999, systems)[:, None]
+    y = StateSpace(pole[..., None], [[1.0]], [[1.0]], [[0.0]], 1.0).simulate(np.ones((samples, 1)))
+    assert np.allclose(y[..., 0], (1 - pole ** np.arange(samples)) / (1 - pole), rtol=1e-11)
 
 
 @pytest.mark.parametrize("samples", [0, 1, 2])
