@@ -16,12 +16,8 @@ from matplotlib.figure import Figure
 
 from gpsnap_torch.study import FAMILIES, Case, Outcome, random_case, run_study
 
-DRAWN = ["sobol", "random"]
-DRAWS = 7  # so that no one lucky or unlucky set of points serves every plant
-SINGLE = {
-    name: {"placement": {"strategy": name}}
-    for name in ["variance", "integrated_variance", "mutual_information", *DRAWN]
-}
+NAMED = ["variance", "integrated_variance", "mutual_information", "sobol", "random"]
+SINGLE = {name: {"placement": {"strategy": name}} for name in NAMED}
 SINGLE["equispaced, default size"] = {"placement": {"strategy": "equispaced"}}
 GRIDS = ["equispaced", "chebyshev"]
 BUDGET = {1: 30, 2: 90}
@@ -33,10 +29,7 @@ Runs = dict[tuple[str, str], list[Outcome]]
 
 def run(cases: Sequence[Case], variables: int, directory: Path, executor: str | int | None) -> Runs:
     """The outcomes by case and strategy; a grid has one for each size."""
-    decided = {name: tables for name, tables in SINGLE.items() if name not in DRAWN}
-    outcomes = run_study(cases, decided, [0], directory, executor=executor)
-    for seed in range(DRAWS):
-        outcomes += run_study(cases[seed::DRAWS], DRAWN, [seed], directory, executor=executor)
+    outcomes = run_study(cases, SINGLE, [0], directory, executor=executor)
     runs: Runs = {(outcome.case, outcome.strategy): [outcome] for outcome in outcomes}
     for kind in GRIDS:
         unfinished, side = list(cases), 3

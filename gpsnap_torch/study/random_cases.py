@@ -113,7 +113,8 @@ def random_case(
         "learning": {"basis": _BASIS, "max_trials": 10 * 3**variables},
     }
     name = f"{family} {variables}-D {seed}{' noisy' * noisy}"
-    return Case(name, config, plant, float(noise * noisy))
+    # Rounded, since saved outcomes are matched by it and its last digits depend on the machine's arithmetic.
+    return Case(name, config, plant, float(f"{noise * noisy:.6g}"))
 
 
 def _robust(loop: Loop, modes: np.ndarray) -> bool:
