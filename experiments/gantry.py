@@ -53,7 +53,7 @@ def scanning(campaign: Campaign, machine: SimulatedMachine, picture: Path) -> di
     both = plan_move([0.1, 0, 0.8, 0], *limits, STEP, start=[0.12, 0, 0, 0], origin=[0, 0, -0.4, 5], settle=0.05)
     move, path, schedule = both.select([0, 1]), both.select([2, 3]), campaign.schedule()
     frozen = schedule.feedforward_along(path, move, form="frozen")
-    is_snap = torch.tensor([column.term == "snap" for column in campaign.basis.columns])
+    is_snap = campaign.basis.indicator("snap", frozen)
     drift = (schedule.predict(path.position).mean - schedule.predict([0.0, 5.0]).mean) * is_snap
     forces = {
         "fixed": schedule.feedforward([0.0, 5.0], move),

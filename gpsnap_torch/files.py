@@ -28,11 +28,15 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.unlink()
 
 
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
 def write_document(path: str | os.PathLike[str], kind: str, version: int, content: Any) -> None:
     """Write `content` as JSON, under a format's name and version and with a checksum."""
     document = {"format": kind, "version": version, "sha256": _digest(content), "content": content}
-    with replacing(path) as temporary:
-        temporary.write_text(json.dumps(document), encoding="utf-8")
+    write_text(path, json.dumps(document))
 
 
 def read_document(path: str | os.PathLike[str], kind: str, version: int) -> Any:

@@ -9,3 +9,4 @@ MAX_AXES = 6
 MAX_VARIABLES = 8
 MAX_DELAY_SAMPLES = 200
 MAX_TABLE_POINTS = 1_000_000
+MAX_SAMPLE_VALUE = 1e30  # loggers mark invalid samples with the largest float32

@@ -22,6 +22,7 @@ from gpsnap_torch.gp import Schedule
 from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.gp.feedforward import Drive
 from gpsnap_torch.gp.schedule_file import Setup
+from gpsnap_torch.limits import MAX_SAMPLE_VALUE
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
 from gpsnap_torch.systems import Loop
@@ -240,9 +241,8 @@ class Campaign:
         if previous["config"] != self._settings["config"]:
             self._use(self.definition.with_config(Config.model_validate(self._settings["config"])))
         self._rows = self._store.rows()
-        known = {row.number: self._results[row] for row in self._rows if row in self._results}
         self._results = {
-            row: known.get(row.number) or self._result(row.number, row.asked, row.told)
+            row: self._results.get(row) or self._result(row.number, row.asked, row.told)
             for row in self._rows
             if row.told
         }
@@ -300,7 +300,7 @@ class Campaign:
         traces, shape = as_tensor(as_tensor(value, name).detach().cpu(), name), self.reference.position.shape
         if traces.shape[-2:] != shape or traces.ndim > 3 or not traces.numel():
             raise InputError(f"{name}: expected shape {tuple(shape)}, samples by axes, got {tuple(traces.shape)}.")
-        if traces.abs().max() > 1e30:
+        if traces.abs().max() > MAX_SAMPLE_VALUE:
             raise InputError(f"{name}: found a value of {traces.abs().max():.3g}, which no machine gives.")
         return traces.reshape(-1, *shape).to(self.reference.position)
 

@@ -69,14 +69,14 @@ def compare(
     move = schedule.drive.move(reference).to(rho.device)
     scheduled = schedule.predict(rho).mean
     fixed = schedule.predict(schedule.bounds.mean(-1)).mean.expand_as(scheduled)
-    is_acceleration = rho.new_tensor([column.term == "acceleration" for column in basis.columns])
-    parameters = {"acceleration only": scheduled * is_acceleration, "fixed": fixed}
+    parameters = {"acceleration only": scheduled * basis.indicator("acceleration", rho), "fixed": fixed}
     if "snap" in basis.terms:
-        parameters["fixed snap"] = scheduled.lerp(fixed, rho.new_tensor([c.term == "snap" for c in basis.columns]))
+        parameters["fixed snap"] = scheduled.lerp(fixed, basis.indicator("snap", rho))
     diagonal = [k for k, column in enumerate(basis.columns) if column.input == column.axis]
     if 0 < len(diagonal) < len(basis.columns):
         parameters["diagonal"] = torch.zeros_like(scheduled)
-        parameters["diagonal"][:, diagonal] = _least_squares(problem.metric[:, diagonal], scheduled @ problem.metric.T)
+        nearest, _ = _least_squares(problem.metric[:, diagonal], scheduled @ problem.metric.T)
+        parameters["diagonal"][:, diagonal] = nearest
     loop = machine.loop(rho)
     friction = machine.disturbance(move.position)
     parameters |= {"scheduled": scheduled, "best": best_parameters(loop, move, basis, problem.weights, friction)[0]}
@@ -93,10 +93,11 @@ def best_parameters(
     """The best θ, the least weighted ‖e‖, and the R for which any other θ' adds ‖R (θ' − θ)‖² to its square."""
     unforced = (loop.error(move.position, -disturbance) * weights).flatten(-2)
     response = (filter_columns(loop.process_sensitivity, basis.to_dense(move)) * weights[:, None]).flatten(-3, -2)
-    theta = _least_squares(response, unforced)
-    return theta, (unforced - (response @ theta[..., None])[..., 0]).norm(dim=-1), orthogonalize(response)[1]
+    theta, r = _least_squares(response, unforced)
+    return theta, (unforced - (response @ theta[..., None])[..., 0]).norm(dim=-1), r
 
 
-def _least_squares(columns: Tensor, target: Tensor) -> Tensor:
+def _least_squares(columns: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """The solution, and the R of the columns' QR factors."""
     q, r = orthogonalize(columns)
-    return solve(r, q.mT @ target[..., None])[..., 0]
+    return solve(r, q.mT @ target[..., None])[..., 0], r

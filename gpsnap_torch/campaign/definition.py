@@ -20,7 +20,7 @@ from gpsnap_torch.learning.problem import Problem
 from gpsnap_torch.limits import MAX_AXES, MAX_TRIAL_SAMPLES, MIN_TRIAL_SAMPLES
 from gpsnap_torch.motion import Basis, Reference, plan_move
 from gpsnap_torch.motion.basis import Term, preview_shifts
-from gpsnap_torch.motion.reference import DERIVATIVES
+from gpsnap_torch.motion.reference import DERIVATIVES, mapped
 from gpsnap_torch.systems import Loop, StateSpace, as_system, fit_frequency_response
 from gpsnap_torch.systems.state_space import require_same_rate
 from gpsnap_torch.tensors import as_tensor
@@ -189,9 +189,9 @@ def _move(config: Config, given: Reference | None, axes: int) -> Reference:
             f"a trial would have {len(given.position):,} samples, and a campaign takes {MIN_TRIAL_SAMPLES} to "
             f"{MAX_TRIAL_SAMPLES:,}; check the sample time, and the move's distance, limits and settling time."
         )
-    signals = {name: getattr(given, name).detach().cpu().double() for name in DERIVATIVES}
-    signals["position"] = signals["position"] - signals["position"][0]  # the machine starts at rest, wherever that is
-    return Reference(**signals, sample_time=config.sample_time)
+    move = mapped(given, lambda signal: signal.detach().cpu().double())
+    travel = move.position - move.position[0]  # the machine starts at rest, wherever that is
+    return replace(move, position=travel, sample_time=config.sample_time)
 
 
 def _slowest_mode(model: StateSpace) -> float | None:

@@ -33,7 +33,6 @@ class Row:
     number: int
     asked: Arrays
     told: Arrays | None
-    digest: str
 
 
 class Store:
@@ -111,7 +110,7 @@ class Store:
                 asked, told = self._db.execute("SELECT asked, told FROM trials WHERE number = ?", (number,)).fetchone()
                 if digest != _digest(number, asked, told):
                     raise self._damaged(f"trial {number} does not match its checksum")
-                self._rows[digest] = Row(number, _unpack(asked), told and _unpack(told), digest)
+                self._rows[digest] = Row(number, _unpack(asked), told and _unpack(told))
             rows.append(self._rows[digest])
         if [row.number for row in rows] != list(range(1, self.settings()["asked"] + 1)):
             raise self._damaged("a trial is missing")

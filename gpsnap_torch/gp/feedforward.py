@@ -9,7 +9,7 @@ from torch import Tensor
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
-from gpsnap_torch.motion.reference import DERIVATIVES
+from gpsnap_torch.motion.reference import mapped
 from gpsnap_torch.systems.state_space import require_same_rate
 from gpsnap_torch.tensors import ArrayLike, as_tensor
 
@@ -53,7 +53,7 @@ class Drive:
         terms = self.basis.signals(move) * theta
         if rates is not None:
             axes = [column.axis for column in self.basis.columns]
-            is_snap = theta.new_tensor([column.term == "snap" for column in self.basis.columns])
+            is_snap = self.basis.indicator("snap", theta)
             terms = terms + is_snap * (2 * rates[0] * move.jerk[:, axes] + rates[1] * move.acceleration[:, axes])
         return self.clip(terms @ self.basis.routing(terms).T)
 
@@ -66,8 +66,7 @@ def _multiple(move: Reference, positions: Tensor) -> Reference | None:
     factor = (own * wanted).sum(0) / own.square().sum(0).clamp_min(1e-300)
     if (wanted - factor * own).abs().max() > 1e-6 * wanted.abs().max():
         return None
-    x, v, a, j, s = (factor * getattr(move, name) for name in DERIVATIVES)
-    return Reference(x, v, a, j, s, move.sample_time)
+    return mapped(move, lambda signal: factor * signal)
 
 
 @dataclass(frozen=True, eq=False)

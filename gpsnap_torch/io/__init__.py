@@ -1,8 +1,22 @@
-"""What leaves a campaign: trial files, lookup tables, C and reports. `gpsnap_torch.io.plots` holds the figures."""
+"""What leaves a campaign: trial files, lookup tables, C and reports. `gpsnap_torch.io.plots` holds the figures.
+
+`write_report` loads on first use, so that writing a trial or a table does not wait for Matplotlib.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from gpsnap_torch.io.header import write_header
 from gpsnap_torch.io.lookup import write_table
-from gpsnap_torch.io.report import write_report
 from gpsnap_torch.io.setpoints import write_setpoints
 
+if TYPE_CHECKING:
+    from gpsnap_torch.io.report import write_report
+
 __all__ = ["write_header", "write_report", "write_setpoints", "write_table"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "write_report":
+        return import_module(f"{__name__}.report").write_report
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

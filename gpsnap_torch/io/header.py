@@ -5,9 +5,10 @@ import re
 from os import PathLike
 
 from gpsnap_torch.errors import InputError
+from gpsnap_torch.files import write_text
 from gpsnap_torch.gp import Schedule
 from gpsnap_torch.io.lookup import DEFAULT_TOLERANCE, Table, tabulate
-from gpsnap_torch.io.writers import render, write_text
+from gpsnap_torch.io.writers import render
 from gpsnap_torch.motion.basis import Basis, Column
 
 

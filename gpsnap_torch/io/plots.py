@@ -160,7 +160,7 @@ def _legend_above(ax: Axes) -> None:
 
 def _number(ax: Axes, x: np.ndarray, y: np.ndarray, color: str) -> None:
     ax.plot(x, y, "+", color=color, label="learned, in order", clip_on=False)
-    for order, point in zip(range(1, _MOST_NUMBERED + 1), zip(x, y, strict=True), strict=False):
+    for order, point in enumerate(zip(x[:_MOST_NUMBERED], y[:_MOST_NUMBERED], strict=True), 1):
         ax.annotate(str(order), point, xytext=(3, 3), textcoords="offset points", fontsize=7, color=color)
 
 

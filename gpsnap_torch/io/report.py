@@ -21,9 +21,10 @@ from gpsnap_torch.campaign.comparison import Comparison, compare
 from gpsnap_torch.campaign.learners import visits
 from gpsnap_torch.campaign.machine import SimulatedMachine
 from gpsnap_torch.campaign.placement import survey
+from gpsnap_torch.files import write_text
 from gpsnap_torch.gp import Schedule
 from gpsnap_torch.io import plots
-from gpsnap_torch.io.writers import render, write_text
+from gpsnap_torch.io.writers import render
 
 _STYLE: Any = {
     "svg.fonttype": "none",

@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescap
 from scipy.io import savemat
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.files import replacing
+from gpsnap_torch.files import replacing, write_text
 
 
 def checked_suffix(path: str | PathLike[str], choices: Sequence[str]) -> str:
@@ -44,11 +44,6 @@ def write_mat(path: str | PathLike[str], content: Mapping[str, Any]) -> None:
 
     with replacing(path) as temporary, temporary.open("wb") as file:
         savemat(file, {key: cell(value) if isinstance(value, list) else value for key, value in content.items()})
-
-
-def write_text(path: str | PathLike[str], text: str) -> None:
-    with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
 
 
 def render(template: str, **values: Any) -> str:

@@ -11,7 +11,7 @@ from gpsnap_torch.learning.least_squares import orthogonalize
 from gpsnap_torch.learning.weights import Weight
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.systems.lifted import filter_columns
-from gpsnap_torch.tensors import ArrayLike, as_tensor, batch_shape, block_matrix, solve, together
+from gpsnap_torch.tensors import ArrayLike, as_tensor, batch_shape, block_matrix, identity, solve, together
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class ILCBF:
         rows = response.shape[-2]
         self.L = solve(r, W_e.root(q[..., :rows, :]).mT)
         q_f = q[..., rows : rows + len(effort) * samples * inputs, :]
-        self.Q = torch.eye(parameters, dtype=r.dtype, device=r.device) - solve(r, q_f.mT @ q_f @ r)
+        self.Q = identity(parameters, r) - solve(r, q_f.mT @ q_f @ r)
 
     def update(self, parameters: ArrayLike, error: ArrayLike) -> Tensor:
         """θ⁺, `(..., parameters)`, after a trial with `parameters` gave `error`, `(..., samples, outputs)`."""

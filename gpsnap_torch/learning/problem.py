@@ -42,7 +42,7 @@ class Problem:
         self.impulse = model.process_sensitivity.impulse_response(len(self.psi)).movedim(0, -1)
         compliance = self.impulse.diagonal().norm(dim=0)
         self.weights = (compliance[0] / compliance).sqrt() if error_weights is None else error_weights
-        is_preview = self.psi.new_tensor([column.term == "preview" for column in basis.columns])
+        is_preview = basis.indicator("preview", self.psi)
         self.penalty = regularization * is_preview * (self.response * self.weights[:, None]).norm(dim=(0, 1))
         self.metric = orthogonalize(self._stacked(self.response), basis.names)[1]
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpsnap_torch.errors import InputError
+from gpsnap_torch.limits import MAX_SAMPLE_VALUE
 from gpsnap_torch.logs.channels import Array
 from gpsnap_torch.logs.timing import check_continuous, spacing
 
@@ -110,7 +111,7 @@ def _checked(**signals: ArrayLike) -> list[Array]:
             raise InputError(f"Expected numbers as the {name}, got {type(signal).__name__}.") from None
         if array.ndim != 1 or len(array) < _MIN_SAMPLES:
             raise InputError(f"Expected one {name} channel of at least {_MIN_SAMPLES} samples, got {array.shape}.")
-        if not (valid := np.abs(array) < 1e30).all():
+        if not (valid := np.abs(array) < MAX_SAMPLE_VALUE).all():
             raise InputError(f"the {name} is empty, NaN or infinite at sample {np.argmin(valid)}; use a complete log.")
         arrays.append(array)
     if len(set(lengths := [len(array) for array in arrays])) > 1:

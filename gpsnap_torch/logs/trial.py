@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpsnap_torch.errors import InputError
+from gpsnap_torch.limits import MAX_SAMPLE_VALUE
 from gpsnap_torch.logs import matching
 from gpsnap_torch.logs.alignment import find_start
 from gpsnap_torch.logs.channels import Array, Channel, Log
@@ -16,8 +17,6 @@ from gpsnap_torch.logs.layout import LogLayout
 from gpsnap_torch.logs.reader import read_log
 from gpsnap_torch.logs.selection import in_si, select
 from gpsnap_torch.logs.timing import check_continuous, check_rate
-
-_LARGEST = 1e30  # loggers mark invalid samples with the largest float32
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +103,7 @@ def _align(
     recorded: Array, channels: list[Channel], plan: Array, axes: Sequence[str], time: Array | None, sample_time: float
 ) -> int:
     """Gaps in the reference are bridged for the search, since they do no harm outside the trial."""
-    known = np.abs(recorded).max(axis=1) < _LARGEST
+    known = np.abs(recorded).max(axis=1) < MAX_SAMPLE_VALUE
     if not known.any():
         _check_finite(recorded, channels, 0)
     index = np.arange(len(recorded))
@@ -120,7 +119,7 @@ def _align(
 
 
 def _check_finite(signal: Array, channels: list[Channel], start: int) -> None:
-    bad = np.argwhere(~(np.abs(signal) < _LARGEST))
+    bad = np.argwhere(~(np.abs(signal) < MAX_SAMPLE_VALUE))
     if len(bad):
         sample, axis = bad[0]
         raise InputError(

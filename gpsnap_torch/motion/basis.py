@@ -105,6 +105,10 @@ class Basis:
         """1 where a parameter drives an input, `(inputs, parameters)`."""
         return like.new_tensor([[column.input == i for column in self.columns] for i in range(len(self.axes))])
 
+    def indicator(self, term: str, like: Tensor) -> Tensor:
+        """1 where a parameter belongs to `term`, `(parameters,)`."""
+        return like.new_tensor([column.term == term for column in self.columns])
+
     def to_dense(self, reference: Reference) -> Tensor:
         """Ψ, `(samples, inputs, parameters)`."""
         return self.signals(reference)[:, None, :] * self.routing(reference.position)

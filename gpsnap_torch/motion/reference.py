@@ -1,7 +1,7 @@
 """References with their first four derivatives."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -52,13 +52,17 @@ class Reference:
 
     def select(self, axes: Sequence[int]) -> "Reference":
         """Some of the axes. Plan a move and a path of positions together, then split them, to give them one length."""
-        position, velocity, acceleration, jerk, snap = (getattr(self, name)[:, list(axes)] for name in DERIVATIVES)
-        return Reference(position, velocity, acceleration, jerk, snap, self.sample_time)
+        return mapped(self, lambda signal: signal[:, list(axes)])
 
     def to(self, device: Device) -> "Reference":
         """The same reference on another device."""
-        position, velocity, acceleration, jerk, snap = (getattr(self, name).to(device) for name in DERIVATIVES)
-        return Reference(position, velocity, acceleration, jerk, snap, self.sample_time)
+        return mapped(self, lambda signal: signal.to(device))
+
+
+def mapped(reference: Reference, change: Callable[[Tensor], Tensor]) -> Reference:
+    """`reference` with `change` applied to the position and to each derivative."""
+    signals = {name: change(getattr(reference, name)) for name in DERIVATIVES}
+    return Reference(**signals, sample_time=reference.sample_time)
 
 
 def plan_move(

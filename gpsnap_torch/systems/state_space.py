@@ -95,7 +95,6 @@ class StateSpace:
                 f"expected one system per sample, batch shape (..., {u.shape[-2]}), got {tuple(self.batch_shape)}."
             )
         u = u.expand(*batch_shape("system and input", self.batch_shape, u.shape[:-1]), -1)
-        A, B, C, D = (M if M.ndim > 2 else M[None] for M in (A, B, C, D))
         return simulate_varying(A, B, C, D, u)
 
     def impulse_response(self, samples: int) -> Tensor:
