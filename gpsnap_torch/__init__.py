@@ -10,12 +10,12 @@ from gpsnap_torch.errors import InputError, StoreError, SuspectTraceError
 
 if TYPE_CHECKING:
     from gpsnap_torch.campaign.campaign import Campaign
-    from gpsnap_torch.campaign.comparison import compare
-    from gpsnap_torch.campaign.machine import SimulatedMachine, run_campaign
-    from gpsnap_torch.campaign.records import Trial
-    from gpsnap_torch.gp import Schedule
+    from gpsnap_torch.definition.records import Trial
     from gpsnap_torch.learning import ILCBF
     from gpsnap_torch.motion import Basis, Reference, plan_move
+    from gpsnap_torch.schedule.schedule import Schedule
+    from gpsnap_torch.simulation.comparison import compare
+    from gpsnap_torch.simulation.machine import SimulatedMachine, run_campaign
     from gpsnap_torch.systems import Loop, StateSpace
 
 __version__ = "1.0.0"
@@ -39,10 +39,10 @@ __all__ = [
 
 _MODULES = {
     "campaign.campaign": ["Campaign"],
-    "campaign.comparison": ["compare"],
-    "campaign.machine": ["SimulatedMachine", "run_campaign"],
-    "campaign.records": ["Trial"],
-    "gp": ["Schedule"],
+    "simulation.comparison": ["compare"],
+    "simulation.machine": ["SimulatedMachine", "run_campaign"],
+    "definition.records": ["Trial"],
+    "schedule.schedule": ["Schedule"],
     "learning": ["ILCBF"],
     "motion": ["Basis", "Reference", "plan_move"],
     "systems": ["Loop", "StateSpace"],

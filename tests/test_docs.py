@@ -61,7 +61,7 @@ def test_the_guide(gpsnap, monkeypatch):
 def test_every_configuration_key_is_documented():
     schema = Config.model_json_schema()
     keys = {key for table in [schema, *schema["$defs"].values()] for key in table.get("properties", ())}
-    quoted = " ".join(re.findall(r"`([^`\n]+)`", PAGES["configuration.md"] + PAGES["logs.md"]))
+    quoted = " ".join(re.findall(r"`([^`\n]+)`", "".join(PAGES.values())))
     assert keys - set(re.findall(r"\w+", quoted)) == set()
 
 

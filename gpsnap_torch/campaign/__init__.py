@@ -1,4 +1,4 @@
-"""Campaigns: ask and tell, their storage, and the simulated machine.
+"""Campaigns: ask and tell, and their storage.
 
 Nothing is imported here, so that the store can be read without loading torch.
 """

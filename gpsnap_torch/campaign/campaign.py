@@ -10,21 +10,23 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpsnap_torch.campaign import guards
-from gpsnap_torch.campaign.definition import Definition
-from gpsnap_torch.campaign.learners import AdaptiveLearner, Learner, PaperLearner, visits
 from gpsnap_torch.campaign.placement import is_allowed, next_positions, tolerance_met
-from gpsnap_torch.campaign.records import Result, Trial
 from gpsnap_torch.campaign.store import Arrays, Row, Store, holds_campaign, occupied
 from gpsnap_torch.config import Config, ConfigSource, read_config
 from gpsnap_torch.config.changes import check_adjustable
+from gpsnap_torch.definition.definition import Definition
+from gpsnap_torch.definition.records import Result, Trial, visits
 from gpsnap_torch.errors import InputError, SuspectTraceError
-from gpsnap_torch.gp import Schedule
 from gpsnap_torch.gp.acquisition import Acquisition
-from gpsnap_torch.gp.feedforward import Drive
-from gpsnap_torch.gp.schedule_file import Setup
+from gpsnap_torch.learners.adaptive import AdaptiveLearner
+from gpsnap_torch.learners.paper import PaperLearner
+from gpsnap_torch.learners.protocol import Learner
 from gpsnap_torch.limits import MAX_SAMPLE_VALUE
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
+from gpsnap_torch.schedule.drive import Drive
+from gpsnap_torch.schedule.file import Setup
+from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.tensors import ArrayLike, Device, as_tensor, available_device
 

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from gpsnap_torch.campaign.definition import Definition
-from gpsnap_torch.campaign.learners import visits
-from gpsnap_torch.campaign.records import Result
+from gpsnap_torch.definition.definition import Definition
+from gpsnap_torch.definition.records import Result, visits
 
 _WORSE_THAN_NOTHING = 5.0  # times the nominal error without feedforward
 _SURPRISE_ELSEWHERE = 30.0  # times the largest error that was predicted, or seen after the first position

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from gpsnap_torch.campaign.definition import Definition
 from gpsnap_torch.config.tables import ACQUISITIONS
-from gpsnap_torch.gp import Schedule
+from gpsnap_torch.definition.definition import Definition
 from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.gp.designs import Box, covering, design, first_best
+from gpsnap_torch.schedule.schedule import Schedule
 
 
 def next_positions(

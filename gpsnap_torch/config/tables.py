@@ -4,8 +4,10 @@ from typing import Annotated, Literal, Self, TypeAlias
 
 from pydantic import Field, model_validator
 
+from gpsnap_torch.config.controller import Controller
 from gpsnap_torch.config.fields import Count, Name, NotNegative, OneOrMore, Pair, Positive, Table
-from gpsnap_torch.config.systems import Controller, Model, Plant
+from gpsnap_torch.config.plant import Plant
+from gpsnap_torch.config.systems import Model
 from gpsnap_torch.limits import MAX_AXES, MAX_TRIALS, MAX_VARIABLES
 from gpsnap_torch.logs.layout import LogLayout
 

@@ -1,7 +1,15 @@
-"""The Gaussian process over position, the acquisitions that place the next trial, and the schedule θ(ρ)."""
+"""The Gaussian process over position, and the acquisitions that place the next trial."""
 
+from typing import Any
+
+import gpsnap_torch
 from gpsnap_torch.gp.acquisition import IntegratedVariance, MutualInformation, PosteriorVariance
 from gpsnap_torch.gp.regression import Prediction
-from gpsnap_torch.gp.schedule import Schedule
 
 __all__ = ["IntegratedVariance", "MutualInformation", "PosteriorVariance", "Prediction", "Schedule"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "Schedule":  # public here too, though it is built on this package
+        return gpsnap_torch.Schedule
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,10 +6,10 @@ from os import PathLike
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.files import write_text
-from gpsnap_torch.gp import Schedule
 from gpsnap_torch.io.lookup import DEFAULT_TOLERANCE, Table, tabulate
 from gpsnap_torch.io.writers import render
 from gpsnap_torch.motion.basis import Basis, Column
+from gpsnap_torch.schedule.schedule import Schedule
 
 
 def write_header(

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.gp import Schedule
 from gpsnap_torch.gp.designs import Box, covering
 from gpsnap_torch.io.writers import checked_suffix, write_csv, write_json, write_mat
 from gpsnap_torch.limits import MAX_TABLE_POINTS
+from gpsnap_torch.schedule.schedule import Schedule
 
 DEFAULT_TOLERANCE = 1e-3
 _MARGIN = 0.8  # for the worst point lying between those that are probed

@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from gpsnap_torch.campaign.campaign import Campaign
-from gpsnap_torch.campaign.comparison import Comparison
-from gpsnap_torch.campaign.learners import visits
+from gpsnap_torch.definition.records import visits
 from gpsnap_torch.errors import InputError, suggest
-from gpsnap_torch.gp import Schedule
+from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.simulation.comparison import Comparison
 from gpsnap_torch.systems import StateSpace
 from gpsnap_torch.tensors import ArrayLike, as_tensor
 

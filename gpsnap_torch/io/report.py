@@ -17,14 +17,14 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from gpsnap_torch.campaign.campaign import Campaign
-from gpsnap_torch.campaign.comparison import Comparison, compare
-from gpsnap_torch.campaign.learners import visits
-from gpsnap_torch.campaign.machine import SimulatedMachine
 from gpsnap_torch.campaign.placement import survey
+from gpsnap_torch.definition.records import visits
 from gpsnap_torch.files import write_text
-from gpsnap_torch.gp import Schedule
 from gpsnap_torch.io import plots
 from gpsnap_torch.io.writers import render
+from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.simulation.comparison import Comparison, compare
+from gpsnap_torch.simulation.machine import SimulatedMachine
 
 _STYLE: Any = {
     "svg.fonttype": "none",

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.campaign.campaign import Campaign
-from gpsnap_torch.campaign.comparison import best_parameters
-from gpsnap_torch.campaign.machine import SimulatedMachine, run_campaign
 from gpsnap_torch.campaign.placement import survey
 from gpsnap_torch.config import Config, ConfigSource
+from gpsnap_torch.simulation.comparison import best_parameters
+from gpsnap_torch.simulation.machine import SimulatedMachine, run_campaign
 
 
 @dataclass(frozen=True, eq=False)

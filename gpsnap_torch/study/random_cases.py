@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpsnap_torch.campaign.comparison import best_parameters
 from gpsnap_torch.errors import InputError, suggest
 from gpsnap_torch.gp.designs import covering
 from gpsnap_torch.motion import Basis, plan_move
 from gpsnap_torch.plants import ModalPlant, pid_controller
+from gpsnap_torch.simulation.comparison import best_parameters
 from gpsnap_torch.study.case import Case
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.tensors import as_tensor

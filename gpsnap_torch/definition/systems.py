@@ -3,7 +3,6 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,12 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.config import systems as tables
+from gpsnap_torch.config.forms import LinearSystem
 from gpsnap_torch.errors import InputError, suggest
 from gpsnap_torch.logs import Log, read_table
-from gpsnap_torch.plants import Gantry, ModalPlant, controllers, free_free_beam, paper_beam, tabulated_shapes
+from gpsnap_torch.plants import Gantry, ModalPlant, free_free_beam, paper_beam, tabulated_shapes
 from gpsnap_torch.plants.modal import Plant
 from gpsnap_torch.systems import StateSpace, fit_frequency_response, from_coefficients, from_zeros_poles
-from gpsnap_torch.systems.state_space import side_by_side
 from gpsnap_torch.tensors import as_tensor
 
 _BUILT_IN: dict[str, Callable[..., Any]] = {"paper_beam": paper_beam, "beam": free_free_beam, "gantry": Gantry}
@@ -32,33 +31,12 @@ def build_plant(
         plant = _built_in(table, len(variables))
     else:
         measured = table.frequency_response
-        system = _fitted(measured, sample_time, controller) if measured else _linear(table, sample_time)
+        system = _fitted(measured, sample_time, controller) if measured else linear_system(table, sample_time)
 
         def plant(positions: Tensor) -> StateSpace:
             return system.to(positions.device)
 
     return lambda positions: plant(positions).discretize(sample_time, table.discretization).delay(table.delay_samples)
-
-
-def build_controller(
-    per_axis: Sequence[tables.Controller], sample_time: float, model: StateSpace | None = None
-) -> StateSpace:
-    """The sampled controller. `model` is needed only for a design by bandwidth."""
-    parts = []
-    for index, table in enumerate(per_axis):
-        if table.bandwidth and model:
-            mass = rigid_mass(model, min(table.bandwidth) / 10)
-            design = controllers.pid_controller if table.design == "pid" else controllers.lead_controller
-            core = design(mass if len(per_axis) == 1 else mass.diagonal()[index : index + 1], table.bandwidth)
-        elif table.kp is not None:
-            core = controllers.parallel_pid(table.kp, table.ki, table.kd, table.derivative_cutoff)
-        else:
-            core = _linear(table, sample_time)
-        filters = [controllers.notch(**notch.model_dump()) for notch in table.notches]
-        filters += [controllers.low_pass(**table.low_pass.model_dump())] if table.low_pass else []
-        chain = [core, *(side_by_side([part] * core.outputs) for part in filters)]
-        parts.append(reduce(StateSpace.series, (part.discretize(sample_time, table.discretization) for part in chain)))
-    return side_by_side(parts)
 
 
 def rigid_mass(model: StateSpace, frequency: float) -> Tensor:
@@ -73,7 +51,7 @@ def per_axis(values: Sequence[float], axes: int, key: str) -> Tensor:
     return as_tensor(values, key).expand(axes)
 
 
-def _linear(table: tables.LinearSystem, sample_time: float) -> StateSpace:
+def linear_system(table: LinearSystem, sample_time: float) -> StateSpace:
     step = sample_time if table.discrete else None
     if table.numerator and table.denominator:
         return from_coefficients(table.numerator, table.denominator, step)

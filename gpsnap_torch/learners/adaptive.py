@@ -1,23 +1,20 @@
-"""What to try at a position, and when to leave it. A learner's state follows from the results so far alone."""
+"""The default learner for short moves: what to try at a position, and when to leave it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import groupby
-from typing import Protocol
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from gpsnap_torch.campaign.definition import Definition
-from gpsnap_torch.campaign.records import Result
-from gpsnap_torch.gp import Schedule
+from gpsnap_torch.definition.definition import Definition
+from gpsnap_torch.definition.records import Result, visits
 from gpsnap_torch.gp.designs import Box, nearness
 from gpsnap_torch.gp.regression import Observations
-from gpsnap_torch.gp.schedule import held_parameters
-from gpsnap_torch.learning import ILCBF
+from gpsnap_torch.learners.protocol import Step
 from gpsnap_torch.learning.constraint import limit_feedforward, within_limit
 from gpsnap_torch.learning.correction import Corrector
 from gpsnap_torch.learning.estimate import Estimate, estimate
+from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.systems.lifted import filter_columns
 
 _WORTH_A_TRIAL = 0.05  # of the squared error: uncertainty that adds less does not pay for another trial here
@@ -27,71 +24,6 @@ _GROWTH = 2.0
 _PROGRESS = 0.9  # with friction, a trial must lower the least error to this fraction to earn another
 _UNEXPLAINED = 0.1  # of the error without feedforward: a larger misfit may be friction
 _HEADROOM = 0.95  # of the force limit, for the total force, which is only predicted
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """The parameters to try, and the weighted ‖e‖ to expect of them."""
-
-    parameters: Tensor
-    expected: Tensor
-
-
-class Learner(Protocol):
-    def observations(self, results: Sequence[Result]) -> Observations:
-        """What the GP is to be fitted to."""
-
-    def arrive(self, results: Sequence[Result], position: Tensor, schedule: Schedule | None) -> Step:
-        """The first trial at `position`."""
-
-    def stay(self, results: Sequence[Result]) -> Step | None:
-        """A further trial at the last position, or None to leave it."""
-
-    def is_linear(self, results: Sequence[Result]) -> bool:
-        """False once the trials have shown that the machine is not."""
-
-
-def visits(results: Sequence[Result]) -> list[list[Result]]:
-    """The results by position. A campaign never returns to a position that it has left."""
-    return [list(run) for _, run in groupby(results, key=lambda result: result.position.tolist())]
-
-
-class PaperLearner:
-    """The paper's protocol: a fixed number of ILCBF trials from zero at each position, with the nominal model."""
-
-    def __init__(self, definition: Definition) -> None:
-        self._definition, learning, problem = definition, definition.config.learning, definition.problem
-        self._ilcbf = ILCBF(
-            definition.loop,
-            problem.psi,
-            error_weight=problem.weights.square()[None],
-            force_weight=learning.force_weight,
-            change_weight=learning.change_weight,
-            names=definition.basis.names,
-        )
-
-    def observations(self, results: Sequence[Result]) -> Observations:
-        last = [visit[-1] for visit in visits(results)]
-        values = torch.stack([self._update(result) for result in last])
-        held = held_parameters(self._definition.config.gp.constant, self._definition.basis.names)
-        values[1:, held] = values[0, held]  # the first position is the centre, where the nominal model holds
-        return Observations(torch.stack([result.position for result in last]), values, (0 * values).diag_embed())
-
-    def arrive(self, results: Sequence[Result], position: Tensor, schedule: Schedule | None) -> Step:
-        problem = self._definition.problem
-        return Step(torch.zeros_like(problem.penalty), problem.norm(problem.unforced))
-
-    def stay(self, results: Sequence[Result]) -> Step | None:
-        if len(visits(results)[-1]) >= self._definition.config.learning.trials_per_position:
-            return None
-        return Step(self._update(results[-1]), self._definition.problem.norm(results[-1].error))
-
-    def is_linear(self, results: Sequence[Result]) -> bool:
-        return True
-
-    def _update(self, result: Result) -> Tensor:
-        problem, theta = self._definition.problem, self._ilcbf.update(result.parameters, result.error)
-        return limit_feedforward(theta, problem.metric, problem.psi, self._definition.force_limit)
 
 
 class AdaptiveLearner:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.campaign.campaign import Campaign
-from gpsnap_torch.campaign.machine import SimulatedMachine
 from gpsnap_torch.campaign.placement import survey
 from gpsnap_torch.learning.least_squares import orthogonalize
 from gpsnap_torch.motion import Basis, Reference
+from gpsnap_torch.simulation.machine import SimulatedMachine
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.systems.lifted import filter_columns
 from gpsnap_torch.tensors import ArrayLike, as_positions, solve

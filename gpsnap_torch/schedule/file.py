@@ -10,12 +10,12 @@ from torch import Tensor
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.files import read_document, write_document
-from gpsnap_torch.gp.feedforward import Drive, recorded_terms
 from gpsnap_torch.gp.kernels import KernelChoice
 from gpsnap_torch.gp.regression import Observations
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
 from gpsnap_torch.motion.reference import DERIVATIVES
+from gpsnap_torch.schedule.drive import Drive, recorded_terms
 from gpsnap_torch.tensors import as_tensor
 
 _KIND = "gpsnap_torch schedule"

@@ -1,6 +1,8 @@
 """A trial as it is asked for, and as it turned out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 
 from torch import Tensor
 
@@ -47,3 +49,8 @@ class Result:
     expected: Tensor
     error: Tensor = field(repr=False)
     noise: Tensor
+
+
+def visits(results: Sequence[Result]) -> list[list[Result]]:
+    """The results by position. A campaign never returns to a position that it has left."""
+    return [list(run) for _, run in groupby(results, key=lambda result: result.position.tolist())]

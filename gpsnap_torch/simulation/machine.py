@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpsnap_torch.campaign.building import build_plant, per_axis
 from gpsnap_torch.campaign.campaign import Campaign
-from gpsnap_torch.campaign.records import Trial
 from gpsnap_torch.config import ConfigSource, read_config
+from gpsnap_torch.definition.records import Trial
+from gpsnap_torch.definition.systems import build_plant, per_axis
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.systems import Loop, StateSpace, as_system

@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpsnap_torch.campaign.building import build_controller, build_plant, per_axis, rigid_mass
-from gpsnap_torch.campaign.store import Arrays
 from gpsnap_torch.config import Config
+from gpsnap_torch.definition.nominal import nominal_loop
+from gpsnap_torch.definition.systems import per_axis, rigid_mass
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.gp.feedforward import recorded_terms
-from gpsnap_torch.gp.schedule import held_parameters
 from gpsnap_torch.learning.problem import Problem
 from gpsnap_torch.limits import MAX_AXES, MAX_TRIAL_SAMPLES, MIN_TRIAL_SAMPLES
 from gpsnap_torch.motion import Basis, Reference, plan_move
 from gpsnap_torch.motion.basis import Term, preview_shifts
 from gpsnap_torch.motion.reference import DERIVATIVES, mapped
-from gpsnap_torch.systems import Loop, StateSpace, as_system, fit_frequency_response
+from gpsnap_torch.schedule.drive import recorded_terms
+from gpsnap_torch.schedule.schedule import held_parameters
+from gpsnap_torch.systems import Loop, StateSpace
 from gpsnap_torch.systems.state_space import require_same_rate
 from gpsnap_torch.tensors import as_tensor
 
@@ -41,7 +41,7 @@ class Definition:
     ) -> "Definition":
         """On the CPU. `model`, `controller` and `reference` take the place of their tables."""
         config = config.model_copy(update={"plant": None})
-        loop = _nominal_loop(config, model, controller)
+        loop = nominal_loop(config, model, controller)
         axes = config.axes or (["x"] if loop.plant.inputs == 1 else [f"x{k + 1}" for k in range(loop.plant.inputs)])
         if not len(axes) == loop.plant.inputs == loop.plant.outputs <= MAX_AXES:
             raise InputError(
@@ -60,7 +60,7 @@ class Definition:
 
     @classmethod
     def restore(
-        cls, settings: Any, arrays: Arrays, terms: Mapping[str, Term] | None, device: torch.device
+        cls, settings: Any, arrays: Mapping[str, np.ndarray], terms: Mapping[str, Term] | None, device: torch.device
     ) -> "Definition":
         config = Config.model_validate(settings["config"])
         stored = {name: as_tensor(array, name).to(device) for name, array in arrays.items()}
@@ -132,44 +132,6 @@ class Definition:
 
     def _per_axis(self, values: list[float] | None, key: str) -> Tensor | None:
         return per_axis(values, len(self.basis.axes), key).to(self.reference.position) if values else None
-
-
-def _nominal_loop(config: Config, model: Any, controller: Any) -> Loop:
-    step, table = config.sample_time, config.model
-    centre = [sum(limits) / 2 for limits in config.positions.values()]
-    at = as_tensor((table and table.at) or centre, "model.at")
-
-    def sampled(system: Any, method: Any) -> StateSpace:
-        converted = as_system(system).to("cpu", torch.float64)
-        if converted.batch_shape:
-            raise InputError(f"expected a single system, got a batch of shape {tuple(converted.batch_shape)}.")
-        return converted.discretize(step, method)
-
-    if controller is not None:
-        controller = sampled(controller, "tustin")
-    elif not config.controller:
-        raise InputError("the configuration has no [controller]; add one, or pass controller= in Python.")
-    elif not any(part.bandwidth for part in config.controller):
-        controller = build_controller(config.controller, step)
-    if model is None and table is None:
-        raise InputError("the configuration has no [model]; add one (a mass is enough), or pass model= in Python.")
-
-    def nominal(stable_with: StateSpace | None) -> StateSpace:
-        if model is None and table is not None:
-            return build_plant(table, list(config.positions), step, stable_with)(at)
-        if hasattr(model, "omega"):  # python-control's measured frequency response
-            response = model.frdata if hasattr(model, "frdata") else model.fresp
-            return fit_frequency_response(model.omega / (2 * math.pi), np.moveaxis(response, -1, 0), step, stable_with)
-        return sampled(model(at) if callable(model) and not hasattr(model, "dt") else model, "zoh")
-
-    controller = controller or build_controller(config.controller or [], step, nominal(None))
-    loop = Loop(nominal(controller), controller)
-    if not loop.is_stable():
-        raise InputError(
-            f"the nominal loop is unstable, with a pole of size {loop.sensitivity.poles().abs().max():.6g}; "
-            "check the sign, units and sample time of the controller and the model."
-        )
-    return loop
 
 
 def _move(config: Config, given: Reference | None, axes: int) -> Reference:

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.errors import InputError, suggest
-from gpsnap_torch.gp import schedule_file
 from gpsnap_torch.gp.acquisition import Acquisition, choose
 from gpsnap_torch.gp.designs import Box, covering
-from gpsnap_torch.gp.feedforward import Drive, rates_along
 from gpsnap_torch.gp.kernels import KernelChoice
 from gpsnap_torch.gp.model import ParameterGP
 from gpsnap_torch.gp.regression import Observations, Prediction, Regression
-from gpsnap_torch.gp.schedule_file import Setup
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
+from gpsnap_torch.schedule import file
+from gpsnap_torch.schedule.drive import Drive, rates_along
+from gpsnap_torch.schedule.file import Setup
 from gpsnap_torch.tensors import ArrayLike, Device, as_positions, as_tensor, available_device
 
 
@@ -106,11 +106,11 @@ class Schedule:
         device: Device = "cpu",
     ) -> "Schedule":
         """Open a saved schedule. Code is never stored, so pass your own `terms` or `kernel` again."""
-        return schedule_file.load(path, cls, terms, kernel, available_device(device))
+        return file.load(path, cls, terms, kernel, available_device(device))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the schedule as one JSON file that needs no campaign."""
-        schedule_file.save(path, self._fit.data, self._setup, self._fit.state())
+        file.save(path, self._fit.data, self._setup, self._fit.state())
 
     @property
     def model(self) -> ParameterGP:

@@ -1,0 +1,1 @@
+"""What is fixed before the first trial: the nominal loop, the move and the basis, built from a configuration."""

@@ -1,0 +1,1 @@
+"""The schedule θ(ρ), the force that it gives, and its file."""
