@@ -19,6 +19,7 @@ from gpsnap_torch.definition.records import Result, Trial, visits
 from gpsnap_torch.errors import InputError, SuspectTraceError
 from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.learners.adaptive import AdaptiveLearner
+from gpsnap_torch.learners.assessment import Assessment
 from gpsnap_torch.learners.paper import PaperLearner
 from gpsnap_torch.learners.protocol import Learner
 from gpsnap_torch.limits import MAX_SAMPLE_VALUE
@@ -230,6 +231,11 @@ class Campaign:
     def schedule(self) -> Schedule:
         """θ(ρ), given the trials so far."""
         return self._schedule(self.results)
+
+    def assess(self) -> Assessment:
+        """How the schedule does on data that it was not fitted to, and what further trials would gain."""
+        results = self.results
+        return self._learner.assess(results, self._schedule(results))
 
     def _use(self, definition: Definition) -> None:
         self.definition = definition

@@ -10,6 +10,7 @@ from gpsnap_torch.definition.definition import Definition
 from gpsnap_torch.definition.records import Result, visits
 from gpsnap_torch.gp.designs import Box, nearness
 from gpsnap_torch.gp.regression import Observations
+from gpsnap_torch.learners.assessment import Assessment
 from gpsnap_torch.learners.protocol import Step
 from gpsnap_torch.learning.constraint import limit_feedforward, within_limit
 from gpsnap_torch.learning.correction import Corrector
@@ -80,6 +81,9 @@ class AdaptiveLearner:
         theta = self._safe_near(theta, site)
         away = (site.metric @ (theta - site.parameters)).norm()
         return Step(theta, (remaining.square() + away.square() + site.excess).sqrt())
+
+    def assess(self, results: Sequence[Result], schedule: Schedule) -> Assessment:
+        return Assessment()
 
     def is_linear(self, results: Sequence[Result]) -> bool:
         return not results or self._estimates(results)[1][-1].linear

@@ -8,6 +8,7 @@ from torch import Tensor
 from gpsnap_torch.definition.definition import Definition
 from gpsnap_torch.definition.records import Result, visits
 from gpsnap_torch.gp.regression import Observations
+from gpsnap_torch.learners.assessment import Assessment
 from gpsnap_torch.learners.protocol import Step
 from gpsnap_torch.learning import ILCBF
 from gpsnap_torch.learning.constraint import limit_feedforward
@@ -43,6 +44,9 @@ class PaperLearner:
         if len(visits(results)[-1]) >= self._definition.config.learning.trials_per_position:
             return None
         return Step(self._update(results[-1]), self._definition.problem.norm(results[-1].error))
+
+    def assess(self, results: Sequence[Result], schedule: Schedule) -> Assessment:
+        return Assessment()
 
     def is_linear(self, results: Sequence[Result]) -> bool:
         return True

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gpsnap_torch.definition.records import Result
 from gpsnap_torch.gp.regression import Observations
+from gpsnap_torch.learners.assessment import Assessment
 from gpsnap_torch.schedule.schedule import Schedule
 
 
@@ -28,6 +29,9 @@ class Learner(Protocol):
 
     def stay(self, results: Sequence[Result]) -> Step | None:
         """A further trial at the last position, or None to leave it."""
+
+    def assess(self, results: Sequence[Result], schedule: Schedule) -> Assessment:
+        """How `schedule`, which was fitted to `results`, does on data left out of the fit."""
 
     def is_linear(self, results: Sequence[Result]) -> bool:
         """False once the trials have shown that the machine is not."""
