@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from gpsnap_torch.errors import InputError, StoreError
-from gpsnap_torch.logs.text import read_text
+from gpsnap_torch.logs import read_text
 
 
 @contextmanager

@@ -33,7 +33,7 @@ def inspect(
 ) -> None:
     """Show the channels of a log: length, rate, unit and range."""
     from gpsnap_torch.logs import read_log
-    from gpsnap_torch.logs.units import format_seconds
+    from gpsnap_torch.logs.channels.units import format_seconds
 
     channels = read_log(log, time=time, time_unit=time_unit, encoding=encoding, decimal=decimal)
     for label, content in channels.unreadable.items():
@@ -79,9 +79,9 @@ def identify(
     import numpy as np
 
     from gpsnap_torch import logs
-    from gpsnap_torch.logs.scaling import to_force, to_motion
-    from gpsnap_torch.logs.selection import common_length
-    from gpsnap_torch.logs.units import MOTION, parse_unit
+    from gpsnap_torch.logs.channels.scaling import to_force, to_motion
+    from gpsnap_torch.logs.channels.selection import common_length
+    from gpsnap_torch.logs.channels.units import MOTION, parse_unit
 
     for option, value in (("--force-gain", force_gain), ("--count-size", count_size), ("--sample-time", sample_time)):
         if value is not None and (value == 0 or not math.isfinite(value)):

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 
 from gpsnap_torch.config.tables import Config
 from gpsnap_torch.errors import InputError, suggest
-from gpsnap_torch.logs.text import read_text
+from gpsnap_torch.logs import read_text
 
 ConfigSource: TypeAlias = str | PathLike[str] | Mapping[str, Any] | Config
 PRESETS = ("beam", "gantry", "paper")

@@ -9,7 +9,7 @@ from gpsnap_torch.config.fields import Count, Name, NotNegative, OneOrMore, Pair
 from gpsnap_torch.config.plant import Plant
 from gpsnap_torch.config.systems import Model
 from gpsnap_torch.limits import MAX_AXES, MAX_TRIALS, MAX_VARIABLES
-from gpsnap_torch.logs.layout import LogLayout
+from gpsnap_torch.logs import LogLayout
 
 Mask: TypeAlias = Literal["full", "diagonal"] | list[list[bool | Literal[0, 1]]]
 ACQUISITIONS = ("variance", "integrated_variance", "mutual_information")

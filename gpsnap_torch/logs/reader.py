@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.logs.binary import read_binary
-from gpsnap_torch.logs.channels import Array, Channel, Log, answers_to, describe, refuse_unreadable
-from gpsnap_torch.logs.delimited import HEAD_LINES, read_delimited
-from gpsnap_torch.logs.limits import Budget
-from gpsnap_torch.logs.scaling import to_seconds
-from gpsnap_torch.logs.text import read_text
-from gpsnap_torch.logs.timing import spacing
-from gpsnap_torch.logs.twincat import is_twincat, read_twincat
+from gpsnap_torch.logs.channels.log import Array, Channel, Log, answers_to, describe, refuse_unreadable
+from gpsnap_torch.logs.channels.scaling import to_seconds
+from gpsnap_torch.logs.channels.timing import spacing
+from gpsnap_torch.logs.formats.binary import read_binary
+from gpsnap_torch.logs.formats.delimited import HEAD_LINES, read_delimited
+from gpsnap_torch.logs.formats.limits import Budget
+from gpsnap_torch.logs.formats.text.decoding import read_text
+from gpsnap_torch.logs.formats.twincat import is_twincat, read_twincat
 
 _TIME_NAMES = (  # by precedence
     ("time", "zeit", "tijd", "temps", "elapsed time", "elapsed_time"),

@@ -5,7 +5,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.logs import cells, limits, read_log, read_table
+from gpsnap_torch.logs import read_log, read_table
+from gpsnap_torch.logs.formats import limits
+from gpsnap_torch.logs.formats.text import cells
 
 PLAIN = "time [ms],error [um]\n0,1.5\n2,-2.25\n4,1234.5\n"
 SEMICOLON = PLAIN.replace(",", ";").replace(".", ",")

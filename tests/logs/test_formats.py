@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.logs import LogLayout, limits, read_log, read_trial
+from gpsnap_torch.logs import LogLayout, read_log, read_trial
+from gpsnap_torch.logs.formats import limits
 
 TIME = np.arange(5) * 0.002
 ERROR = np.array([1.0, -2, 3, 4, 5.5])

@@ -1,7 +1,8 @@
 import pytest
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.logs import limits, read_text
+from gpsnap_torch.logs import read_text
+from gpsnap_torch.logs.formats import limits
 
 TEXT = "Zeit;Schleppfehler [µm];Größe\n0;1;2\n"
 

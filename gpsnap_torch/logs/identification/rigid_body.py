@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.limits import MAX_SAMPLE_VALUE
-from gpsnap_torch.logs.channels import Array
-from gpsnap_torch.logs.timing import check_continuous, spacing
+from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.logs.channels.timing import check_continuous, spacing
 
 _TERMS = ("mass", "viscous friction", "Coulomb friction", "offset")
 _MIN_SAMPLES = 100

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.logs import cells
-from gpsnap_torch.logs.body import Columns, read_body
-from gpsnap_torch.logs.channels import Channel, Log
-from gpsnap_torch.logs.limits import MAX_CHANNELS, Budget
-from gpsnap_torch.logs.units import clean_unit, is_unit, split_label
+from gpsnap_torch.logs.channels.log import Channel, Log
+from gpsnap_torch.logs.channels.units import clean_unit, is_unit, split_label
+from gpsnap_torch.logs.formats.limits import MAX_CHANNELS, Budget
+from gpsnap_torch.logs.formats.text import cells
+from gpsnap_torch.logs.formats.text.rows import Columns, read_body
 
 HEAD_LINES = 1000  # the data must begin within these
 _SAMPLE_ROWS = 40

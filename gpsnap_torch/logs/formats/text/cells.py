@@ -7,7 +7,7 @@ import unicodedata
 
 import numpy as np
 
-from gpsnap_torch.logs.channels import Array
+from gpsnap_torch.logs.channels.log import Array
 
 WHITESPACE = " "
 COMMENT_MARKS = ("#", "%", "//", "```")

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpsnap_torch.logs import matching
-from gpsnap_torch.logs.channels import Array
-from gpsnap_torch.logs.timing import samples
+from gpsnap_torch.logs.alignment import comparison
+from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.logs.channels.timing import samples
 
 _MAX_SLIPS = 6
 _SEARCH = 40
@@ -24,7 +24,7 @@ def explain_mismatch(recorded: Array, plan: Array, axes: Sequence[str], timed: b
     count = len(plan)
     padded = np.pad(recorded, ((count, count), (0, 0)), mode="edge")
     trace, move = padded[:, [main]], plan[:, [main]]
-    xx, xp, pp = (moment[count - 1 : len(padded)] for moment in matching.moments(trace, move))
+    xx, xp, pp = (moment[count - 1 : len(padded)] for moment in comparison.moments(trace, move))
     closest = int(np.argmin(xx - 2 * xp + pp))
     if cause := _slips(trace, move, closest, timed):
         return cause
@@ -53,8 +53,8 @@ def explain_mismatch(recorded: Array, plan: Array, axes: Sequence[str], timed: b
 
 def _slips(trace: Array, move: Array, near: int, timed: bool) -> str | None:
     """Follow the plan along the padded `trace`. Where they part, look for the plan sample at which they rejoin."""
-    count, (_, end) = len(move), matching.moving_part(move)
-    limit = float(matching.tolerance(trace[near : near + count], move)[0])
+    count, (_, end) = len(move), comparison.moving_part(move)
+    limit = float(comparison.tolerance(trace[near : near + count], move)[0])
     values, plan = trace[:, 0] - trace[max(near - 8, 0), 0], move[:, 0]
 
     def run(at: int, index: int) -> int:
@@ -99,7 +99,7 @@ def _other_size(window: Array, plan: Array, scale: float) -> str | None:
     gain = float(np.polyfit(plan[:, 0] / planned, window[:, 0] - window[0, 0], 1)[0]) / planned
     if travel == 0 or gain == 0:
         return f"this is a log of another move: {{reference}} rests but should move by {planned:.4g}; {_RERUN}"
-    alike = matching.matches(window / gain, plan)
+    alike = comparison.matches(window / gain, plan)
     if gain < 0:
         return (
             "this is a log of another move: {reference} runs in the opposite direction; "

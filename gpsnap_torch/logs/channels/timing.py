@@ -3,8 +3,8 @@
 import numpy as np
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.logs.channels import Array
-from gpsnap_torch.logs.units import format_seconds
+from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.logs.channels.units import format_seconds
 
 _RATE_TOLERANCE = 2e-3  # far above the drift between two clocks, below 1000 against 1024 Hz
 _WINDOW = 8  # samples on either side of a step, over which jitter averages out

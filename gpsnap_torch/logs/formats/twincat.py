@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.logs import cells
-from gpsnap_torch.logs.body import Columns, read_body
-from gpsnap_torch.logs.channels import Channel, Log
-from gpsnap_torch.logs.units import clean_unit
+from gpsnap_torch.logs.channels.log import Channel, Log
+from gpsnap_torch.logs.channels.units import clean_unit
+from gpsnap_torch.logs.formats.text import cells
+from gpsnap_torch.logs.formats.text.rows import Columns, read_body
 
 _HEAD_LINES = 100
 _NAME_ROW = re.compile(r'\s*"?name\s*"?([\t;,|: ])', re.IGNORECASE)

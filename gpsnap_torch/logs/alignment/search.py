@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.logs import matching
-from gpsnap_torch.logs.channels import Array
-from gpsnap_torch.logs.mismatch import explain_mismatch
-from gpsnap_torch.logs.timing import check_continuous
+from gpsnap_torch.logs.alignment import comparison
+from gpsnap_torch.logs.alignment.diagnosis import explain_mismatch
+from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.logs.channels.timing import check_continuous
 
 _CANDIDATES = 12
 _PLAUSIBLE = 0.02  # squared misfit, relative to the plan's own variation
@@ -21,10 +21,10 @@ def find_start(recorded: Array, plan: Array, axes: Sequence[str], time: Array | 
         InputError: naming the cause, if there is no such sample or more than one.
     """
     count, length = len(plan), len(recorded)
-    xx, xp, pp = matching.moments(recorded, plan)
+    xx, xp, pp = comparison.moments(recorded, plan)
     # An overlap that holds almost none of the move fits anything.
     misfit = np.where(pp > 1e-4 * pp.max(), (xx - 2 * xp + pp) / np.maximum(pp, 1e-300), np.inf)
-    begin, end = matching.moving_part(plan)
+    begin, end = comparison.moving_part(plan)
     apart = max(1, (end - begin) // 2)
 
     whole = misfit.copy()
@@ -66,18 +66,18 @@ def _search(recorded: Array, plan: Array, misfit: Array, apart: int) -> set[int]
         if not misfit[best] < _PLAUSIBLE:
             break
         misfit[max(0, best - apart) : best + apart + 1] = np.inf
-        start = matching.refine(recorded, plan, best - len(plan) + 1)
-        window, part = matching.overlap(recorded, plan, start)
-        if np.ptp(part, axis=0).any() and matching.matches(window, part):
+        start = comparison.refine(recorded, plan, best - len(plan) + 1)
+        window, part = comparison.overlap(recorded, plan, start)
+        if np.ptp(part, axis=0).any() and comparison.matches(window, part):
             found.add(start)
     return found
 
 
 def _check_resolution(recorded: Array, plan: Array, start: int) -> None:
     """Refuse a reference in steps so coarse that rounding the plan from another start gives the same recording."""
-    steps = np.abs(np.diff(matching.overlap(recorded, plan, start)[0], axis=0))
+    steps = np.abs(np.diff(comparison.overlap(recorded, plan, start)[0], axis=0))
     step = np.where(steps > 0, steps, np.inf).min(axis=0)
-    options = matching.spreads(recorded, plan, start)
+    options = comparison.spreads(recorded, plan, start)
     moving = np.ptp(plan, axis=0) > 0
     if not (options[start] > step / 2)[moving].all():
         return

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpsnap_torch.logs.channels import Array
+from gpsnap_torch.logs.channels.log import Array
 
 _FLOOR = 1e-5  # of the distance: the arithmetic of a drive's own trajectory generator
 _CEILING = 0.1  # of the distance: beyond this nothing passes as rounding

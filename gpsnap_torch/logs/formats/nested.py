@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gpsnap_torch.logs.channels import Channel, Log
-from gpsnap_torch.logs.limits import Budget
-from gpsnap_torch.logs.units import clean_unit, split_suffix
+from gpsnap_torch.logs.channels.log import Channel, Log
+from gpsnap_torch.logs.channels.units import clean_unit, split_suffix
+from gpsnap_torch.logs.formats.limits import Budget
 
 
 class Unreadable(str):

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, field_validator, model_validator
 
 from gpsnap_torch.errors import InputError, suggest
-from gpsnap_torch.logs.units import COUNTS, MOTION, TIME, parse_unit
+from gpsnap_torch.logs.channels.units import COUNTS, MOTION, TIME, parse_unit
 
 _Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
 _Gain = Annotated[float, Field(allow_inf_nan=False, strict=True)]

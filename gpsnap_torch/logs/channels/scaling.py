@@ -3,8 +3,8 @@
 from collections.abc import Collection
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.logs.channels import Array, Channel, describe
-from gpsnap_torch.logs.units import COUNTS, EFFORT, MOTION, TIME, Unit, is_unit, parse_unit
+from gpsnap_torch.logs.channels.log import Array, Channel, describe
+from gpsnap_torch.logs.channels.units import COUNTS, EFFORT, MOTION, TIME, Unit, is_unit, parse_unit
 
 
 def to_seconds(channel: Channel, given: str | None) -> Array:

@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.logs.limits import read_bytes
+from gpsnap_torch.logs.formats.limits import read_bytes
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.logs.channels import Array, Channel, Log, describe, refuse_unreadable
-from gpsnap_torch.logs.layout import LogLayout
-from gpsnap_torch.logs.scaling import to_force, to_motion
-from gpsnap_torch.logs.units import COUNTS, MOTION, parse_unit
+from gpsnap_torch.logs.channels.layout import LogLayout
+from gpsnap_torch.logs.channels.log import Array, Channel, Log, describe, refuse_unreadable
+from gpsnap_torch.logs.channels.scaling import to_force, to_motion
+from gpsnap_torch.logs.channels.units import COUNTS, MOTION, parse_unit
 
 
 def select(log: Log, layout: LogLayout, axes: Sequence[str]) -> dict[str, list[Channel]]:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpsnap_torch.errors import InputError, suggest
-from gpsnap_torch.logs.units import parse_unit, split_label, split_suffix
+from gpsnap_torch.logs.channels.units import parse_unit, split_label, split_suffix
 
 Array = NDArray[np.float64]
 

@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.logs import cells
-from gpsnap_torch.logs.channels import Array
-from gpsnap_torch.logs.limits import Budget
+from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.logs.formats.limits import Budget
+from gpsnap_torch.logs.formats.text import cells
 
 _FIRST_BLOCK_ROWS = 64  # small, since the first block is often read cell by cell to learn the decimal mark
 _BLOCK_ROWS = 4096

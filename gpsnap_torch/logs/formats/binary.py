@@ -11,10 +11,10 @@ from typing import IO, Any
 import numpy as np
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.logs.channels import Channel, Log
-from gpsnap_torch.logs.limits import Budget, read_bytes
-from gpsnap_torch.logs.trees import Unreadable, log_from_tree, spend_array
-from gpsnap_torch.logs.units import TIME, clean_unit, parse_unit, split_label
+from gpsnap_torch.logs.channels.log import Channel, Log
+from gpsnap_torch.logs.channels.units import TIME, clean_unit, parse_unit, split_label
+from gpsnap_torch.logs.formats.limits import Budget, read_bytes
+from gpsnap_torch.logs.formats.nested import Unreadable, log_from_tree, spend_array
 
 _MATLAB_OBJECT = Unreadable("a MATLAB object (such as a timeseries or table) that only MATLAB can open")
 

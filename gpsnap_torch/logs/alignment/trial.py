@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.limits import MAX_SAMPLE_VALUE
-from gpsnap_torch.logs import matching
-from gpsnap_torch.logs.alignment import find_start
-from gpsnap_torch.logs.channels import Array, Channel, Log
-from gpsnap_torch.logs.layout import LogLayout
+from gpsnap_torch.logs.alignment import comparison
+from gpsnap_torch.logs.alignment.search import find_start
+from gpsnap_torch.logs.channels.layout import LogLayout
+from gpsnap_torch.logs.channels.log import Array, Channel, Log
+from gpsnap_torch.logs.channels.selection import in_si, select
+from gpsnap_torch.logs.channels.timing import check_continuous, check_rate
 from gpsnap_torch.logs.reader import read_log
-from gpsnap_torch.logs.selection import in_si, select
-from gpsnap_torch.logs.timing import check_continuous, check_rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +141,7 @@ def _check_same_origin(difference: Array, positions: list[Channel], plan: Array)
 def _check_agreement(error: Array, difference: Array, channels: list[Channel], residual: Array, plan: Array) -> None:
     """Raise if the logged `error` is not `difference`, allowing for the rounding of all three channels."""
     blur = max(2 * np.ptp(residual, axis=0).max(), 1e-7 * np.ptp(plan, axis=0).max())
-    slack = max(blur, matching.rounding(difference - error).max())
+    slack = max(blur, comparison.rounding(difference - error).max())
     for channel, logged, derived in zip(channels, error.T, difference.T, strict=True):
         varies = np.ptp(logged) > 0 and np.ptp(derived) > 0
         correlation = float(np.corrcoef(logged, derived)[0, 1]) if varies else 0.0

@@ -1,0 +1,1 @@
+"""Cuts the planned trial out of a recording, or says why it is not there."""

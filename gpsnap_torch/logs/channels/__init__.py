@@ -1,0 +1,1 @@
+"""Named channels: how to find one, its unit and its time."""
