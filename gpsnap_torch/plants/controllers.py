@@ -1,4 +1,4 @@
-"""Feedback controllers and the filters that go with them, all in continuous time."""
+"""Feedback controllers and the filters that go with them, in continuous time unless they take a sample time."""
 
 import math
 
@@ -26,11 +26,21 @@ def pid_controller(mass: ArrayLike, bandwidth: ArrayLike) -> StateSpace:
 def parallel_pid(kp: float, ki: float, kd: float, derivative_cutoff: float | None) -> StateSpace:
     """kp + ki/s + kd s/(1 + s/ω), with ω at `derivative_cutoff` Hz."""
     if kd and derivative_cutoff is None:
-        raise InputError("a controller with kd needs derivative_cutoff, the frequency of its filter in Hz.")
+        raise InputError(
+            "a controller with kd needs derivative_cutoff, the frequency of its filter in Hz, "
+            'or discretization = "backward" for a plain difference.'
+        )
     lag = 1 / (2 * math.pi * derivative_cutoff) if kd and derivative_cutoff else 0.0
     if not ki:
         return from_coefficients([kp * lag + kd, kp], [lag, 1])
     return from_coefficients([kp * lag + kd, kp + ki * lag, ki], [lag, 1, 0])
+
+
+def difference(samples: int, sample_time: float) -> StateSpace:
+    """The speed that a drive reads off its encoder, (y[k] − y[k − samples]) / (samples · sample_time)."""
+    shift = torch.eye(samples + 1, dtype=torch.float64)
+    rate = 1 / (samples * sample_time)
+    return StateSpace(shift[:-1, 1:], shift[:-1, :1], -rate * shift[-1:, 1:], [[rate]], sample_time)
 
 
 def notch(frequency: float, zero_damping: float, pole_damping: float, pole_frequency: float | None) -> StateSpace:
