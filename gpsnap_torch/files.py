@@ -1,8 +1,11 @@
 """Writing files so that a failure never leaves half of one, and reading back those that we wrote."""
 
+import errno
 import hashlib
 import json
 import os
+import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,18 +17,31 @@ from gpsnap_torch.logs import read_text
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path beside `path`, and move it into place once it is written."""
+    """Yield a temporary path beside `path`, and move it into place once it is written and on the disk."""
     target = Path(path)
-    temporary = target.parent / f".{os.getpid()}.{target.name}"
+    temporary = target.parent / f".{os.getpid()}.{threading.get_native_id()}.{target.name}"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
+        with temporary.open("rb+") as written:  # Windows syncs only what is open for writing
+            _sync(written.fileno())
         temporary.replace(target)
+        sync_folder(target.parent)
     except OSError as error:
         raise InputError(f"cannot write {target}: {error.strerror or error}.") from None
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def sync_folder(folder: Path) -> None:
+    """Put the names in `folder` on the disk, where the system can: Windows opens no folder as a file."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            _sync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
@@ -59,6 +75,20 @@ def read_document(path: str | os.PathLike[str], kind: str, version: int) -> Any:
     if document.get("sha256") != _digest(document.get("content")):
         raise StoreError(f"{path} is damaged or was edited: its checksum does not match.")
     return document["content"]
+
+
+def _sync(descriptor: int) -> None:
+    if sys.platform == "darwin":  # where fsync leaves the data in the drive's cache
+        import fcntl
+
+        with suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network folders cannot sync
+            raise
 
 
 def _digest(content: Any) -> str:
