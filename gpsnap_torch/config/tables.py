@@ -8,6 +8,7 @@ from gpsnap_torch.config.controller import Controller
 from gpsnap_torch.config.fields import Count, Name, NotNegative, OneOrMore, Pair, Positive, Table
 from gpsnap_torch.config.plant import Plant
 from gpsnap_torch.config.systems import Model
+from gpsnap_torch.errors import suggest
 from gpsnap_torch.limits import MAX_AXES, MAX_TRIALS, MAX_VARIABLES
 from gpsnap_torch.logs import LogLayout
 
@@ -25,6 +26,8 @@ class Move(Table):
     settle: NotNegative = 0.0
     start: OneOrMore[NotNegative] | None = None
     integration: Literal["exact", "euler"] = "exact"
+    along: OneOrMore[str] | None = None
+    longest_trial: Positive = 10.0
 
 
 class Learning(Table):
@@ -37,6 +40,7 @@ class Learning(Table):
     error_weights: OneOrMore[Positive] | None = None
     preview_shifts: OneOrMore[int] | None = None
     preview_regularization: NotNegative = 1e-2
+    periods: list[Positive] | list[list[Positive]] | None = None
     method: Literal["adaptive", "paper"] = "adaptive"
     trials_per_position: Count = 7
     force_weight: NotNegative = 0.0
@@ -53,6 +57,8 @@ class Learning(Table):
                 raise ValueError(f"{key} has no effect with method = {self.method!r}")
         if self.preview_shifts and "preview" not in self.basis:
             raise ValueError("preview_shifts has no effect unless the basis lists 'preview'")
+        if self.periods is not None and "cogging" not in self.basis:
+            raise ValueError("periods has no effect unless the basis lists 'cogging'")
         return self
 
 
@@ -96,6 +102,12 @@ class Config(Table):
         for name, (low, high) in self.positions.items():
             if not low < high:
                 raise ValueError(f"positions.{name}: expected [low, high] with low below high, got [{low}, {high}]")
+        travelled = [name for name in (self.reference and self.reference.along) or [] if name]
+        for name in travelled:
+            if name not in self.positions:
+                raise ValueError(f"reference.along: {name!r} is not in [positions]; {suggest(name, self.positions)}")
+            if travelled.count(name) > 1:
+                raise ValueError(f'reference.along: only one axis can travel along {name!r}; give the others ""')
         ranges = list(self.positions.values())
         for position in self.placement.allowed or []:
             if len(position) != len(ranges) or not all(a <= x <= b for x, (a, b) in zip(position, ranges, strict=True)):

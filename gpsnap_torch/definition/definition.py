@@ -138,7 +138,7 @@ def _move(config: Config, given: Reference | None, axes: int) -> Reference:
     if given is None:
         if config.reference is None:
             raise InputError("the configuration has no [reference]; add one, or pass reference= in Python.")
-        keys = config.reference.model_dump()
+        keys = config.reference.model_dump(exclude={"along", "longest_trial"})
         keys["distance"] = per_axis(keys["distance"], axes, "reference.distance")
         given = plan_move(**keys, sample_time=config.sample_time)
     if not isinstance(given, Reference):
