@@ -1,0 +1,5 @@
+"""Tracking error in a motion engineer's terms. This package uses NumPy alone, so that `status` starts at once."""
+
+from gpsnap_torch.merit.gauge import Figures, Gauge
+
+__all__ = ["Figures", "Gauge"]

@@ -1,0 +1,79 @@
+"""The SI unit of each axis, scheduling variable and parameter. Units only label; nothing is converted by them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from gpsnap_torch.config import Config
+from gpsnap_torch.errors import InputError, suggest
+from gpsnap_torch.logs.channels.units import MOTION, parse_unit
+from gpsnap_torch.merit.wording import quantity
+
+_WORDS = {
+    "rad": "yaw pitch roll tip tilt theta phi psi θ φ ψ rx ry rz angle azimuth elevation rotary rotation spindle",
+    "kg": "payload load mass",
+    "m": "x y z rho ρ position carriage height stroke travel",
+}
+_ORDERS = {"velocity": 1, "acceleration": 2, "jerk": 3, "snap": 4, "preview": 4}
+_FORCES = ("coulomb", "offset", "cogging", "friction")
+
+
+@dataclass(frozen=True)
+class Units:
+    """By name: "m" or "rad" for each of the `axes`, and any unit for the `variables`, with "" where it is unknown."""
+
+    axes: Mapping[str, str]
+    variables: Mapping[str, str]
+
+    @classmethod
+    def guess(cls, axes: Sequence[str], variables: Sequence[str] = (), known: Mapping[str, str] = {}) -> "Units":
+        """What is not `known` follows from the name: "yaw" turns, a "payload" is a mass, and other axes are linear."""
+        return cls(
+            {name: known.get(name) or ("rad" if _by_name(name) == "rad" else "m") for name in axes},
+            {name: known.get(name, _by_name(name)) for name in variables},
+        )
+
+    @classmethod
+    def from_config(cls, config: Config, axes: Sequence[str]) -> "Units":
+        """`[units]` comes first, then the kind of `[log] unit`, then the names. `along` shares its axis's unit."""
+        stated: Mapping[str, str] = getattr(config, "units", {})
+        for name, unit in stated.items():
+            if name not in (*axes, *config.positions):
+                raise InputError(f"units: {name!r} is no axis or variable; {suggest(name, [*axes, *config.positions])}")
+            if name in axes and unit not in ("m", "rad"):
+                raise InputError(f"units.{name}: an axis is in 'm' or 'rad', got {unit!r}; prefixes are chosen to fit.")
+        logged = [config.log.unit] * len(axes) if isinstance(config.log.unit, str) else config.log.unit or []
+        kinds = {axis: parse_unit(unit, MOTION) for axis, unit in zip(axes, logged, strict=False)}
+        known = {axis: "rad" if u.kind == "angle" else "m" for axis, u in kinds.items() if u and u.kind != "count"}
+        known |= stated
+        for axis, variable in zip(axes, getattr(config.reference, "along", None) or [], strict=False):
+            if variable:
+                hints = [stated.get(axis), stated.get(variable), known.get(axis), _by_name(axis), _by_name(variable)]
+                told = next(filter(None, hints[:3]), None)
+                known[axis] = known[variable] = "rad" if "rad" in ([told] if told else hints) else "m"
+        return cls.guess(axes, list(config.positions), known)
+
+    def force(self, axis: str) -> str:
+        return "N·m" if self.axes[axis] == "rad" else "N"
+
+    def parameter(self, term: str, drives: int = 0, follows: int = 0) -> str:
+        """Of the gain by which `term` of one axis's reference drives another's input; "" for a user's own term."""
+        names = list(self.axes)
+        force, motion = self.force(names[drives]), self.axes[names[follows]]
+        if term not in _ORDERS:
+            return force if term in _FORCES else ""
+        if term == "velocity":
+            return f"{force}·s/{motion}"
+        inertia = ["kg", "kg·m", "kg·m²"][(force != "N") + (motion != "m")]
+        return inertia + ["", "·s", "·s²"][_ORDERS[term] - 2]
+
+    def place(self, position: Sequence[float]) -> str:
+        """As in "carriage = 650 mm, payload = 5.00 kg"."""
+        pairs = zip(self.variables.items(), position, strict=True)
+        return ", ".join(f"{name} = {quantity(value, unit)}" for (name, unit), value in pairs)
+
+
+def _by_name(name: str) -> str:
+    words = set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    found = [unit for unit, known in _WORDS.items() if words & set(known.split())]
+    return "m" if found == ["kg", "m"] else found[0] if found else ""  # a "load position" is no mass

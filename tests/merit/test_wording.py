@@ -1,0 +1,47 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gpsnap_torch.merit.units import Units
+from gpsnap_torch.merit.wording import quantity, times
+
+
+@pytest.mark.parametrize(
+    ("value", "unit", "text"),
+    [
+        (1.816e-5, "m", "18.2 µm"),
+        (9.996e-7, "m", "1.00 µm"),
+        (-0.25, "m", "-250 mm"),
+        (4.5e-11, "m", "0.0450 nm"),
+        (-0.0, "m", "0 m"),
+        (1234.5, "m", "1,230 m"),
+        (2e-6, "rad", "2.00 µrad"),
+        (0.0125, "s", "12.5 ms"),
+        (1250, "Hz", "1.25 kHz"),
+        (2.855e-5, "kg·s²", "2.85e-05 kg·s²"),
+        (5, "", "5.00"),
+    ],
+)
+def test_three_digits_and_a_prefix(value, unit, text):
+    assert quantity(value, unit) == text
+
+
+@given(st.floats(1e-20, 1e12))
+def test_the_text_reads_back_within_half_of_the_third_digit(value):
+    digits, unit = quantity(value, "m").split()
+    size = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "m": 1}[unit]
+    assert float(digits.replace(",", "")) * size == pytest.approx(value, rel=5.001e-3, abs=0)
+
+
+def test_ratios():
+    assert [times(3_592_169.065), times(1.013), times(float("inf"))] == ["3,590,000×", "1.01×", "-"]
+
+
+def test_units_follow_from_names():
+    units = Units.guess(["y", "Rz", "controller"], ["loadPosition", "payload", "tilt_2", "temperature"])
+    assert list(units.axes.values()) == ["m", "rad", "m"]
+    assert units.place([0.65, 5, 0.002, 293]) == (
+        "loadPosition = 650 mm, payload = 5.00 kg, tilt_2 = 2.00 mrad, temperature = 293"
+    )
+    entries = [("acceleration", 0, 0), ("jerk", 0, 1), ("snap", 1, 1), ("velocity", 1, 0), ("coulomb", 1, 1), ("own",)]
+    assert [units.parameter(*entry) for entry in entries] == ["kg", "kg·m·s", "kg·m²·s²", "N·m·s/m", "N·m", ""]
