@@ -1,7 +1,5 @@
 """How a campaign's schedule tracks on a simulated machine, beside simpler feedforward and the best possible."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
@@ -10,37 +8,11 @@ from gpsnap_torch.campaign.placement import survey
 from gpsnap_torch.learning.least_squares import orthogonalize
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.simulation.machine import SimulatedMachine
+from gpsnap_torch.simulation.scores import Comparison
+from gpsnap_torch.simulation.yardstick import yardstick
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.systems.lifted import filter_columns
 from gpsnap_torch.tensors import ArrayLike, as_positions, solve
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """Noise-free errors under each kind of feedforward that `compare` lists.
-
-    Attributes:
-        positions: `(points, d)`.
-        parameters: by kind, `(points, parameters)`.
-        errors: by kind, `(points, samples, outputs)`.
-        weights: of the axes in `norm`, `(outputs,)`.
-        variables, axes: their names.
-    """
-
-    positions: Tensor
-    parameters: dict[str, Tensor]
-    errors: dict[str, Tensor]
-    weights: Tensor
-    variables: tuple[str, ...]
-    axes: tuple[str, ...]
-
-    def norm(self, kind: str) -> Tensor:
-        """The weighted ‖e‖, `(points,)`."""
-        return (self.errors[kind] * self.weights).norm(dim=(-2, -1))
-
-    def worst_ratio(self, kind: str = "scheduled") -> float:
-        """The largest ‖e‖ over the best ‖e‖ at the same position."""
-        return (self.norm(kind) / self.norm("best")).max().item()
 
 
 def compare(
@@ -58,8 +30,16 @@ def compare(
     * "fixed snap": snap at that value, and the rest scheduled.
     * "diagonal", for several axes: the nearest that the schedule gets without cross terms.
     * "best": the least error that the basis reaches on the true plant.
+
+    A machine that travels or is not linear has no such best. There the kinds are "datasheet" and "scheduled", as
+    `yardstick` measures them, and a campaign of tours is scored on its moves.
     """
-    schedule, basis, problem = campaign.schedule(), campaign.basis, campaign.definition.problem
+    schedule = campaign.schedule()
+    if machine.stepped:
+        toured = campaign.config.reference and any(campaign.config.reference.along or [])
+        played = reference if toured else schedule.drive.move(reference)
+        return yardstick(campaign.config, machine, schedule.feedforward_along, positions, played)
+    basis, problem = campaign.basis, campaign.definition.problem
     rho = (
         survey(campaign.definition)
         if positions is None
@@ -77,14 +57,16 @@ def compare(
         parameters["diagonal"] = torch.zeros_like(scheduled)
         nearest, _ = _least_squares(problem.metric[:, diagonal], scheduled @ problem.metric.T)
         parameters["diagonal"][:, diagonal] = nearest
-    loop = machine.loop(rho)
+    true = machine.loop(rho)
+    loop = Loop(true.plant.to(rho.device, rho.dtype), true.controller.to(rho.device, rho.dtype))
     friction = machine.disturbance(move.position)
     parameters |= {"scheduled": scheduled, "best": best_parameters(loop, move, basis, problem.weights, friction)[0]}
     errors = {}
     for kind, theta in parameters.items():
         force = basis.apply(move, theta)
         errors[kind] = loop.error(move.position, (force if kind == "best" else schedule.drive.clip(force)) - friction)
-    return Comparison(rho, parameters, errors, problem.weights, schedule.variables, basis.axes)
+    references = (move.position,) * len(rho)
+    return Comparison(rho, parameters, errors, problem.weights, schedule.variables, basis.axes, references)
 
 
 def best_parameters(

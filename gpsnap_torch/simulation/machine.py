@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 from gpsnap_torch.campaign.campaign import Campaign
 from gpsnap_torch.config import ConfigSource, read_config
 from gpsnap_torch.config.plant import Axis
+from gpsnap_torch.definition import controller as controllers
 from gpsnap_torch.definition.records import Trial
 from gpsnap_torch.definition.systems import per_axis
 from gpsnap_torch.errors import InputError
@@ -60,7 +62,7 @@ class SimulatedMachine:
         along: for each axis, the index of the scheduling variable that its motion changes, or None.
         axis: the keys of `[plant.axis]`, such as friction and cogging; one mapping, or one per axis.
         delay_samples: between the command and the amplifier. One within `plant` would delay friction too.
-        setpoint_force: what the drive adds of itself, from the setpoint `(samples, axes)` to a force of that shape.
+        setpoint_force: what the drive adds of itself, `(samples, axes)`, from the setpoint and its differences.
     """
 
     def __init__(
@@ -76,7 +78,7 @@ class SimulatedMachine:
         along: Sequence[int | None] | None = None,
         axis: Mapping[str, Any] | Sequence[Mapping[str, Any] | Axis] | None = None,
         delay_samples: int = 0,
-        setpoint_force: Callable[[Tensor], Tensor] | None = None,
+        setpoint_force: Callable[[Reference], Tensor] | None = None,
     ) -> None:
         self.plant, self.controller, self.seed = plant, as_system(controller), seed
         if self.controller.sample_time is None:
@@ -98,7 +100,7 @@ class SimulatedMachine:
         config = read_config(config)
         if (table := config.plant) is None:
             raise InputError("the configuration has no [plant] to simulate; for a real machine, use ask and tell.")
-        variables, toured = list(config.positions), getattr(config.reference, "along", None)
+        variables, toured = list(config.positions), config.reference and config.reference.along
         if toured and table.along and toured != table.along:
             raise InputError(f"plant.along is {table.along} but reference.along is {toured}; leave the first out.")
         names = table.along or toured or []
@@ -111,6 +113,7 @@ class SimulatedMachine:
             along=[variable_index(name, variables, "plant.along") if name else None for name in names],
             axis=table.axis,
             delay_samples=table.delay_samples if stepped else 0,
+            setpoint_force=partial(controllers.setpoint_force, config.controller),
         )
 
     def __call__(self, trial: Trial) -> Tensor:
@@ -170,6 +173,21 @@ class SimulatedMachine:
         )
         return Recording(*map(torch.from_numpy, (origin + signals[0] - error, error, command)))
 
+    def datasheet(self, path: Reference, move: Reference) -> Tensor:
+        """Feedforward `(samples, axes)` from the true mass halfway along `path`, and viscous and Coulomb friction.
+
+        It is about what careful tuning by hand reaches, so it leaves out what the drive adds of itself.
+        """
+        middle = (path.position.amin(0) + path.position.amax(0)).to(self.controller.A) / 2
+        fine, count = self._fine(middle[None]), len(self._axes)
+        mass = np.linalg.inv(with_body(fine)[0, -count:, -count:]) * (fine.sample_time or 0.0)
+        like, frictions = move.position, [axis.friction for axis in self._axes]
+        sliding = [f.sliding * (f.variation.mean if f.variation else 1) if f else 0.0 for f in frictions]
+        force = move.acceleration @ as_tensor(mass, "mass", like).T
+        force += like.new_tensor([axis.viscous for axis in self._axes]) * move.velocity
+        force += (like.new_tensor(sliding) + self._coulomb.to(like)) * move.velocity.sign()
+        return force - self._own_force(like - like[0])
+
     def routing(self, variables: int) -> np.ndarray:
         """`(axes, variables)`: 1 where an axis travels along a variable."""
         if not all(index is None or index in range(variables) for index in self.along):
@@ -187,7 +205,8 @@ class SimulatedMachine:
 
     def disturbance(self, reference: Tensor) -> Tensor:
         """The force `(samples, inputs)` that `coulomb` and `offset` take, less the drive's own, on a `reference`."""
-        return self._coulomb * torch.gradient(reference, dim=0)[0].sign() + self._offset - self._own_force(reference)
+        coulomb = self._coulomb.to(reference) * torch.gradient(reference, dim=0)[0].sign()
+        return coulomb + self._offset.to(reference) - self._own_force(reference)
 
     def error_along(self, path: ArrayLike | Reference, reference: Reference, feedforward: ArrayLike) -> Tensor:
         """The error `(..., samples, outputs)`, without noise, while the position follows `path` `(..., samples, d)`.
@@ -201,7 +220,13 @@ class SimulatedMachine:
         return loop.sensitivity.simulate_varying(setpoint) - loop.process_sensitivity.simulate_varying(force)
 
     def _own_force(self, reference: Tensor) -> Tensor | float:
-        return self._setpoint_force(reference).to(reference) if self._setpoint_force else 0.0
+        if self._setpoint_force is None:
+            return 0.0
+        signals = [reference]
+        for _ in range(4):
+            signals += torch.gradient(signals[-1], spacing=self._sample_time, dim=0)
+        x, v, a, j, s = signals
+        return as_tensor(self._setpoint_force(Reference(x, v, a, j, s, self._sample_time)), "setpoint_force", reference)
 
     def _fine(self, positions: Tensor) -> StateSpace:
         """The plant over one step of the mechanics. One that is sampled already keeps its rate if that fits."""

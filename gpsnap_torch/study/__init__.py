@@ -1,7 +1,9 @@
 """Studies: many simulated campaigns, on one machine or a cluster."""
 
+from gpsnap_torch.simulation.yardstick import yardstick
 from gpsnap_torch.study.case import Case, Outcome
 from gpsnap_torch.study.random_cases import FAMILIES, random_case
+from gpsnap_torch.study.reference_axes import reference_axis
 from gpsnap_torch.study.running import run_study
 
-__all__ = ["FAMILIES", "Case", "Outcome", "random_case", "run_study"]
+__all__ = ["FAMILIES", "Case", "Outcome", "random_case", "reference_axis", "run_study", "yardstick"]
