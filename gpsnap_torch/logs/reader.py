@@ -1,6 +1,7 @@
 """Opens a file of any supported format, and gives each channel its time."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -68,12 +69,17 @@ def read_log(
     return Log(path, channels, log.unreadable)
 
 
-def read_table(path: str | PathLike[str]) -> Log:
-    """Read a table that has no time: all its columns, in file order, of equal length and without gaps.
+def read_table(path: str | PathLike[str], names: Iterable[str] | None = None, *, gaps: bool = False) -> Log:
+    """Read columns of equal length that have no time, such as a frequency response.
 
-    Columns of remarks are left out.
+    Args:
+        path: a file that `read_log` reads.
+        names: the columns wanted; whatever else the file holds is ignored. Default: all but the remarks.
+        gaps: whether cells may be empty or not finite.
     """
-    log = _read(Path(path), None, None, skip_remarks=True)
+    log = _read(Path(path), None, None, skip_remarks=names is None)
+    if names is not None:
+        log = Log(Path(path), {log[name].name: log[name] for name in names}.values())
     refuse_unreadable(log)
     first = next(iter(log.values()))
     for channel in log.values():
@@ -82,7 +88,7 @@ def read_table(path: str | PathLike[str]) -> Log:
                 f"{describe(channel)} has {len(channel.values)} rows but {first.name!r} has {len(first.values)}; "
                 "save only the columns of the table."
             )
-        if not (finite := np.isfinite(channel.values)).all():
+        if not gaps and not (finite := np.isfinite(channel.values)).all():
             raise InputError(
                 f"{describe(channel)} is empty or not finite in data row {np.argmin(finite) + 1}; "
                 "fill the cell or remove the row."

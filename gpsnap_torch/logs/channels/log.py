@@ -113,6 +113,8 @@ def candidates(log: Log, name: str) -> list[Channel]:
     queries = [(name, channels)]
     if unit is not None:
         queries.append((split_suffix(stem)[0], [c for c in channels if c.unit and _same_unit(c.unit, unit)]))
+    elif stem != name:
+        queries.append((stem, channels))
     for nested in (False, True):
         for query, pool in queries:
             if found := [channel for channel in pool if answers_to(channel.name, query, nested)]:

@@ -39,18 +39,20 @@ _SPELLINGS = {
         "rev": math.tau,
     },
     "count": {"counts count cts cnt cnts inc incr increments pulse pulses": 1.0},
-    "force": {"N newton": 1.0, "mN": 1e-3, "kN": 1e3, "lbf": 4.4482216152605},
+    "force": {"N newton newtons": 1.0, "mN": 1e-3, "kN": 1e3, "lbf": 4.4482216152605},
     "torque": {"Nm": 1.0, "mNm Nmm": 1e-3, "Ncm": 1e-2, "kNm": 1e3},
     "time": {
         "day days": 86_400.0,
+        "hour hours": 3600.0,
+        "minute minutes": 60.0,
         "s sec secs second seconds": 1.0,
         "ms msec millisecond milliseconds": 1e-3,
         "us usec microsecond microseconds": 1e-6,
         "ns nsec nanosecond nanoseconds": 1e-9,
     },
-    "frequency": {"Hz": 1.0, "kHz": 1e3},
-    "voltage": {"V": 1.0, "mV": 1e-3},
-    "current": {"A": 1.0, "mA": 1e-3},
+    "frequency": {"Hz hertz": 1.0, "kHz": 1e3},
+    "voltage": {"V volt volts": 1.0, "mV": 1e-3},
+    "current": {"A amp amps": 1.0, "mA": 1e-3},
     "ratio": {"%": 1e-2},
 }
 _UNITS = {
@@ -59,13 +61,16 @@ _UNITS = {
     for spellings, size in sizes.items()
     for spelling in spellings.split()
 }
-_NO_UNIT = {"", "-", "1", "none"}
-_BRACKETS = re.compile(r"(.*\S)\s*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
-_WORDED = re.compile(r"(.*\S)(?:\s+in\s+|\s*/\s*)(\S+)", re.IGNORECASE)
+_NO_UNIT = re.compile(r"[-'\"]*|1|none|units?:?", re.IGNORECASE)
+_BRACKETS = re.compile(r"(.*\S)\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
+_NOTE = re.compile(r"%[A-Z]+\d[\w.:]*|.*\d:\d\d:\d\d.*")  # a PLC's address, or when the recording began
+_WORDED = re.compile(r"([^/].*?)(?<=\S)(?:\s+in\s+|\s*/\s*)([^\s/]+)", re.IGNORECASE)
+_QUOTIENT = re.compile(r"(.*\S)\s+(?:in|/)\s+(\S+)", re.IGNORECASE)  # `w in rad/s`
+_LONGEST_LABEL = 500  # the patterns above take quadratic time
 # `_m` and `_s` often mean "measured" and "setpoint", so they count only after a word that leaves no doubt.
 _SUFFIX = re.compile(
     r"(.+?)[_ ]((?<=time[_ ])s|(?<=\bt[_ ])s|(?:(?<=error[_ ])|(?<=reference[_ ])|(?<=position[_ ]))m"
-    r"|[muµn](?:m|s|sec|rad)|sec|seconds|rad|deg|k?hz|counts)",
+    r"|[muµn](?:m|s|sec|rad)|sec|seconds|rad|deg|k?hz|(?-i:d[bB])|counts)",
     re.IGNORECASE,
 )
 
@@ -84,31 +89,38 @@ def parse_unit(text: str, kinds: Collection[str] = ()) -> Unit | None:
 
 
 def is_unit(text: str) -> bool:
-    """Whether `text` is a known unit, or a quotient of two such as mm/s²."""
-    parts = [part.rstrip("^23²³") for part in text.split("/")]
-    return all(parse_unit(part) or parse_unit(part, MOTION) for part in parts)
+    """Whether `text` is a known unit, a quotient such as mm/s², (m/s^2)/N or g/N, or a level in dB."""
+    if re.match(r"\s*dB\b", text, re.IGNORECASE):
+        return True
+    parts = [part.strip("() ").rstrip("^*23²³") for part in text.split("/")]
+    return all(parse_unit(part) or parse_unit(part, MOTION) or (part == "g" and len(parts) > 1) for part in parts)
 
 
 def clean_unit(text: str) -> str | None:
     """A unit as a file states it, without brackets; None for the ways of writing "no unit"."""
     text = text.strip()
-    if text[:1] + text[-1:] in ("[]", "()"):
+    if re.fullmatch(r"\[.*\]|\((?:[^()]|\([^()]*\))*\)", text):
         text = text[1:-1].strip()
-    return None if text.lower() in _NO_UNIT else text
+    return None if _NO_UNIT.fullmatch(text) else text
 
 
 def split_label(label: str) -> tuple[str, str | None]:
     """A column label as name and unit: `x [mm]`, `x (mm)`, `x in mm` and `x/mm` all give `("x", "mm")`.
 
     An index (`x[0]`) and a remark (`CH1(pos)`) stay in the name. So does a suffix (`x_mm`), which is also the unit.
+    An address (`x[%ID10]`) or a date in square brackets is dropped.
     """
+    if len(label) > _LONGEST_LABEL:
+        return label, None
     if match := _BRACKETS.fullmatch(label):
         name, square, round_ = match.groups()
+        if square is not None and _NOTE.fullmatch(square):
+            return split_label(name)
         if square is not None and not square.strip().isdigit():
             return name, clean_unit(square)
         if round_ is not None and is_unit(round_):
             return name, round_.strip()
-    if (match := _WORDED.fullmatch(label)) and is_unit(match[2]):
+    if (match := _QUOTIENT.fullmatch(label) or _WORDED.fullmatch(label)) and is_unit(match[2]):
         return match[1], match[2]
     return label, split_suffix(label)[1]
 
