@@ -1,0 +1,188 @@
+"""Random axes with friction and cogging, drawn from the sizes that are usual for each kind of drive."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gpsnap_torch.config import read_config
+from gpsnap_torch.definition.controller import build_controller
+from gpsnap_torch.errors import InputError, suggest
+from gpsnap_torch.simulation.machine import SimulatedMachine
+
+Range: TypeAlias = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """Ranges in SI units. Forces are per kilogram, and a rotary axis is given at the radius of its bearing."""
+
+    mass: Range
+    travel: Range
+    velocity: Range
+    acceleration: Range
+    first_mode: Range
+    damping: Range
+    count: Range
+    friction: Range
+    presliding: Range
+    cogging: Range
+    period: Range
+    cycles_of_second: Range  # in one of the first period: end effects, a motor's cogging, a belt's teeth
+
+
+_KINDS = {
+    "linear_motor": _Kind(
+        (0.5, 60), (0.15, 1), (0.15, 1), (3, 20), (80, 400), (0.015, 0.06),
+        (5e-9, 1e-6), (0.2, 1.5), (1e-6, 3e-5), (0.1, 0.8), (0.012, 0.048), (1.3, 3.7),
+    ),
+    "screw": _Kind(
+        (15, 100), (0.2, 0.8), (0.08, 0.4), (1, 5), (45, 150), (0.02, 0.08),
+        (5e-8, 1e-6), (0.5, 2.5), (3e-6, 6e-5), (0.05, 0.3), (0.005, 0.025), (2.5, 8),
+    ),
+    "belt": _Kind(
+        (2, 25), (0.4, 1.5), (0.3, 1.5), (2, 10), (20, 60), (0.04, 0.12),
+        (1e-6, 1e-5), (0.8, 3), (2e-5, 2e-4), (0.05, 0.4), (0.06, 0.2), (12, 32),
+    ),
+    "rotary": _Kind(
+        (1, 40), (0.3, 0.9), (0.15, 0.8), (2, 15), (80, 350), (0.015, 0.06),
+        (1e-8, 1e-6), (0.2, 1.5), (2e-6, 4e-5), (0.1, 0.6), (0.006, 0.025), (0.15, 0.45),
+    ),
+}  # fmt: skip
+_MIX = ("linear_motor", "screw", "belt", "linear_motor", "rotary", "screw", "linear_motor", "belt", "screw")
+_BASIS = ("velocity", "acceleration", "jerk", "snap", "cogging", "friction")
+_LAWS = ("lugre", "maxwell_slip")
+_MODEL_ERROR, _PEAK_SENSITIVITY = 0.05, 2.0
+
+
+class _Draws:
+    def __init__(self, *seeds: int) -> None:
+        self._rng = np.random.default_rng(seeds)
+
+    def between(self, low: float, high: float) -> float:
+        """Evenly on a logarithmic scale, and rounded, so that every machine's arithmetic gives the same."""
+        return float(f"{math.exp(self._rng.uniform(math.log(low), math.log(high))):.4g}")
+
+    def one_of(self, *choices: Any) -> Any:
+        return choices[self._rng.integers(len(choices))]
+
+    def chance(self, probability: float) -> bool:
+        return self._rng.random() < probability
+
+    def wave(self, amplitude: float, period: float) -> dict[str, Any]:
+        return {"amplitude": amplitude, "period": period, "phase": round(self._rng.uniform(-math.pi, math.pi), 3)}
+
+    def slow(self, low: float, high: float, travel: float) -> dict[str, Any]:
+        """A variation of between a third of a cycle and two cycles over the travel."""
+        return self.wave(self.between(low, high), travel * self.between(0.5, 3))
+
+
+def random_axis(seed: int, kind: str | None = None) -> dict[str, Any]:
+    """The tables of a campaign of six tours with a mass-only model that is 5% off, and the `[plant]` to run it on.
+
+    The axis is named after its kind. Its PID keeps the peak of the sensitivity below 2 all along the travel.
+    Friction is LuGre's for even seeds and Maxwell-slip for odd ones.
+
+    Args:
+        kind: "linear_motor", "screw", "belt" or "rotary". By default nine seeds in a row give 3, 3, 2 and 1 of them.
+    """
+    if not 0 <= seed < 2**32:
+        raise InputError(f"seed: expected a whole number from 0 to 2**32 - 1, got {seed!r}.")
+    kind = kind or _MIX[seed % len(_MIX)]
+    if kind not in _KINDS:
+        raise InputError(f"unknown kind of axis {kind!r}; {suggest(kind, _KINDS)}")
+    sizes, draw = _KINDS[kind], _Draws(seed, list(_KINDS).index(kind))
+    travel, period = draw.between(*sizes.travel), draw.between(*sizes.period)
+    unit = 1.0  # of position, in metres
+    if kind == "rotary":  # one turn, with a whole number of periods
+        unit, travel, period = travel / math.tau, math.tau, math.tau / (6 * round(travel / period / 6))
+    mass, hertz = draw.between(*sizes.mass) * unit**2, draw.between(*sizes.first_mode)
+    rate = draw.one_of(*(rate for rate in (1000, 2000, 4000, 5000, 8000) if rate > 10 * hertz))
+    velocity, acceleration = draw.between(*sizes.velocity) / unit, draw.between(*sizes.acceleration) / unit
+    jerk = acceleration * hertz / draw.between(1.5, 4)
+    move = {"along": "x", "distance": travel * draw.between(0.03, 0.1), "velocity": velocity}
+    move |= {"acceleration": acceleration, "jerk": jerk, "snap": jerk * hertz / draw.between(0.7, 1.4)}
+
+    sliding = mass * draw.between(*sizes.friction) / unit
+    axis: dict[str, Any] = {
+        "amplifier_lag": draw.between(1e-4, 5e-4),
+        "viscous": sliding / velocity * draw.between(0.2, 2),
+        "cable_stiffness": sliding / travel * draw.between(0.1, 1) * draw.chance(0.7),
+        "friction": _friction(draw, _LAWS[seed % 2], sliding, draw.between(*sizes.presliding) / unit, travel, unit),
+        "shaking": {"force": mass * draw.between(3e-4, 5e-3) / unit, "band": [draw.between(2, 8), 40.0]},
+    }
+    if draw.chance(0.75):
+        cycles = draw.between(*sizes.cycles_of_second)
+        second = math.tau / round(cycles * math.tau / period) if kind == "rotary" else period / cycles
+        axis |= _periodic(draw, mass * draw.between(*sizes.cogging) / unit, period, second, travel)
+    axis["saturation"] = (mass * acceleration + 2 * sliding + axis["viscous"] * velocity) * draw.between(2, 5)
+    modes = [
+        {
+            "frequency": frequency,
+            "damping": draw.between(*sizes.damping),
+            "residue": draw.one_of(-1, 1) * draw.between(0.2, 0.9) / mass,
+            "variation": draw.slow(0.2, 0.7, travel) | {"mean": draw.one_of(0.0, 0.6)},
+        }
+        for frequency in (hertz, hertz * draw.between(2, 4))
+    ]
+    count = draw.between(*sizes.count) / unit
+    plant = {"mass": mass, "modes": modes, "delay_samples": draw.one_of(1, 1, 2), "axis": axis, "resolution": count}
+    plant |= {"noise": count * draw.between(0.05, 0.5), "offset": sliding * draw.between(0.05, 0.5)}
+    tables = {
+        "sample_time": 1 / rate,
+        "axes": [kind],
+        "positions": {"x": [0.0, travel]},
+        "reference": move,
+        "model": {"mass": mass * (1 + draw.one_of(-1, 1) * _MODEL_ERROR)},
+        "learning": {"basis": list(_BASIS), "max_trials": 6, "seed": seed},
+        "safety": {"force_limit": axis["saturation"]},
+        "plant": plant,
+    }
+    bandwidth = min(hertz / 4, rate / 40)
+    for share in (1.0, draw.one_of(1.0, draw.between(0.35, 0.8))):  # half are left softer than they could be
+        bandwidth *= share
+        while not _robust(tables | {"controller": _pid(mass, bandwidth)}, [mode["frequency"] for mode in modes]):
+            bandwidth *= 0.85
+    return tables | {"controller": _pid(mass, bandwidth)}
+
+
+def _friction(draw: _Draws, law: str, sliding: float, presliding: float, travel: float, unit: float) -> dict[str, Any]:
+    table: dict[str, Any] = {"law": law, "sliding": sliding, "presliding": presliding}
+    table |= {"static": sliding * draw.between(1.05, 1.5), "stribeck_speed": draw.between(5e-4, 1e-2) / unit}
+    table["damping"] = draw.between(0.05, 0.5)
+    if law == "maxwell_slip":
+        table["memory"] = draw.between(1e-3, 1e-2)
+    if draw.chance(0.5):
+        table["asymmetry"] = draw.one_of(-1, 1) * draw.between(0.02, 0.15)
+    if draw.chance(0.5):
+        table["variation"] = draw.slow(0.03, 0.2, travel)
+    return table
+
+
+def _periodic(draw: _Draws, force: float, period: float, second: float, travel: float) -> dict[str, Any]:
+    cogging, decay = [], draw.between(0.2, 0.6)
+    for harmonic in range(1, draw.one_of(2, 3, 4) + 1):
+        size = force * decay ** (harmonic - 1) * draw.between(0.7, 1.4)
+        cogging.append(draw.wave(size, period) | {"harmonic": harmonic, "variation": draw.slow(0.03, 0.25, travel)})
+    if draw.chance(0.4):
+        cogging.append(draw.wave(force * draw.between(0.15, 0.6), second))
+    return {"cogging": cogging, "ripple": [draw.wave(draw.between(0.003, 0.03), period)] * draw.chance(0.5)}
+
+
+def _pid(mass: float, bandwidth: float) -> dict[str, float]:
+    """A lead from ω/3 to 4ω and an integrator below ω/8, which cross over near `bandwidth` Hz."""
+    omega = math.tau * bandwidth
+    kp = mass * omega**2 / 3.3
+    return {"kp": kp, "ki": kp * omega / 8, "kd": 2.75 * kp / omega, "derivative_cutoff": 4 * bandwidth}
+
+
+def _robust(tables: dict[str, Any], modes: list[float]) -> bool:
+    config = read_config(tables)
+    machine = SimulatedMachine.from_config(config, build_controller(config.controller or [], config.sample_time))
+    try:
+        loop = machine.loop(np.linspace(*config.positions["x"], 17)[:, None])  # type: ignore[call-overload]
+    except InputError:  # unstable
+        return False
+    hertz = np.concatenate([np.geomspace(modes[0] / 50, modes[-1], 60), *np.outer(modes, np.linspace(0.9, 1.1, 31))])
+    return bool(loop.sensitivity.frequency_response(hertz).abs().max() < _PEAK_SENSITIVITY)
