@@ -1,4 +1,4 @@
-"""Tracking error in a motion engineer's terms. This package uses NumPy alone, so that `status` starts at once."""
+"""Tracking error in a motion engineer's terms. This package does not use torch, so that `status` starts at once."""
 
 from gpsnap_torch.merit.gauge import Figures, Gauge
 

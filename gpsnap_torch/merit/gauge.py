@@ -12,7 +12,7 @@ from gpsnap_torch.config.specification import Specification
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.merit import figures
 from gpsnap_torch.merit.units import Units
-from gpsnap_torch.merit.wording import quantity
+from gpsnap_torch.merit.wording import listed, quantity
 
 Trace: TypeAlias = tuple[np.ndarray, np.ndarray]  # an error and its reference, each (samples, axes)
 
@@ -45,6 +45,7 @@ class Figures:
 
 
 FIGURES = tuple(field.name for field in fields(Figures))
+HEADINGS = ("peak", "RMS", "settling", "MA", "MSD")
 
 
 class Gauge:
@@ -137,11 +138,22 @@ class Gauge:
         words = {"peak": "peak error", "rms": "RMS error", "moving_deviation": "moving standard deviation"}
         return words.get(figure, figure.replace("_", " "))
 
-    def condition(self, figure: str, axis: int) -> str:
-        """What a figure depends on, as in "into ±2.00 µm"; "" for peak and RMS."""
-        if figure == "settling_time":
-            return f"into ±{self.text('peak', self.band[axis], axis)}"
-        return f"over {quantity(self.window, 's')}" if figure.startswith("moving") else ""
+    def conditions(self) -> str:
+        """The band and the window, as a note for a table of figures."""
+        bands = [f"±{self.text('peak', band, k)}" for k, band in enumerate(self.band)]
+        return (
+            f"Settling is into {listed(bands)}, from the end of a move. The moving average (MA) and standard deviation "
+            f"(MSD) are the largest over {quantity(self.window, 's')}."
+        )
+
+    def cells(self, measured: Figures, axis: int) -> list[str]:
+        """A row under `HEADINGS`."""
+        return [self.text(name, getattr(measured, name)[axis], axis) for name in FIGURES]
+
+    def each(self, values: Iterable[float]) -> str:
+        """An error for each axis, as in "1.20 µm" or "y 1.20 µm, yaw 300 nrad"."""
+        texts = [self.text("rms", value, k) for k, value in enumerate(values)]
+        return texts[0] if len(texts) == 1 else ", ".join(map(" ".join, zip(self.axes, texts, strict=True)))
 
     def text(self, figure: str, value: float, axis: int) -> str:
         """One figure of one axis, with its unit."""

@@ -3,11 +3,15 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from gpsnap_torch.config import Config
 from gpsnap_torch.errors import InputError, suggest
 from gpsnap_torch.logs.channels.units import MOTION, parse_unit
 from gpsnap_torch.merit.wording import quantity
+
+if TYPE_CHECKING:
+    from gpsnap_torch.motion import Basis
 
 _WORDS = {
     "rad": "yaw pitch roll tip tilt theta phi psi θ φ ψ rx ry rz angle azimuth elevation rotary rotation spindle",
@@ -66,6 +70,10 @@ class Units:
             return f"{force}·s/{motion}"
         inertia = ["kg", "kg·m", "kg·m²"][(force != "N") + (motion != "m")]
         return inertia + ["", "·s", "·s²"][_ORDERS[term] - 2]
+
+    def parameters(self, basis: "Basis") -> dict[str, str]:
+        """The same for each parameter of a `basis`, by name."""
+        return {column.name: self.parameter(column.term, column.input, column.axis) for column in basis.columns}
 
     def place(self, position: Sequence[float]) -> str:
         """As in "carriage = 650 mm, payload = 5.00 kg"."""

@@ -31,6 +31,12 @@ def quantity(value: float, unit: str) -> str:
     return f"{number(value / factor)} {name}".rstrip()
 
 
+def uncertain(value: float, std: float) -> str:
+    """With the digits that `std` supports and one more: at least three, and at most nine."""
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(std)) + 2 if value and std > 0 else 9
+    return f"{value:#.{min(max(digits, 3), 9)}g}".removesuffix(".")
+
+
 def times(ratio: float) -> str:
     return f"{number(ratio)}×" if math.isfinite(ratio) else "-"
 

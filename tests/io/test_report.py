@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from gpsnap_torch import InputError, compare
 from gpsnap_torch.io import plots, write_report
+from gpsnap_torch.merit.wording import quantity
 
 
 def report(path, *arguments):
@@ -22,8 +23,8 @@ def report(path, *arguments):
 def test_a_simulated_campaign_gets_one_page_with_everything(beam, tmp_path):
     page, figures = report(tmp_path / "r.html", *beam)
     assert not re.search(r"src=|href=|url\(|<script", page)
-    assert f"{compare(*beam).norm('fixed').max():.3e}" in page
-    for label in ("±2σ", "measured ‖e‖", "fixed snap", "time (s)", "magnitude (dB)", "leave-one-out"):
+    assert quantity(compare(*beam).rms("fixed").max().item(), "m") in page
+    for label in ("±2σ", "measured RMS error (µm)", "fixed snap", "time (s)", "magnitude (dB)", "leave-one-out"):
         assert any(label in figure for figure in figures)
 
 
@@ -33,13 +34,13 @@ def test_a_real_campaign_shows_measured_data_alone_and_names_stay_text(beam, tmp
     page, figures = report(tmp_path / "r.html", learn(config)[0])
     assert not re.search("<script>|<b>|Bode|simulated", page)
     assert "&lt;script&gt;" in page
-    assert "_<script>$\\frac{ 位置 $" in figures[0]
+    assert any("_<script>$\\frac{ 位置 $" in figure for figure in figures)
 
 
 def test_the_gantry_gets_a_map_of_each_parameter_and_of_its_sigma(gantry, tmp_path):
     _, figures = report(tmp_path / "r.html", *gantry)
     assert sum("σ of" in figure for figure in figures) == 12
-    assert any("‖e‖ of yaw" in figure and "diagonal" in figure for figure in figures)
+    assert any("RMS error of yaw" in figure and "diagonal" in figure for figure in figures)
 
 
 def test_plots_draw_the_numbers_on_the_axes_given(beam):

@@ -1,0 +1,101 @@
+"""Tables and pictures that any page about a schedule may have."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from gpsnap_torch.io.labels import parameter_units
+from gpsnap_torch.io.plots import plot_map, plot_schedule, plot_traces
+from gpsnap_torch.io.plots.signals import plot_spectrum
+from gpsnap_torch.io.report.page import Picture, Table, picture
+from gpsnap_torch.io.report.verdict import Errors, change
+from gpsnap_torch.merit.gauge import FIGURES, HEADINGS, Gauge
+from gpsnap_torch.merit.units import Units
+from gpsnap_torch.merit.wording import quantity
+from gpsnap_torch.schedule.schedule import Schedule
+
+_LINES = {"measured": "-", "predicted": "--", "simulated": "-"}
+_DWARFED = 10  # an error this many times smaller than another needs a picture of its own
+
+
+def figure_table(entries: Sequence[Errors], note: str = "") -> Table:
+    """Every figure of merit of each entry, and the specification's limits under them."""
+    gauge = entries[0].gauge
+    several, rows = len(gauge.axes) > 1, []
+    for k, axis in enumerate(gauge.axes):
+        rows += [[*[axis] * several, e.label, e.source, *gauge.cells(e.figures, k)] for e in entries]
+        limits = [gauge.text(name, gauge.limits[name][k], k) if name in gauge.limits else "" for name in FIGURES]
+        rows += [[*[axis] * several, "the specification", "", *limits]] * bool(gauge.limits)
+    headings = [*["axis"] * several, "error with", "source", *HEADINGS]
+    return Table(headings, rows, f"{note} {gauge.conditions()}".strip(), 2 + several)
+
+
+def stage_tables(gauge: Gauge, stages: Mapping[str, Sequence[float]]) -> Iterator[Table]:
+    """The predicted RMS error of each axis as terms are added; nothing if there are no `stages`."""
+    rows, previous = [], None
+    for name, errors in stages.items():
+        steps = [change(a, b) for a, b in zip(previous, errors, strict=True)] if previous else [""] * len(errors)
+        cells = [cell for k, step in enumerate(steps) for cell in (gauge.text("rms", errors[k], k), step)]
+        rows.append([name, "predicted", *cells])
+        previous = list(errors)
+    names = [f"RMS error{f' of {axis}' * (len(gauge.axes) > 1)}" for axis in gauge.axes]
+    headings = ["feedforward", "source", *(heading for name in names for heading in (name, "against the row above"))]
+    if rows:
+        yield Table(headings, rows, "Each row adds to the one above it, and is checked on data left out of its fit.", 2)
+
+
+def error_pictures(entries: Sequence[Errors]) -> Iterator[Picture]:
+    """For each axis, the worst trace of each entry over time and its cumulative spectrum. The first is "before"."""
+    gauge = entries[0].gauge
+    for k, axis in enumerate(gauge.axes):
+        of_axis = f" of {axis}" * (len(gauge.axes) > 1)
+        yield picture(f"The error{of_axis} over time.", _draw_traces, entries, k, 0)
+        caption = f"The cumulative spectrum{of_axis}: the RMS of all that lies below each frequency. A step is a tone."
+        yield picture(caption, _draw_spectra, entries, k, 0)
+        if entries[1:] and entries[0].figures.rms[k] > _DWARFED * min(e.figures.rms[k] for e in entries[1:]):
+            yield picture(f"The error{of_axis} that is left, enlarged.", _draw_traces, entries, k, 1)
+            yield picture(f"The cumulative spectrum of the error{of_axis} that is left.", _draw_spectra, entries, k, 1)
+
+
+def schedule_pictures(schedule: Schedule, units: Units) -> Iterator[Picture]:
+    """Each parameter over position, snap first. The preview parameters are many, and have no picture."""
+    columns, symbols = schedule.drive.basis.columns, parameter_units(schedule, units)
+    spread = schedule.predict(schedule.positions).std.median(0).values.tolist()
+    for k, column in sorted(enumerate(columns), key=lambda entry: entry[1].term != "snap"):
+        name = f"δ, the {column.name} parameter" if column.name == "snap" else column.name
+        if column.term == "preview":
+            continue
+        if len(schedule.variables) == 2:
+            yield picture(f"{name}: mean.", plot_map, schedule, column.name, units=units)
+            caption = f"{name}: σ, and the positions, the early ones numbered in order."
+            yield picture(caption, plot_map, schedule, column.name, std=True, units=units)
+            continue
+        for variable in schedule.variables:
+            others = ", the other variables at mid-range" * (len(schedule.variables) > 1)
+            caption = f"{name}, over {variable}{others}. Where it was learned, σ is about "
+            caption += f"{quantity(spread[k], symbols[column.name])}."
+            yield picture(caption, plot_schedule, schedule, column.name, variable, units=units)
+
+
+def _style(entries: Sequence[Errors], index: int) -> dict[str, str]:
+    """Before is orange and after is blue; what is predicted is dashed."""
+    return {
+        "color": ["tab:orange", "tab:blue", "tab:green", "tab:purple"][index % 4],
+        "linestyle": _LINES[entries[index].source],
+    }
+
+
+def _draw_traces(ax: Axes, entries: Sequence[Errors], axis: int, first: int) -> None:
+    gauge = entries[0].gauge
+    traces = {f"{errors.label} ({errors.source})": errors.worst(axis) for errors in entries[first:]}
+    ax.set_prop_cycle(color=[_style(entries, k)["color"] for k in range(first, len(entries))])
+    time = np.arange(max(map(len, traces.values()))) * gauge.sample_time
+    plot_traces(ax, time, traces, unit=gauge.units.axes[gauge.axes[axis]])
+
+
+def _draw_spectra(ax: Axes, entries: Sequence[Errors], axis: int, first: int) -> None:
+    gauge = entries[0].gauge
+    for k, errors in enumerate(entries[first:], first):
+        name, unit = f"{errors.label} ({errors.source})", gauge.units.axes[gauge.axes[axis]]
+        plot_spectrum(ax, errors.worst(axis), gauge.sample_time, name, unit, **_style(entries, k))
