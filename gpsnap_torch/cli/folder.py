@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from gpsnap_torch.errors import InputError
+
 if TYPE_CHECKING:
     from gpsnap_torch import Campaign, Schedule
+    from gpsnap_torch.config import Config
 
 CONFIG = "campaign.toml"
 SIMULATION = "simulation.json"
@@ -15,6 +18,7 @@ REPORT = "report.html"
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The campaign's folder.")]
 Source = Annotated[Path, typer.Argument(metavar="SOURCE", help="A campaign's folder, or a saved schedule.")]
 Device = Annotated[str, typer.Option(help="Where to compute, such as cpu or cuda.")]
+OtherConfig = Annotated[Path | None, typer.Option("--config", help=f"A configuration other than DIR/{CONFIG}.")]
 
 
 def open_campaign(folder: Path, device: str) -> "Campaign":
@@ -25,6 +29,30 @@ def open_campaign(folder: Path, device: str) -> "Campaign":
     if (folder / CONFIG).exists():
         campaign.reconfigure(folder / CONFIG)
     return campaign
+
+
+def open_or_start(folder: Path, config: Path | None, device: str) -> "Campaign":
+    """The same, or a new campaign if the folder holds none yet. `config` serves a folder without a campaign.toml."""
+    from gpsnap_torch import Campaign
+    from gpsnap_torch.campaign.store import holds_campaign
+
+    own = folder / CONFIG
+    if config and own.exists() and not (config.exists() and config.samefile(own)):
+        raise InputError(f"{folder} has its own {CONFIG}; edit that, and leave out --config.")
+    if not holds_campaign(folder) and (config or own.exists()):
+        return Campaign.create(folder, config or own, device=device)
+    campaign = open_campaign(folder, device)
+    if config:
+        campaign.reconfigure(config)
+    return campaign
+
+
+def as_edited(folder: Path, stored: "Config") -> "Config":
+    """`stored`, with what campaign.toml now says about reading logs and showing errors. Nothing is written."""
+    from gpsnap_torch.config import read_config
+
+    edited = read_config(folder / CONFIG) if (folder / CONFIG).exists() else stored
+    return stored.model_copy(update={k: v for k, v in edited if k in ("log", "specification", "units")})
 
 
 def open_schedule(source: Path, device: str) -> "Schedule":

@@ -4,7 +4,7 @@ import json
 import os
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from subprocess import list2cmdline
 from typing import Annotated, Any
@@ -12,6 +12,8 @@ from typing import Annotated, Any
 import typer
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+
+_IN_ASCII = {"µ": "u", "²": "^2", "·": "*", "±": "+/-", "×": "x", "σ": "sigma", "δ": "delta", "−": "-", "→": "->"}
 
 
 def say(text: str, *, error: bool = False) -> None:
@@ -41,10 +43,13 @@ def typed(path: Path) -> str:
     return list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))
 
 
-def named(names: Sequence[str], values: Sequence[float], digits: int = 6) -> str:
-    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in zip(names, values, strict=True))
+def named(values: Sequence[float], units: Mapping[str, str], digits: int = 6) -> str:
+    """Values that must be set on a machine, and so keep their digits, in SI. `units` are by name."""
+    pairs = zip(units.items(), values, strict=True)
+    return ", ".join(f"{name} = {value:.{digits}g} {unit}".rstrip() for (name, unit), value in pairs)
 
 
 def _printable(text: str) -> str:
+    """With our symbols spelt out where the console's code page lacks them."""
     encoding = sys.stdout.encoding or "utf-8"
-    return "".join(c if c.isprintable() else "?" for c in text).encode(encoding, "replace").decode(encoding)
+    return "".join(c if c.isprintable() and c.encode(encoding, "ignore") else _IN_ASCII.get(c, "?") for c in text)

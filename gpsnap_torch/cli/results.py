@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from gpsnap_torch.cli.folder import REPORT, SIMULATION, Device, Folder, Source, open_campaign, open_schedule
+from gpsnap_torch.cli.folder import REPORT, SIMULATION, Device, Folder, Source, open_campaign
 from gpsnap_torch.cli.output import Json, named, print_json, print_table, say
 from gpsnap_torch.errors import InputError
 
@@ -19,22 +19,30 @@ def predict(
     as_json: Json = False,
 ) -> None:
     """Print the parameters and their uncertainty at positions."""
-    schedule = open_schedule(source, device)
+    from gpsnap_torch import Schedule
+    from gpsnap_torch.io.labels import parameter_units, units_of
+    from gpsnap_torch.merit.units import Units
+    from gpsnap_torch.merit.wording import uncertain
+
+    campaign = None if source.is_file() else open_campaign(source, device)
+    schedule = campaign.schedule() if campaign else Schedule.load(source, device=device)
     places = [_position(text, schedule.variables) for text in positions]
     prediction = schedule.predict(places)
     means, stds, outside = prediction.mean.tolist(), prediction.std.tolist(), prediction.outside.tolist()
     if as_json:
         labels = {"variables": schedule.variables, "names": schedule.names}
         return print_json(labels | {"positions": places, "mean": means, "std": stds, "outside": outside})
+    units = Units.from_config(campaign.config, campaign.basis.axes) if campaign else units_of(schedule)
+    symbols = parameter_units(schedule, units)
     rows = [
-        [named(schedule.variables, place), name, f"{value:.9g}", f"{sigma:.2g}"]
+        [named(place, units.variables), name, symbols[name], uncertain(value, sigma), f"{sigma:.2g}"]
         for place, mean, std in zip(places, means, stds, strict=True)
         for name, value, sigma in zip(schedule.names, mean, std, strict=True)
     ]
-    print_table(["position", "parameter", "mean", "std"], rows, text_columns=2)
+    print_table(["position", "parameter", "unit", "mean", "std"], rows, text_columns=3)
     for place, beyond in zip(places, outside, strict=True):
         if beyond:
-            say(f"Note: {named(schedule.variables, place)} lies outside the trained range.", error=True)
+            say(f"Note: {named(place, units.variables)} lies outside the trained range.", error=True)
 
 
 def report(

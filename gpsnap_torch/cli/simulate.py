@@ -3,18 +3,23 @@
 import sys
 from itertools import count
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from gpsnap_torch.cli.folder import REPORT, SIMULATION, Device
-from gpsnap_torch.cli.output import named, print_table, say
+from gpsnap_torch.cli.output import say
+from gpsnap_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from gpsnap_torch import Campaign, SimulatedMachine
+    from gpsnap_torch.config import Config
+
+_SOURCE = "stage, beam, gantry, paper, or a configuration with a plant."
 
 
 def run(
-    source: Annotated[
-        str, typer.Argument(metavar="PRESET_OR_TOML", help="beam, gantry, paper, or a configuration with a plant.")
-    ],
+    source: Annotated[str, typer.Argument(metavar="PRESET_OR_TOML", help=_SOURCE)],
     out: Annotated[Path | None, typer.Option(help="Default: a new folder in runs.", metavar="DIR")] = None,
     device: Device = "cpu",
 ) -> None:
@@ -22,37 +27,59 @@ def run(
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    from gpsnap_torch import Campaign, SimulatedMachine, Trial, run_campaign
-    from gpsnap_torch.campaign.placement import survey
+    from gpsnap_torch import Trial, run_campaign
+    from gpsnap_torch.cli.summary import in_brief, print_figures, print_verdict
     from gpsnap_torch.config import read_config
-    from gpsnap_torch.io import write_report
+    from gpsnap_torch.io.report.campaign import write_evidence
+    from gpsnap_torch.io.report.evidence import Evidence
     from gpsnap_torch.io.writers import write_json
+    from gpsnap_torch.merit import Gauge
 
     config, folder = read_config(source), out or _new_folder(Path(source).stem)
-    rehearsal = Campaign.create(None, config, device=device)  # so that a mistake leaves no folder behind
-    machine = SimulatedMachine.from_config(config, rehearsal.model.controller)
-    machine.loop(survey(rehearsal.definition))
-    campaign = Campaign.create(folder, config, device=device)
+    campaign, machine = _start(folder, config, device)
     write_json(folder / SIMULATION, config.model_dump(mode="json", exclude_defaults=True))
+    gauge = Gauge.from_config(config, campaign.basis.axes, campaign.reference.position.cpu())
 
     columns = *Progress.get_default_columns()[:2], MofNCompleteColumn()
     with Progress(*columns, console=Console(), transient=True, disable=not sys.stdout.isatty()) as progress:
         task = progress.add_task("Learning", total=config.learning.max_trials)
 
         def show(trial: Trial) -> None:
-            norm = campaign.definition.problem.norm(campaign.results[-1].error)
-            say(f"trial {trial.number:3d}  error {norm:.3e}  {named(list(config.positions), trial.position.tolist())}")
+            figures = gauge.measure(campaign.results[-1].error.cpu(), trial.reference)
+            say(f"trial {trial.number:3d}  {in_brief(gauge, figures)}  at {gauge.units.place(trial.position.tolist())}")
             progress.advance(task)
 
         run_campaign(campaign, machine, show)
         progress.update(task, description="Writing the report")
-        comparison = write_report(folder / REPORT, campaign, machine)
-    assert comparison is not None
+        evidence = Evidence(campaign, machine)
+        verdict = write_evidence(folder / REPORT, evidence)
     say("")
-    say(f"{len(campaign.results)} trials at {len(campaign.schedule().positions)} positions: {campaign.finished}.")
-    rows = [[k, f"{comparison.norm(k).max():.3e}", f"{comparison.worst_ratio(k):,.3f}"] for k in comparison.errors]
-    print_table(["feedforward", "largest error", "largest ratio to best"], rows)
+    say("Simulated error, at the worst position:")
+    entries = [([kind], errors.figures) for kind, errors in evidence.simulated.items()]
+    print_figures(gauge, ["feedforward"], entries, text_columns=1)
+    say("")
+    print_verdict(verdict)
     say(f"Report: {(folder / REPORT).absolute()}")
+
+
+def _start(folder: Path, config: "Config", device: str) -> tuple["Campaign", "SimulatedMachine"]:
+    """The machine needs the campaign's controller. If it then cannot be built, nothing is left behind."""
+    from gpsnap_torch import Campaign, SimulatedMachine
+    from gpsnap_torch.campaign.placement import survey
+
+    new_folders, present = [path for path in (folder, *folder.parents) if not path.exists()], set(folder.glob("*"))
+    campaign = Campaign.create(folder, config, device=device)
+    try:
+        machine = SimulatedMachine.from_config(config, campaign.model.controller)
+        machine.loop(survey(campaign.definition))
+    except InputError:
+        for file in set(folder.glob("campaign.sqlite*")) - present:
+            file.unlink()
+        for path in new_folders:
+            if not any(path.iterdir()):
+                path.rmdir()
+        raise
+    return campaign, machine
 
 
 def _new_folder(name: str) -> Path:

@@ -1,24 +1,20 @@
 """A campaign on real hardware, through files: `init`, `ask`, `tell`, `status` and `undo`."""
 
-from enum import StrEnum
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from gpsnap_torch.cli.folder import CONFIG, Device, Folder, open_campaign
-from gpsnap_torch.cli.output import Json, named, print_json, print_table, say, typed
+from gpsnap_torch.cli.exchange import Format, TrialFormat, next_trial, tell_logs, write_trial
+from gpsnap_torch.cli.folder import CONFIG, Device, Folder, OtherConfig, as_edited, open_or_start
+from gpsnap_torch.cli.output import Json, named, print_json, say, typed
 from gpsnap_torch.errors import InputError
-
-
-class TrialFormat(StrEnum):
-    csv = "csv"
-    mat = "mat"
 
 
 def init(
     target: Annotated[Path, typer.Argument(metavar="DIR", help="A new campaign's folder, or a .toml file.")],
-    preset: Annotated[str | None, typer.Option(help="Start from beam, gantry or paper instead.")] = None,
+    preset: Annotated[str | None, typer.Option(help="Start from stage, beam, gantry or paper instead.")] = None,
 ) -> None:
     """Write a commented configuration to edit."""
     from gpsnap_torch.campaign.store import holds_campaign, occupied
@@ -39,53 +35,42 @@ def init(
 
 def ask(
     folder: Folder,
-    file_format: Annotated[TrialFormat, typer.Option("--format", help="Of the trial's file.")] = TrialFormat.csv,
-    config: Annotated[Path | None, typer.Option(help=f"A configuration other than DIR/{CONFIG}.")] = None,
+    file_format: Format = TrialFormat.csv,
+    config: OtherConfig = None,
     device: Device = "cpu",
     as_json: Json = False,
 ) -> None:
     """Write the next trial to DIR/asked. It stays the same until it is told. The first call starts the campaign."""
-    from gpsnap_torch import Campaign
-    from gpsnap_torch.campaign.store import holds_campaign
-    from gpsnap_torch.io import write_setpoints
+    from gpsnap_torch.merit.units import Units
+    from gpsnap_torch.merit.wording import quantity
 
-    if config and (folder / CONFIG).exists() and not (config.exists() and config.samefile(folder / CONFIG)):
-        raise InputError(f"{folder} has its own {CONFIG}; edit that, and leave out --config.")
-    if not holds_campaign(folder) and (config or (folder / CONFIG).exists()):
-        campaign = Campaign.create(folder, config or folder / CONFIG, device=device)
-    else:
-        campaign = open_campaign(folder, device)
-        if config:
-            campaign.reconfigure(config)
-    waiting, trial = campaign.pending, campaign.ask()
-    if waiting and not (
-        trial and trial.position.equal(waiting.position) and trial.parameters.equal(waiting.parameters)
-    ):
-        say(f"Note: trial {waiting.number} broke a new limit and was withdrawn. Do not tell a log of it.", error=True)
-    if trial is None:
+    campaign = open_or_start(folder, config, device)
+    if (trial := next_trial(campaign)) is None:
         if as_json:
             return print_json({"trial": None, "finished": campaign.finished})
         return say(f"The campaign is over: {campaign.finished}. Next: gpsnap report {typed(folder)}")
-    files = write_setpoints(folder / "asked" / f"trial_{trial.number:03d}.{file_format}", campaign, trial)
-    variables, names = list(campaign.config.positions), campaign.basis.names
+    files, basis = write_trial(folder, campaign, trial, file_format), campaign.basis
     if as_json:
         return print_json(
             {
                 "trial": trial.number,
-                "position": dict(zip(variables, trial.position.tolist(), strict=True)),
-                "parameters": dict(zip(names, trial.parameters.tolist(), strict=True)),
+                "position": dict(zip(campaign.config.positions, trial.position.tolist(), strict=True)),
+                "parameters": dict(zip(basis.names, trial.parameters.tolist(), strict=True)),
                 "upcoming": trial.upcoming.tolist(),
                 "files": list(map(str, files)),
                 "finished": None,
             }
         )
+    units, peaks = Units.from_config(campaign.config, basis.axes), trial.feedforward.abs().amax(0).tolist()
+    forces = [f"{axis} = {quantity(peak, units.force(axis))}" for axis, peak in zip(basis.axes, peaks, strict=True)]
     say(f"Trial {trial.number} of at most {campaign.config.learning.max_trials}")
-    say(f"  position:   {named(variables, trial.position.tolist())}")
-    say(f"  parameters: {named(names, trial.parameters.tolist(), 9)}")
-    say(f"  peak force: {named(campaign.basis.axes, trial.feedforward.abs().amax(0).tolist(), 4)}")
+    say(f"  position:   {named(trial.position.tolist(), units.variables)}")
+    say(f"  duration:   {quantity(len(trial.reference) * campaign.config.sample_time, 's')}")
+    say(f"  parameters: {named(trial.parameters.tolist(), units.parameters(basis), 9)}")
+    say(f"  peak force: {', '.join(forces)}")
     for position in trial.upcoming.tolist():
-        say(f"  later:      {named(variables, position)}")
-    say(f"Run {files[0]} at that position, then: gpsnap tell {typed(folder)} LOG")
+        say(f"  later:      {named(position, units.variables)}")
+    say(f"Run {files[0]} from that position, then: gpsnap tell {typed(folder)} LOG")
 
 
 def tell(
@@ -97,11 +82,9 @@ def tell(
     accept: Annotated[bool, typer.Option("--accept", help="Keep a trace that was flagged as suspect.")] = False,
 ) -> None:
     """Record the trial that was asked for. A log that is refused changes nothing."""
-    import numpy as np
-
     from gpsnap_torch import Campaign
-    from gpsnap_torch.config import read_config
-    from gpsnap_torch.logs import read_trial
+    from gpsnap_torch.cli.summary import print_assessment, print_figures
+    from gpsnap_torch.merit import Gauge
 
     campaign = Campaign.open(folder)
     if (trial := campaign.pending) is None:
@@ -110,52 +93,29 @@ def tell(
         raise InputError(f"{cause}; run `gpsnap ask {typed(folder)}` for the next.")
     if number not in (None, trial.number):
         raise InputError(f"trial {trial.number} is the one waiting, not trial {number}.")
-    layout = (read_config(folder / CONFIG) if (folder / CONFIG).exists() else campaign.config).log
-    axes, step = campaign.basis.axes, campaign.config.sample_time
-    try:
-        recordings = [read_trial(log, layout, trial.reference.numpy(), step, axes) for log in logs]
-    except InputError as error:
-        raise InputError(f"trial {trial.number}: {error}") from None
-    errors, forces = np.stack([log.error for log in recordings]), [log.force for log in recordings]
-    campaign.tell(trial, errors, force=None if layout.force is None else forces, accept=accept)
-    say(f"Trial {trial.number} recorded. RMS error: {named(axes, np.sqrt((errors.mean(0) ** 2).mean(0)), 4)}")
+    config = as_edited(folder, campaign.config)
+    gauge = Gauge.from_config(config, campaign.basis.axes, campaign.reference.position)
+    errors = tell_logs(campaign, trial, logs, config.log, accept)
+    say(f"Trial {trial.number} recorded. Measured error:")
+    print_figures(gauge, [], [([], gauge.measure(errors.mean(0), trial.reference))])
     if len(logs) > 1:
-        say(f"Averaged {len(logs)} logs. Noise in each: {named(axes, np.sqrt(errors.var(0, ddof=1).mean(0)), 3)}")
+        say(f"Averaged {len(logs)} logs. Noise in each: {gauge.each(errors.var(0, ddof=1).mean(0) ** 0.5)} RMS.")
+    with suppress(InputError):  # the trial is recorded, even if a kernel of the user's own is missing here
+        print_assessment(gauge, campaign.assess())
     say(f"Next: gpsnap ask {typed(folder)}")
 
 
 def status(folder: Folder, as_json: Json = False) -> None:
-    """Show the trials so far and what comes next."""
-    from gpsnap_torch.campaign.store import Store, holds_campaign
+    """Show the trials so far, what further ones would gain, and what comes next."""
+    from gpsnap_torch.campaign.store import holds_campaign
+    from gpsnap_torch.cli.progress import Progress
 
     if not holds_campaign(folder) and (folder / CONFIG).exists():
         if as_json:
             return print_json({"told": 0, "max_trials": None, "pending": None, "finished": None, "trials": []})
         return say(f"The campaign has not begun. Next: gpsnap ask {typed(folder)}")
-    store = Store.open(folder)
-    with store.transaction():
-        settings, rows = store.settings(), store.rows()
-    variables, axes = list(settings["config"]["positions"]), settings["axes"]
-    budget, finished = settings["config"]["learning"]["max_trials"], settings["finished"]
-    pending = rows[-1] if rows and not rows[-1].told else None
-    told = [
-        (row.number, row.asked["position"].tolist(), ((row.told["recordings"].mean(0) ** 2).mean(0) ** 0.5).tolist())
-        for row in rows
-        if row.told
-    ]
-    if as_json:
-        trials = [dict(zip(("trial", "position", "rms_error"), entry, strict=True)) for entry in told]
-        summary = {"told": len(told), "max_trials": budget, "pending": pending and pending.number}
-        return print_json(summary | {"finished": finished, "trials": trials})
-    if told:
-        cells = [[str(k), *(f"{x:.6g}" for x in position), *(f"{e:.3e}" for e in rms)] for k, position, rms in told]
-        print_table(["trial", *variables, *(f"RMS error {axis}" for axis in axes)], cells)
-    say(f"{len(told)} of at most {budget} trials told.")
-    if pending:
-        where = named(variables, pending.asked["position"].tolist())
-        say(f"Trial {pending.number} waits at {where}. Next: gpsnap tell {typed(folder)} LOG")
-    else:
-        say(f"The campaign is over: {finished}." if finished else f"Next: gpsnap ask {typed(folder)}")
+    progress = Progress(folder)
+    return print_json(progress.to_json()) if as_json else progress.show()
 
 
 def undo(folder: Folder) -> None:

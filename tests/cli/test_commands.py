@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from gpsnap_torch import Campaign, Schedule
+from gpsnap_torch import Campaign, Schedule, SimulatedMachine
 
 
 def edit(path, old, new):
@@ -39,17 +39,19 @@ def waiting(gpsnap, beam):
 
 
 @pytest.mark.parametrize(("name", "trials"), [("beam", 8), ("gantry", 5)])
-def test_a_campaign_through_files_matches_the_one_in_process(gpsnap, request, name, trials):
-    campaign, machine = request.getfixturevalue(name)
+def test_a_campaign_through_files_matches_the_one_in_process(gpsnap, name, trials):
+    campaign = Campaign.create(None, name)
+    machine = SimulatedMachine.from_config(name, campaign.model.controller)
     gpsnap("init", "run", "--preset", name)
-    for expected in campaign.results[:trials]:
-        asked = json.loads(gpsnap("ask", "run", "--json"))
+    for _ in range(trials):
+        expected, asked = campaign.ask(), json.loads(gpsnap("ask", "run", "--json"))
+        campaign.tell(expected, measured := machine(expected))
         position = json.loads(Path(asked["files"][1]).read_text())["position"]
         reference, force = np.hsplit(np.loadtxt(asked["files"][0], delimiter=",", skiprows=1)[:, 1:], 2)
         assert position == list(asked["position"].values()) == expected.position.tolist()
-        planned = campaign.basis.apply(campaign.reference, expected.parameters).numpy()
+        planned = expected.feedforward.numpy()
         assert np.allclose(force, planned, rtol=0, atol=1e-6 * abs(planned).max())
-        error = expected.error - machine.loop(position).process_sensitivity.simulate(force - planned)
+        error = measured - machine.loop(position).process_sensitivity.simulate(force - planned)
         assert "recorded" in gpsnap("tell", "run", save_log("log.csv", reference, error.numpy()))
     assert json.loads(gpsnap("status", "run", "--json"))["told"] == trials
     assert "measured trials" in Path(gpsnap("report", "run").removeprefix("Report: ").strip()).read_text()
@@ -87,7 +89,7 @@ def test_several_logs_give_a_noise_estimate(gpsnap, waiting):
     reference, error = waiting
     noise = np.random.default_rng(0).normal(0, 5e-8, (3, *error.shape))
     said = gpsnap("tell", "run", *(save_log(f"{k}.csv", reference, error + noise[k]) for k in range(3)))
-    assert float(said.split("Noise in each: x = ")[1].split()[0]) == pytest.approx(5e-8, rel=0.05)
+    assert float(said.split("Noise in each: ")[1].split(" nm RMS")[0]) == pytest.approx(50, rel=0.05)
 
 
 def test_edits_to_the_configuration_take_effect(gpsnap, waiting):

@@ -1,0 +1,77 @@
+"""How far a campaign is, read from its folder without torch."""
+
+from pathlib import Path
+from typing import Any
+
+from gpsnap_torch.campaign.store import Store
+from gpsnap_torch.cli.folder import CONFIG, as_edited
+from gpsnap_torch.cli.output import named, say, typed
+from gpsnap_torch.cli.summary import print_assessment, print_figures
+from gpsnap_torch.config import Config
+from gpsnap_torch.errors import InputError
+from gpsnap_torch.learners.assessment import Assessment
+from gpsnap_torch.merit import Gauge
+from gpsnap_torch.merit.wording import quantity
+
+
+class Progress:
+    def __init__(self, folder: Path) -> None:
+        store = Store.open(folder)
+        with store.transaction():
+            settings, rows, move = store.settings(), store.rows(), store.arrays()["position"]
+        config = Config.model_validate(settings["config"])
+        try:
+            self.gauge = Gauge.from_config(as_edited(folder, config), settings["axes"], move)
+        except InputError as error:
+            say(f"Note: the edits to {CONFIG} are not used: {error}", error=True)
+            self.gauge = Gauge.from_config(config, settings["axes"], move)
+        self.folder, self.budget, self.finished = folder, config.learning.max_trials, settings["finished"]
+        self.pending = rows[-1] if rows and not rows[-1].told else None
+        self.told = [
+            (row, self.gauge.measure(row.told["recordings"].mean(0), row.asked.get("reference", move)))
+            for row in rows
+            if row.told
+        ]
+        self.assessment = Assessment()
+
+    def to_json(self) -> dict[str, Any]:
+        assessment = self.assessment
+        return {
+            "told": len(self.told),
+            "max_trials": self.budget,
+            "pending": self.pending and self.pending.number,
+            "finished": self.finished,
+            "trials": [
+                {
+                    "trial": row.number,
+                    "position": row.asked["position"].tolist(),
+                    "rms_error": figures.rms.tolist(),
+                    "measured": figures.to_json(),
+                }
+                for row, figures in self.told
+            ],
+            "band": self.gauge.band.tolist(),
+            "window": self.gauge.window,
+            "predicted_rms_error": assessment.stages,
+            "further_gain": assessment.gain,
+            "warnings": assessment.warnings,
+        }
+
+    def show(self) -> None:
+        units, folder = self.gauge.units.variables, typed(self.folder)
+        if self.told:
+            say("Measured error:")
+            entries = [
+                ([str(row.number), *map(quantity, row.asked["position"], units.values())], figures)
+                for row, figures in self.told
+            ]
+            print_figures(self.gauge, ["trial", *units], entries)
+        say(f"{len(self.told)} of at most {self.budget} trials told.")
+        print_assessment(self.gauge, self.assessment)
+        if self.pending:
+            where = named(self.pending.asked["position"].tolist(), units)
+            say(f"Trial {self.pending.number} waits at {where}. Next: gpsnap tell {folder} LOG")
+        elif self.finished:
+            say(f"The campaign is over: {self.finished}. Next: gpsnap report {folder}")
+        else:
+            say(f"Next: gpsnap ask {folder}")

@@ -1,0 +1,70 @@
+"""Errors and what is predicted of them, as the commands print them. This module does not use torch."""
+
+import shutil
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from gpsnap_torch.cli.output import print_table, say
+from gpsnap_torch.learners.assessment import Assessment
+from gpsnap_torch.merit.gauge import HEADINGS, Figures, Gauge
+from gpsnap_torch.merit.outlook import outlook
+from gpsnap_torch.merit.wording import percent
+
+if TYPE_CHECKING:
+    from gpsnap_torch.io.report.page import Verdict
+
+
+def print_figures(
+    gauge: Gauge, headings: Sequence[str], entries: Sequence[tuple[Sequence[str], Figures]], *, text_columns: int = 0
+) -> None:
+    """A row for each entry and axis: the entry's own cells, under `headings`, and then its figures."""
+    several = len(gauge.axes) > 1
+    rows = [
+        [*(cell * (k == 0) for cell in cells), *[axis] * several, *gauge.cells(figures, k)]
+        for cells, figures in entries
+        for k, axis in enumerate(gauge.axes)
+    ]
+    print_table([*headings, *["axis"] * several, *HEADINGS], rows, text_columns=text_columns)
+    say(gauge.conditions())
+
+
+def in_brief(gauge: Gauge, figures: Figures) -> str:
+    """The figures that fit on a trial's line."""
+    return f"RMS {gauge.each(figures.rms)}; peak {gauge.each(figures.peak)}"
+
+
+def print_assessment(gauge: Gauge, assessment: Assessment) -> None:
+    if assessment.stages:
+        *_, error = assessment.stages.values()
+        doubt = f" (±{percent(assessment.doubt)})" if assessment.doubt and assessment.doubt >= 0.01 else ""
+        say(f"Predicted RMS error with the schedule so far: {gauge.each(error)}{doubt}.")
+    if gauge.limits and assessment.traces:
+        misses = gauge.misses(gauge.worst(assessment.traces))
+        say(f"The specification is predicted to be {'missed: ' + '; '.join(misses) if misses else 'met'}.")
+    if assessment.gain is not None:
+        say(outlook(assessment.gain))
+    print_warnings(assessment.warnings)
+
+
+def print_verdict(verdict: "Verdict") -> None:
+    """What a report opens with."""
+    for headline in verdict.headlines:
+        say(f"{' and '.join(headline.sources).capitalize()}: {'; '.join(headline.lines)}.")
+        _say_wrapped(headline.detail, "  ")
+    for question, sentences in verdict.findings.items():
+        if sentences:
+            _say_wrapped(f"{question}: {' '.join(sentences)}")
+    print_warnings(verdict.warnings)
+
+
+def print_warnings(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        say(f"Warning: {warning}")
+
+
+def _say_wrapped(text: str, indent: str = "") -> None:
+    for line in textwrap.wrap(
+        text, shutil.get_terminal_size((120, 24)).columns - 1, initial_indent=indent, subsequent_indent="  "
+    ):
+        say(line)
