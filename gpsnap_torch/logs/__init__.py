@@ -1,4 +1,4 @@
-"""Machine logs as they come: text, TwinCAT Scope, MATLAB, NumPy and TDMS files. This layer does not use torch."""
+"""Machine logs as they come: their formats, their channels, and the trial within one. This layer does not use torch."""
 
 from gpsnap_torch.logs.alignment.trial import TrialLog, read_trial
 from gpsnap_torch.logs.channels.layout import LogLayout

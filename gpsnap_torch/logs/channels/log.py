@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,6 +48,35 @@ class Channel:
                 "export it in a unit such as m, mm, rad, N, s or Hz."
             )
         return self.values * unit.size
+
+
+class Tag(NamedTuple):
+    """A column of recurring text. Row `k` holds `words[codes[k]]`, or nothing where the code is NaN."""
+
+    words: list[str]
+    codes: Array
+
+
+@dataclass
+class Contents:
+    """What a format finds in a file, before the channels get their time.
+
+    Attributes:
+        channels: with `time` where the format itself gives it, or with `sample_time` where the file only states that.
+        unreadable: by label, what each entry holds that is no channel.
+        misspelled: the labels among those whose text resembles numbers, such as `2 Hz`.
+        tags: by label, the columns of text that may say which signal each row belongs to.
+    """
+
+    channels: list[Channel] = field(default_factory=list)
+    unreadable: dict[str, str] = field(default_factory=dict)
+    misspelled: list[str] = field(default_factory=list)
+    tags: dict[str, Tag] = field(default_factory=dict)
+
+    def add(self, name: str, values: NDArray[Any], time: Array | None = None, unit: str | None = None) -> None:
+        """Add `(samples,)` of any numeric type. Complex values become `name_re` and `name_im`."""
+        parts = {"_re": values.real, "_im": values.imag} if values.dtype.kind == "c" else {"": values}
+        self.channels += [Channel(name + end, part.astype(np.float64), time, unit) for end, part in parts.items()]
 
 
 def describe(channel: Channel) -> str:
@@ -126,7 +155,7 @@ def answers_to(name: str, query: str, nested: bool = True) -> bool:
     """Whether `query` is `name`, but for letter case, a unit suffix, a copy number and (if `nested`) its parents."""
     plain, query = re.sub(r"#\d+$", "", name), query.casefold()
     forms = [form.casefold() for form in (name, plain, split_suffix(plain)[0])]
-    return query in forms or (nested and any(form.endswith(("." + query, "/" + query)) for form in forms))
+    return query in forms or (nested and any(form.endswith(("." + query, "/" + query, ":" + query)) for form in forms))
 
 
 def refuse_unreadable(log: Log, names: Iterable[str] | None = None) -> None:

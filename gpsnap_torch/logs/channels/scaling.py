@@ -2,19 +2,42 @@
 
 from collections.abc import Collection
 
+import numpy as np
+
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.logs.channels.log import Array, Channel, describe
+from gpsnap_torch.logs.channels.timing import spacing
 from gpsnap_torch.logs.channels.units import COUNTS, EFFORT, MOTION, TIME, Unit, is_unit, parse_unit
+
+_FRACTIONS = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
 def to_seconds(channel: Channel, given: str | None) -> Array:
+    """A time channel in s. Without a unit, a stated sample time or the size of Unix time stamps may show it."""
     unit = _resolve(channel, given, TIME, "time_unit", "s, ms, us, ns or day")
+    unit = unit or parse_unit(epoch_unit(channel.values) or _unit_of_steps(channel) or "", TIME)
     if unit is None and _is_serial_date(channel.values):
         raise InputError(
             f"{describe(channel)} is ambiguous, as {channel.values[0]:.12g} may be seconds or a spreadsheet's date; "
             "set time_unit to 's' or 'day' (--time-unit)."
         )
     return channel.values * (unit.size if unit else 1.0)
+
+
+def epoch_unit(values: Array) -> str | None:
+    """The unit in which `values` count from 1970 to a date in this century, in steps of 1 µs to 1 s."""
+    known = values[np.isfinite(values)]
+    step = np.ptp(known) / (len(known) - 1) if len(known) > 1 else 0
+    fitting = (unit for unit, size in _FRACTIONS.items() if 9.5e8 < known[0] * size < 4.1e9 and 1e-6 <= step * size < 1)
+    return next(fitting, None) if step else None
+
+
+def _unit_of_steps(channel: Channel) -> str | None:
+    """The unit in which `channel` advances by the sample time that its file states."""
+    step = spacing(channel.values) if channel.sample_time else None
+    if not step or not channel.sample_time:
+        return None
+    return next((unit for unit, size in _FRACTIONS.items() if abs(step * size / channel.sample_time - 1) < 0.1), None)
 
 
 def _is_serial_date(values: Array) -> bool:

@@ -1,6 +1,7 @@
 """Picks the channels of a trial from a log, and converts them to SI."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,8 @@ def select(log: Log, layout: LogLayout, axes: Sequence[str]) -> dict[str, list[C
     used = [channel.name for channels in chosen.values() for channel in channels]
     if twice := next((name for name in used if used.count(name) > 1), None):
         raise InputError(f"channel {twice!r} is used for two signals; name a channel of its own for each in [log].")
-    return chosen
+    shared = iter(synchronise([channel for channels in chosen.values() for channel in channels]))
+    return {role: [next(shared) for _ in channels] for role, channels in chosen.items()}
 
 
 def in_si(chosen: dict[str, list[Channel]], layout: LogLayout, axes: Sequence[str]) -> dict[str, Array]:
@@ -86,6 +88,24 @@ def _check_units_stated(channels: list[Channel]) -> None:
                 f"{describe(bare[0])} has no unit while {channel.name!r} is in {channel.unit}, which is ambiguous; "
                 "set `unit` in [log], or state it in the file."
             )
+
+
+def synchronise(channels: list[Channel]) -> list[Channel]:
+    """The channels from the moment at which the last of them begins. Those without time stay as they are."""
+    starts = {c.name: c.time[0] for c in channels if c.time is not None and len(c.time) and np.isfinite(c.time[0])}
+    latest, shared = max(starts.values(), default=0), []
+    for channel in channels:
+        if channel.time is not None and starts.get(channel.name, latest) < latest:
+            begun = channel.time >= latest - (channel.sample_time or 0) / 2
+            if not begun.any():
+                raise InputError(
+                    f"channel {channel.name!r} ends before {max(starts, key=starts.__getitem__)!r} begins; "
+                    "record them together."
+                )
+            first = int(np.argmax(begun))
+            channel = replace(channel, values=channel.values[first:], time=channel.time[first:])
+        shared.append(channel)
+    return shared
 
 
 def common_length(channels: list[Channel]) -> int:

@@ -29,7 +29,10 @@ def spacing(time: Array) -> float | None:
         rough = float(np.sum(centred * stamps) / np.sum(centred**2))
     elif (ordinary := np.abs(steps / rough - 1) < 0.7).any():
         rough = float(steps[ordinary].mean())
-    return float(f"{rough:.7g}")
+    # Stamps as large as Unix time have few digits left for the fraction.
+    blur = 2 * np.spacing(np.abs(time[index]).max()) / (index[-1] - index[0])
+    rounded = [float(f"{rough:.{digits}g}") for digits in range(3, 8)]
+    return next((value for value in rounded if abs(value - rough) <= blur), rounded[-1])
 
 
 def first_break(time: Array, sample_time: float) -> int | None:

@@ -64,8 +64,7 @@ _UNITS = {
 _NO_UNIT = re.compile(r"[-'\"]*|1|none|units?:?", re.IGNORECASE)
 _BRACKETS = re.compile(r"(.*\S)\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
 _NOTE = re.compile(r"%[A-Z]+\d[\w.:]*|.*\d:\d\d:\d\d.*")  # a PLC's address, or when the recording began
-_WORDED = re.compile(r"([^/].*?)(?<=\S)(?:\s+in\s+|\s*/\s*)([^\s/]+)", re.IGNORECASE)
-_QUOTIENT = re.compile(r"(.*\S)\s+(?:in|/)\s+(\S+)", re.IGNORECASE)  # `w in rad/s`
+_WORDED = re.compile(r"(?<=\S)(?:\s+in\s+|\s*/\s*)", re.IGNORECASE)
 _LONGEST_LABEL = 500  # the patterns above take quadratic time
 # `_m` and `_s` often mean "measured" and "setpoint", so they count only after a word that leaves no doubt.
 _SUFFIX = re.compile(
@@ -90,7 +89,7 @@ def parse_unit(text: str, kinds: Collection[str] = ()) -> Unit | None:
 
 def is_unit(text: str) -> bool:
     """Whether `text` is a known unit, a quotient such as mm/s², (m/s^2)/N or g/N, or a level in dB."""
-    if re.match(r"\s*dB\b", text, re.IGNORECASE):
+    if re.fullmatch(r"dB(?: re[f. ].*)?", text.strip(), re.IGNORECASE):
         return True
     parts = [part.strip("() ").rstrip("^*23²³") for part in text.split("/")]
     return all(parse_unit(part) or parse_unit(part, MOTION) or (part == "g" and len(parts) > 1) for part in parts)
@@ -120,8 +119,9 @@ def split_label(label: str) -> tuple[str, str | None]:
             return name, clean_unit(square)
         if round_ is not None and is_unit(round_):
             return name, round_.strip()
-    if (match := _QUOTIENT.fullmatch(label) or _WORDED.fullmatch(label)) and is_unit(match[2]):
-        return match[1], match[2]
+    for match in () if label.startswith("/") else _WORDED.finditer(label):  # `/motor/A` is a path
+        if is_unit(unit := label[match.end() :]):
+            return label[: match.start()], unit
     return label, split_suffix(label)[1]
 
 

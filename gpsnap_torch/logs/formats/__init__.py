@@ -1,1 +1,58 @@
-"""File formats, one a module."""
+"""File formats, one a module. To add one, write `recognises(source)` and `read(source)`, and list it below."""
+
+import warnings
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from gpsnap_torch.errors import InputError
+from gpsnap_torch.logs.channels.log import Contents
+from gpsnap_torch.logs.formats import (
+    codesys,
+    delimited,
+    excel,
+    labview,
+    matlab,
+    mdf,
+    numpy_arrays,
+    packed,
+    tdms,
+    twincat,
+    uff,
+    unread,
+)
+from gpsnap_torch.logs.formats.source import Source
+
+_FORMATS = {  # the first that recognises a file reads it
+    "MATLAB": matlab,
+    "NumPy": numpy_arrays,
+    "TDMS": tdms,
+    "MDF": mdf,
+    "Excel": excel,
+    "UFF": uff,
+    "unread": unread,
+    "TwinCAT": twincat,
+    "LabVIEW": labview,
+    "CODESYS": codesys,
+    "text": delimited,
+}
+
+
+def read_file(path: Path, encoding: str | None, decimal: str | None, time_unit: str | None) -> Contents:
+    """What a file holds, whatever its format. Any failure is an `InputError`."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f"{path}: expected '.' or ',' as the decimal mark, got {decimal!r}.")
+    kind = "compressed"
+    try:
+        with ExitStack() as stack, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            source = Source(path, packed.unpack(path, stack), encoding, decimal, time_unit)
+            kind = next(name for name, module in _FORMATS.items() if module.recognises(source))
+            return _FORMATS[kind].read(source)
+    except InputError:
+        raise
+    except MemoryError:
+        raise InputError(f"{path}: the content does not fit in memory; export a shorter part.") from None
+    except Exception as error:  # the libraries report damage with errors of every type
+        reason = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(f"{path}: this {kind} file is damaged or cut short ({reason}); save it again.") from error

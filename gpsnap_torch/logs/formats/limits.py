@@ -1,7 +1,12 @@
 """How large a file may be. Each limit is checked before the work that it guards."""
 
+import math
 import stat
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import IO
 
 from gpsnap_torch.errors import InputError
 
@@ -9,6 +14,8 @@ MAX_FILE_BYTES = 512 * 2**20
 MAX_SAMPLES = 10_000_000
 MAX_CHANNELS = 4096
 MAX_VALUES = 100_000_000
+HEAD_LINES = 1000  # of a text file, within which the data must begin
+CHUNK_BYTES = 2**21  # also the longest line
 
 
 def read_bytes(path: Path, count: int = -1) -> bytes:
@@ -42,17 +49,78 @@ class Budget:
         self.path = path
         self.channels = 0
         self.values = 0
+        self.bytes = 0
 
     def spend(self, samples: int, channels: int = 1) -> None:
         self.channels += channels
         self.values += samples * channels
+        self.check(samples, self.channels, self.values)
+
+    def spend_array(self, shape: Sequence[int], channels: bool = True) -> None:
+        """Count an array whose longest dimension is time. Without `channels`, it adds only to the values."""
+        if (size := math.prod(shape)) > 1:
+            self.values += size
+            self.channels += channels * size // max(shape)
+            self.check(max(shape), max(self.channels, size // max(shape)), self.values)
+
+    def spend_values(self, count: int) -> None:
+        self.values += count
+        self.check(values=self.values)
+
+    def spend_bytes(self, count: int, limit: int | None = None) -> None:
+        """Count what unpacking gives, against the limit of a file's size unless there is another."""
+        self.bytes += count
+        limit = limit or MAX_FILE_BYTES
+        if self.bytes > limit:
+            raise self._refusal(f"{limit // 2**20} MiB when unpacked")
+
+    def spend_binary(self, count: int) -> None:
+        """Count unpacked bytes of binary numbers, of which there may be as many as the values need."""
+        self.spend_bytes(count, max(MAX_FILE_BYTES, 8 * MAX_VALUES))
+
+    def check(self, samples: int = 0, channels: int = 0, values: int = 0) -> None:
         for count, limit, what in (
             (samples, MAX_SAMPLES, "samples per channel"),
-            (self.channels, MAX_CHANNELS, "channels"),
-            (self.values, MAX_VALUES, "values in all"),
+            (channels, MAX_CHANNELS, "channels"),
+            (values, MAX_VALUES, "values in all"),
         ):
             if count > limit:
-                raise InputError(
-                    f"{self.path}: the file holds more than the limit of {limit:,} {what}; "
-                    "export a shorter part or fewer channels."
-                )
+                raise self._refusal(f"{limit:,} {what}")
+
+    def _refusal(self, limit: str) -> InputError:
+        return InputError(
+            f"{self.path}: the file holds more than the limit of {limit}; export a shorter part or fewer channels."
+        )
+
+
+def check_table(stream: IO[bytes], budget: Budget, row_marks: Sequence[bytes], cell_marks: Sequence[bytes]) -> None:
+    """Count rows and cells by their commonest marks, so that far too large a table is never held in memory."""
+    counts = Counter[bytes]()
+    while chunk := stream.read(CHUNK_BYTES):
+        counts.update({mark: chunk.count(mark) for mark in (*row_marks, *cell_marks)})
+        rows, cells = (max(counts[mark] for mark in marks) for marks in (row_marks, cell_marks))
+        budget.check(samples=rows - 2 * HEAD_LINES, values=cells - HEAD_LINES)
+        if len(chunk) == CHUNK_BYTES and not any(mark in chunk for mark in row_marks) and chunk.strip(b"\0"):
+            raise InputError(
+                f"{budget.path}: a row is longer than the limit of {CHUNK_BYTES // 2**20} MiB; "
+                f"export a table with one row a sample, and at most {MAX_CHANNELS:,} channels."
+            )
+
+
+def pieces(stream: IO[bytes], size: int) -> Iterator[bytes]:
+    """The next `size` bytes, a chunk at a time."""
+    while size > 0:
+        if not (piece := stream.read(min(size, CHUNK_BYTES))):
+            raise EOFError("it ends too soon")
+        size -= len(piece)
+        yield piece
+
+
+def inflated(stream: IO[bytes], size: int, budget: Budget) -> Iterator[bytes]:
+    """What the next `size` bytes of zlib data unpack to, a chunk at a time and counted."""
+    inflater = zlib.decompressobj()
+    for piece in pieces(stream, size):
+        while chunk := inflater.decompress(piece, CHUNK_BYTES):
+            budget.spend_binary(len(chunk))
+            piece = inflater.unconsumed_tail
+            yield chunk

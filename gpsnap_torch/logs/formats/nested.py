@@ -1,13 +1,12 @@
 """Channels from nested dictionaries, lists and arrays, as MATLAB and NumPy files hold them."""
 
-import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpsnap_torch.logs.channels.log import Channel, Log
+from gpsnap_torch.logs.channels.log import Array, Contents
 from gpsnap_torch.logs.channels.units import clean_unit, split_suffix
 from gpsnap_torch.logs.formats.limits import Budget
 
@@ -16,36 +15,37 @@ class Unreadable(str):
     """Stands in a tree for an entry that cannot be read, and says what it is."""
 
 
-def spend_array(budget: Budget, shape: tuple[int, ...]) -> None:
-    """Count an array whose longest dimension is time. Scalars are not channels."""
-    if (size := math.prod(shape)) > 1:
-        budget.spend(max(shape), size // max(shape))
+class Series(NamedTuple):
+    """Stands in a tree for an array that has its own time, in s, or its own unit."""
+
+    values: np.ndarray
+    time: Array | None
+    unit: str | None
 
 
-def log_from_tree(path: Path, tree: Any) -> Log:
+def flatten(path: Path, tree: Any) -> Contents:
     """Every vector in `tree` by its dotted path, and every column of a matrix as `name_1`, `name_2`, ..."""
-    budget = Budget(path)
-    channels, unreadable = [], {}
+    budget, contents = Budget(path), Contents()
     for name, leaf, unit in _leaves("", tree, None):
         if isinstance(leaf, Unreadable):
-            unreadable[name] = str(leaf)
+            contents.unreadable[name] = str(leaf)
             continue
-        array = np.squeeze(leaf)
+        values, time, unit = leaf if isinstance(leaf, Series) else (leaf, None, unit)
+        array = np.squeeze(values)
         if array.dtype.kind in "mM" and array.size > 1:
             array, unit = (array - array.flat[0]) / np.timedelta64(1, "s"), "s"
         if array.dtype.kind not in "biufc" or array.size < 2:
             continue
-        if array.ndim > 2:
-            unreadable[name] = f"an array of shape {array.shape}"
+        length = max(array.shape) if time is None else len(time)
+        if array.ndim > 2 or length not in array.shape:
+            contents.unreadable[name] = f"an array of shape {array.shape}"
             continue
-        spend_array(budget, array.shape)
-        rows = np.atleast_2d(array.T if array.shape[0] >= array.shape[-1] else array)
+        budget.spend_array(array.shape)
+        rows = np.atleast_2d(array.T if array.shape[0] == length else array)
         for number, row in enumerate(rows, 1):
             label = f"column{number}" if not name else name if len(rows) == 1 else f"{name}_{number}"
-            parts = {"_re": row.real, "_im": row.imag} if array.dtype.kind == "c" else {"": row}
-            for suffix, part in parts.items():
-                channels.append(Channel(label + suffix, part.astype(np.float64), unit=unit or split_suffix(name)[1]))
-    return Log(path, channels, unreadable)
+            contents.add(label, row, time, unit or split_suffix(name)[1])
+    return contents
 
 
 def _leaves(name: str, node: Any, unit: str | None) -> Iterator[tuple[str, Any, str | None]]:
@@ -70,7 +70,7 @@ def _leaves(name: str, node: Any, unit: str | None) -> Iterator[tuple[str, Any, 
                     yield from _leaves(_join(name, "time"), axis.get("Data"), clean_unit(_text(axis, "unit")))
             else:
                 yield from _leaves(_join(name, key), item, None)
-    elif isinstance(node, np.ndarray | Unreadable):
+    elif isinstance(node, np.ndarray | Series | Unreadable):
         yield name, node, unit
 
 

@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.logs.channels.log import Channel, Log
+from gpsnap_torch.logs.channels.log import Channel, Contents
 from gpsnap_torch.logs.channels.units import clean_unit
+from gpsnap_torch.logs.formats.source import Source
 from gpsnap_torch.logs.formats.text import cells
-from gpsnap_torch.logs.formats.text.rows import Columns, read_body
+from gpsnap_torch.logs.formats.text.rows import Columns, read_rows
 
 _HEAD_LINES = 100
 _NAME_ROW = re.compile(r'\s*"?name\s*"?([\t;,|: ])', re.IGNORECASE)
@@ -22,25 +23,27 @@ _MAYBE_SCALED = "has a scale factor in Scope, and the export does not say whethe
 _FILETIME = 1e16  # full time stamps count 100 ns since 1601; others count ms
 
 
-def is_twincat(lines: list[str]) -> bool:
-    head = lines[:_HEAD_LINES]
+def recognises(source: Source) -> bool:
+    head = source.text.lines[:_HEAD_LINES]
     return any(map(_SIGNATURE.match, head)) and any(map(_NAME_ROW.match, head))
 
 
-def read_twincat(path: Path, lines: list[str], decimal: str | None) -> Log:
+def read(source: Source) -> Contents:
     """The channels, each with its own time, as exported.
 
     Scope writes the same header whether or not it has applied a channel's scale factors, so these raise a doubt.
     """
+    path, lines = source.path, source.text.lines
     top, separator = [(n, m[1]) for n, line in enumerate(lines[:_HEAD_LINES]) if (m := _NAME_ROW.match(line))][-1]
     names = cells.split_row(lines[top], separator)
     while not names[-1]:
         names.pop()
-    while not "".join(cells.split_row(lines[-1], separator)).upper().removeprefix("EOF").strip("`"):
-        lines.pop()
+    end = len(lines)
+    while "EOF".startswith("".join(cells.split_row(lines[end - 1], separator)).upper().strip("`")):
+        end -= 1
 
     units, scaled = [""] * len(names), set[int]()
-    for start in range(top + 1, len(lines)):
+    for start in range(top + 1, end):
         row = cells.split_row(lines[start], separator) or [""]
         if cells.readings(row[0]):
             break
@@ -55,7 +58,7 @@ def read_twincat(path: Path, lines: list[str], decimal: str | None) -> Log:
         raise InputError(f"{path}: this TwinCAT export has no rows of numbers; record and export it again.")
     if len(row) < len(names):
         raise _misfit(path, start, len(names), len(row))
-    table = read_body(path, lines, start, Columns(separator, names, range(len(names)), ragged=True), decimal)
+    table = read_rows(source.text, start, end, Columns(separator, names, range(len(names)), required=1))
 
     channels = []
     firsts = [column for column, name in enumerate(names) if name.lower() == "name"]
@@ -67,7 +70,7 @@ def read_twincat(path: Path, lines: list[str], decimal: str | None) -> Log:
             unit = clean_unit(re.sub(r"(?<=\S) \(.*\)$", "", units[column]))  # "mm (Length)"
             doubt = _MAYBE_SCALED if column in scaled else None
             channels.append(Channel(names[column], table[column, :count], time, unit, doubt=doubt))
-    return Log(path, channels)
+    return Contents(channels)
 
 
 def _misfit(path: Path, index: int, expected: int, got: int) -> InputError:

@@ -27,8 +27,11 @@ def read_text(path: str | PathLike[str], encoding: str | None = None) -> str:
     A byte-order mark decides the encoding, then `encoding`. Otherwise UTF-16, UTF-8 and the Windows code pages
     are tried. These code pages agree on digits and separators, so a wrong guess can garble a name but no number.
     """
-    path = Path(path)
-    data = read_bytes(path)
+    return decode(Path(path), read_bytes(Path(path)), encoding)
+
+
+def decode(path: Path, data: bytes, encoding: str | None) -> str:
+    """The same for bytes that came from `path`."""
     codec = next((name for mark, name in _MARKS if data.startswith(mark)), encoding or _wide_codec(data))
     if codec is None:
         text = _decode_narrow(path, data)

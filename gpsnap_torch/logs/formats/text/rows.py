@@ -6,8 +6,9 @@ spellings and names the line of a fault.
 
 import csv
 import math
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 
@@ -17,70 +18,108 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.logs.formats.limits import Budget
 from gpsnap_torch.logs.formats.text import cells
+from gpsnap_torch.logs.formats.text.numbers import NumberReader
 
 _FIRST_BLOCK_ROWS = 64  # small, since the first block is often read cell by cell to learn the decimal mark
 _BLOCK_ROWS = 4096
 _UNQUOTED_SEPARATOR = "\x01"
+_FRACTION = re.compile(r"[.,](\d*)(.*)")
+
+
+@dataclass(frozen=True)
+class Text:
+    """The lines of a file. `ended` says that a line break follows the last."""
+
+    path: Path
+    lines: list[str]
+    decimal: str | None
+    ended: bool = True
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The shape of a table's rows. Columns that are neither `numbers` nor `clocks` are not read."""
+    """The shape of a table's rows. Columns that are of none of the four kinds are not read.
+
+    Attributes:
+        complexes: their imaginary parts follow the last column of the result.
+        tags: for each column of text, a dictionary that is filled with its words; the result holds their numbers.
+        required: how many cells a row must have. Default: one for each label.
+    """
 
     separator: str
     labels: Sequence[str]
     numbers: Sequence[int]
     clocks: Sequence[int] = ()
-    ragged: bool = False  # whether a row may stop early
+    complexes: Sequence[int] = ()
+    tags: dict[int, dict[str, int]] = field(default_factory=dict)
+    required: int | None = None
 
 
-def read_body(path: Path, lines: list[str], start: int, columns: Columns, decimal: str | None) -> Array:
-    """`lines[start:]` as `(columns, rows)`, without blank and comment rows; NaN in gaps and unread columns."""
-    Budget(path).spend(len(lines) - start, len(columns.labels))
-    parser = _Parser(path, columns, decimal, last_line=len(lines))
-    edges = [start, *range(start + _FIRST_BLOCK_ROWS, len(lines), _BLOCK_ROWS), len(lines)]
+def read_rows(text: Text, start: int, stop: int, columns: Columns) -> Array:
+    """The lines from `start` to `stop` as `(columns, rows)`, without blank and comment rows; NaN in gaps."""
+    Budget(text.path).spend(stop - start, len(columns.labels))
+    parser = _Parser(text, columns)
+    cut = stop == len(text.lines) and stop > start and parser.is_cut_short(text.lines[max(start, stop - 200) : stop])
+    stop -= cut
+    edges = [start, *range(start + _FIRST_BLOCK_ROWS, stop, _BLOCK_ROWS), stop]
     blocks = []
-    for first, stop in pairwise(edges):
-        block = parser.at_once(lines[first:stop])
-        blocks.append((parser.cell_by_cell(lines[first:stop], first + 1) if block is None else block).T)
-    parser.check_doubts()
-    table = np.concatenate(blocks, axis=1)
+    for first, last in pairwise(edges):
+        block = parser.at_once(text.lines[first:last])
+        blocks.append((parser.cell_by_cell(text.lines[first:last], first + 1) if block is None else block).T)
+    table = np.concatenate([*blocks, np.full((parser.size, int(cut)), np.nan)], axis=1)
+    parser.numbers.check(table)
     for column in columns.clocks:
         table[column] = cells.elapsed(table[column])
     return np.ascontiguousarray(table)
 
 
 class _Parser:
-    """Reads blocks of rows, and learns the decimal mark from the first number that shows it."""
-
-    def __init__(self, path: Path, columns: Columns, decimal: str | None, last_line: int) -> None:
-        self.path = path
+    def __init__(self, text: Text, columns: Columns) -> None:
+        self.text = text
         self.columns = columns
-        self.decimal = decimal
-        self.decimal_given = decimal is not None
-        self.last_line = last_line
+        self.numbers = NumberReader(text.path, columns.labels, text.decimal)
+        self.width = len(columns.labels)
+        self.size = self.width + len(columns.complexes)
+        self.required = columns.required or self.width
         self.blank = ' \t"' + columns.separator
-        self.doubts: dict[str, str] = {}  # by mark, the first cell like 1,234 in which it was taken as decimal
+
+    def is_cut_short(self, lines: list[str]) -> bool:
+        """Whether the logger was stopped within the last of these lines, so that no number in it can be trusted."""
+        separator = self.columns.separator
+        *earlier, last = (cells.split_row(line, separator) for line in lines)
+        if not any(last) or cells.is_comment(lines[-1], separator):
+            return False
+        if len(last) < self.required or self.text.ended:
+            return len(last) < self.required
+        if lines[-1].count('"') % 2 or any(
+            any(row[len(last) : max(self.columns.numbers, default=0) + 1]) for row in earlier[-1:]
+        ):
+            return True
+        # Numbers of a fixed format, known by a zero that pads one of them, all have as much after the decimal mark.
+        *tails, own = (_FRACTION.search(row[len(last) - 1]) for row in [*earlier, last] if len(row) >= len(last))
+        lengths = {len(tail[0]) if tail else 0 for tail in tails}
+        padded = any(tail and len(tail[1]) > 1 and tail[1].endswith("0") for tail in tails)
+        return padded and len(lengths) == 1 and bool(last[-1]) and (len(own[0]) if own else 0) < lengths.pop()
 
     def at_once(self, lines: list[str]) -> Array | None:
         """`(rows, columns)`, or None if the block needs a closer look."""
         rows = [line for line in lines if line.strip(self.blank)]
-        plain = self._plain_rows(rows) if rows else None
+        plain = self._plain_rows(rows) if rows and not self.columns.complexes else None
         if plain is None:
             return None
         rows, separator = plain
-        text = "\n" + "\n".join(rows) + "\n"
+        text, decimal = "\n" + "\n".join(rows) + "\n", self.numbers.decimal
         if any("\n" + mark in text for mark in cells.COMMENT_MARKS):
             return None
-        if separator != "," and "," in text and self.decimal is None:
+        if separator != "," and "," in text and decimal is None:
             return None
-        if self.decimal == ",":
+        if decimal == ",":
             text = text.replace(".", "?") if separator == "," else text.replace(".", "?").replace(",", ".")
         text = text.replace(separator + " ", separator).replace("\n ", "\n")
         for left, right in ((separator, separator), (separator, separator), ("\n", separator), (separator, "\n")):
             text = text.replace(left + right, left + "nan" + right)
 
-        block = np.full((len(rows), len(self.columns.labels)), np.nan)
+        block = np.full((len(rows), self.size), np.nan)
         numbers = list(self.columns.numbers)
         try:
             if numbers:
@@ -89,17 +128,20 @@ class _Parser:
                 )
         except ValueError:
             return None
-        if self.decimal is None and (np.modf(block)[0] ** 2 > 0).any():
-            self.decimal = "."
+        if decimal is None and (np.modf(block)[0] ** 2 > 0).any():
+            self.numbers.decimal = "."
         for column in self.columns.clocks:
-            block[:, column] = [cells.clock_seconds(row.split(separator)[column].strip()) for row in rows]
+            block[:, column] = cells.clocks_seconds([row.split(separator, column + 1)[column] for row in rows])
             if np.isnan(block[:, column]).any():
                 return None
+        for column, words in self.columns.tags.items():
+            found = (row.split(separator, column + 1)[column].strip() for row in rows)
+            block[:, column] = [words.setdefault(word, len(words)) for word in found]
         return block
 
     def _plain_rows(self, rows: list[str]) -> tuple[list[str], str] | None:
         """The rows without quotes, each with one separator between all its columns; None if one does not fit."""
-        separator, count = self.columns.separator, len(self.columns.labels) - 1
+        separator, count = self.columns.separator, self.width - 1
         if any('"' in row for row in rows):
             try:
                 records = list(csv.reader(rows, delimiter=separator, skipinitialspace=True))
@@ -114,65 +156,46 @@ class _Parser:
         if (extra := rows[0].count(separator) - count) > 0:
             ending = separator * extra
             rows = [row.rstrip(" ").removesuffix(ending) for row in rows]
-        if self.columns.ragged:
+        if self.required < self.width and all(row.count(separator) + 1 >= self.required for row in rows):
             rows = [row + separator * (count - row.count(separator)) for row in rows]
         return (rows, separator) if all(row.count(separator) == count for row in rows) else None
 
     def cell_by_cell(self, lines: list[str], first_line: int) -> Array:
-        columns, width = self.columns, len(self.columns.labels)
+        columns, numeric = self.columns, {*self.columns.numbers, *self.columns.complexes}
         block = []
-        for line_number, line in enumerate(lines, first_line):
+        for number, line in enumerate(lines, first_line):
             row = cells.split_row(line, columns.separator)
             if not any(row) or cells.is_comment(line, columns.separator):
                 continue
-            values = [math.nan] * width
+            self._check_cells(row, line, f"{self.text.path}, line {number}")
+            values = [math.nan] * self.size
             block.append(values)
-            if len(row) < width and not columns.ragged and line_number == self.last_line:
-                continue  # the logger was stopped within this row, so its last number may be cut short too
-            if len(row) < width and line.count('"') % 2:
-                raise InputError(
-                    f"{self.path}, line {line_number}: a quoted cell runs over the end of the line; "
-                    "remove the line break from it, or close the quote."
-                )
-            if any(row[width:]) or (len(row) < width and not columns.ragged):
-                raise InputError(
-                    f"{self.path}, line {line_number}: expected {width} cells, got {len(row)}; repair or remove "
-                    "the row, and separate columns by semicolons or tabs if the numbers hold commas."
-                )
-            for column, cell in enumerate(row[:width]):
-                if column in columns.clocks and cells.is_clock(cell):
-                    values[column] = cells.clock_seconds(cell)
-                elif (column in columns.numbers or column in columns.clocks) and not cells.is_gap(cell):
-                    values[column] = self._number(cell, line_number, column)
-        return np.array(block, dtype=np.float64).reshape(-1, width)
+            for column, cell in enumerate(row[: self.width]):
+                if column in columns.tags:
+                    values[column] = columns.tags[column].setdefault(cell, len(columns.tags[column]))
+                elif cells.is_gap(cell):
+                    continue
+                elif column in columns.clocks:
+                    values[column] = self.numbers.clock(cell, number, column)
+                elif column in columns.complexes:
+                    value = cells.complex_value(cell)
+                    value = self.numbers.read(cell, number, column) if value is None else value
+                    values[column], values[self.width + columns.complexes.index(column)] = value.real, value.imag
+                elif column in numeric:
+                    values[column] = self.numbers.read(cell, number, column)
+        return np.array(block, dtype=np.float64).reshape(-1, self.size)
 
-    def _number(self, cell: str, line_number: int, column: int) -> float:
-        readings = {} if column in self.columns.clocks else cells.readings(cell)
-        if len(readings) == 2 and readings["."] == readings[","]:
-            return readings["."]
-        if len(readings) == 2 and not self.decimal_given:
-            mark = "," if "," in cell else "."
-            self.doubts.setdefault(mark, self._where(cell, line_number, column))
-            return readings[mark]
-        if not readings:
-            kind = "a clock time" if column in self.columns.clocks else "a number"
-            raise InputError(f"{self._where(cell, line_number, column)} is not {kind}; correct or empty the cell.")
-        self.decimal = self.decimal or next(iter(readings))
-        if self.decimal not in readings:
+    def _check_cells(self, row: list[str], line: str, where: str) -> None:
+        """A row may have remarks after its last column, but no further number."""
+        if line.strip() == "overrun":  # halsampler's mark
+            raise InputError(f"{where}: samples were lost in an overrun; record again with a larger buffer.")
+        if len(row) < self.width and line.count('"') % 2:
             raise InputError(
-                f"{self._where(cell, line_number, column)} does not fit the decimal mark {self.decimal!r} "
-                + ("that was given; give the other." if self.decimal_given else "of earlier cells; use one throughout.")
+                f"{where}: a quoted cell runs over the end of the line; "
+                "remove the line break from it, or close the quote."
             )
-        return readings[self.decimal]
-
-    def check_doubts(self) -> None:
-        """Refuse numbers like 1,234 unless the rest of the file shows that their mark is the decimal one."""
-        for mark, where in self.doubts.items():
-            if mark != (self.decimal or "."):
-                raise InputError(
-                    f"{where} is ambiguous, as {mark!r} may mark decimals or thousands; "
-                    "set decimal to '.' or ',' (--decimal), or export without thousands marks."
-                )
-
-    def _where(self, cell: str, line_number: int, column: int) -> str:
-        return f"{self.path}, line {line_number}, column {self.columns.labels[column]!r}: {cell[:40]!r}"
+        if len(row) < self.required or any(re.match(r"\W*\d", cell) for cell in row[self.width :]):
+            raise InputError(
+                f"{where}: expected {self.width} cells, got {len(row)}; repair or remove "
+                "the row, and separate columns by semicolons or tabs if the numbers hold commas."
+            )
