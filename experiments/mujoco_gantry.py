@@ -202,11 +202,12 @@ def _signals(move: Reference) -> list[torch.Tensor]:
 def _out_and_back(limits: Any) -> tuple[Reference, int]:
     """The run-in and the move out and back, and the samples of the run-in."""
 
-    def planned(distance: Any, v: Any, a: Any, j: Any, s: Any, origin: Any) -> list[torch.Tensor]:
+    def planned(origin: Any, distance: Any, *limits: Any) -> list[torch.Tensor]:
+        v, a, j, s = limits
         return _signals(plan_move(distance, v, a, j, s, SAMPLE_TIME, settle=0.08, start=0.0, origin=origin))
 
     here, there = np.array(RUN_IN[0]), np.add(RUN_IN[0], limits[0])
-    parts = [planned(*RUN_IN, 0.0), planned(*limits, origin=here), planned(here - there, *limits[1:], origin=there)]
+    parts = [planned(0.0, *RUN_IN), planned(here, *limits), planned(there, here - there, *limits[1:])]
     x, v, a, j, s = map(torch.cat, zip(*parts, strict=True))
     return Reference(x, v, a, j, s, SAMPLE_TIME), len(parts[0][0])
 

@@ -141,8 +141,8 @@ def run(
     plant, following, slipped = np.zeros(grid.shape[1:]), np.zeros(max(n, m)), held.copy()
     drag, strength, before = np.zeros(count), np.zeros(count), np.zeros(count)
     for k in range(signals.shape[1]):
-        for row in range(plant.shape[0]):
-            for column in range(plant.shape[1]):
+        for row in range(grid.shape[1]):
+            for column in range(grid.shape[2]):
                 plant[row, column] = 0.0
                 for c in range(corners.shape[1]):
                     plant[row, column] += weights[k, c] * grid[corners[k, c], row, column]

@@ -53,7 +53,8 @@ def yardstick(
         dict(feedforward) if isinstance(feedforward, Mapping) else {"scheduled": feedforward}
     )
     moves = [(reference.to("cpu"), 0)] if reference else _out_and_back(config, routing @ bounds.diff()[:, 0])
-    starts, references = [], []
+    starts: list[Tensor] = []
+    references: list[Tensor] = []
     errors: dict[str, list[Tensor]] = {kind: [] for kind in kinds}
     for move, skipped in moves:
         if move.position.shape[1] != len(routing):
@@ -99,7 +100,8 @@ def _joined(moves: list[Reference]) -> Reference:
     """Moves from 0, each starting where the last one ended."""
     ends = torch.stack([move.position[-1] for move in moves])
     moves = [replace(move, position=move.position + x) for move, x in zip(moves, ends.cumsum(0) - ends, strict=True)]
-    return replace(moves[0], **{name: torch.cat([getattr(move, name) for move in moves]) for name in DERIVATIVES})
+    signals = {name: torch.cat([getattr(move, name) for move in moves]) for name in DERIVATIVES}
+    return Reference(**signals, sample_time=moves[0].sample_time)
 
 
 def _tail(move: Reference, first: int) -> Reference:
