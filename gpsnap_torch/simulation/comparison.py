@@ -35,8 +35,8 @@ def compare(
     `yardstick` measures them, and a campaign of tours is scored on its moves.
     """
     schedule = campaign.schedule()
-    if machine.stepped:
-        toured = campaign.config.reference and any(campaign.config.reference.along or [])
+    toured = campaign.config.reference and any(campaign.config.reference.along or [])
+    if toured or machine.stepped:
         played = reference if toured else schedule.drive.move(reference)
         return yardstick(campaign.config, machine, schedule.feedforward_along, positions, played)
     basis, problem = campaign.basis, campaign.definition.problem

@@ -105,6 +105,7 @@ class SimulatedMachine:
             raise InputError(f"plant.along is {table.along} but reference.along is {toured}; leave the first out.")
         names = table.along or toured or []
         stepped = bool(any(names) or table.axis)
+        adds_force = any(part.position_gain or part.setpoint for part in config.controller or [])
         return cls(
             true_plant(table, variables, config.sample_time, fine=stepped),
             controller,
@@ -113,7 +114,7 @@ class SimulatedMachine:
             along=[variable_index(name, variables, "plant.along") if name else None for name in names],
             axis=table.axis,
             delay_samples=table.delay_samples if stepped else 0,
-            setpoint_force=partial(controllers.setpoint_force, config.controller),
+            setpoint_force=partial(controllers.setpoint_force, config.controller) if adds_force else None,
         )
 
     def __call__(self, trial: Trial) -> Tensor:
@@ -212,6 +213,7 @@ class SimulatedMachine:
         """The error `(..., samples, outputs)`, without noise, while the position follows `path` `(..., samples, d)`.
 
         Each sample uses the plant frozen at that sample's position, so the states must mean the same at all of them.
+        Of `axis`, only the amplifier's lag counts here; `run` has the rest.
         """
         rho = as_tensor(path.position if isinstance(path, Reference) else path, "path", self.controller.A)
         setpoint = reference.position.to(rho)
@@ -231,7 +233,7 @@ class SimulatedMachine:
     def _fine(self, positions: Tensor) -> StateSpace:
         """The plant over one step of the mechanics. One that is sampled already keeps its rate if that fits."""
         system = as_system(self.plant(positions)).to(positions.device, positions.dtype)
-        finer = self.stepped and system.sample_time in (None, self._sample_time / STEPS)
+        finer = self.stepped and (system.sample_time or 0.0) < self._sample_time / 2
         system = system.discretize(self._sample_time / STEPS if finer else self._sample_time)
         batch = batch_shape("plant and positions", system.batch_shape, positions.shape[:-1])
         return StateSpace(system.A, system.B, system.C, system.D.expand(*batch, -1, -1), system.sample_time)

@@ -51,9 +51,12 @@ def step_through(
         if table.hum:
             inputs[3, :, i] += table.hum.amplitude * np.sin(2 * math.pi * (table.hum.frequency * time + rng.random()))
 
-    corners, weights = (np.pad(part, [(_REST, 0), (0, 0)], "edge") for part in (mechanics.corners, mechanics.weights))
+    rows = np.maximum(np.arange(-_REST, signals.shape[1]), 0)
+    parts = mechanics.grid, mechanics.corners[rows], mechanics.weights[rows], controller, inputs
+    grid, corners, weights, controller, inputs = map(np.ascontiguousarray, parts)  # another layout is compiled anew
+    mechanics = mechanics._replace(grid=grid, corners=corners, weights=weights)
     out = np.empty((2, *inputs.shape[1:]))
-    kernel.run(mechanics._replace(corners=corners, weights=weights), controller, axes, waves, state, inputs, out)
+    kernel.run(mechanics, controller, axes, waves, state, inputs, out)
     if not np.isfinite(out).all():
         raise InputError("the simulated machine ran away; check the sizes and units in [plant.axis].")
     return out[:, _REST:]

@@ -48,7 +48,10 @@ def yardstick(
     """
     config = read_config(config)
     bounds = as_tensor(list(config.positions.values()), "positions")
+    along = config.reference and config.reference.along
     routing = torch.from_numpy(machine.routing(len(bounds)))
+    if along and any(along):  # a machine that is the same everywhere need not know that it travels
+        routing = routing.new_tensor([[name == variable for variable in config.positions] for name in along])
     kinds = {"datasheet": machine.datasheet} | (
         dict(feedforward) if isinstance(feedforward, Mapping) else {"scheduled": feedforward}
     )
