@@ -50,10 +50,15 @@ def covering(like: Tensor, side: int, most: int, seed: int = 0) -> Tensor:
     return (1.4 * design("sobol", most, like, seed) - 0.2).clamp(0, 1)
 
 
-def first_best(scores: Tensor) -> int:
-    """The index of the largest score; near-ties go to the first, so rounding cannot pick between mirror images."""
+def level_ties(scores: Tensor) -> Tensor:
+    """`scores` with those near the largest made equal, so that rounding cannot pick between mirror images."""
     best = scores.max()
-    return int((scores >= best - 1e-6 * best.abs()).byte().argmax())
+    return scores.clamp_max(best * (1 - 1e-6 * best.sign()))
+
+
+def first_best(scores: Tensor) -> int:
+    """The index of the largest score; near-ties go to the first."""
+    return int(level_ties(scores).argmax())
 
 
 def nearness(x: Tensor, sites: Tensor) -> Tensor:

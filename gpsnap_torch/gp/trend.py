@@ -4,12 +4,15 @@ Mass can vary with payload a hundred thousand times more than the accuracy to wh
 kernel cannot span that range in float64, so such a trend is taken out first and the kernel models what is left.
 """
 
+from functools import cache
 from itertools import combinations_with_replacement
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch import settings
+from gpytorch.kernels import AdditiveKernel, Kernel
 from gpytorch.means import Mean
+from linear_operator import to_dense
 from torch import Tensor
 
 _WORTHWHILE = 10.0  # how many times a richer trend must shrink the leave-one-out residual
@@ -25,10 +28,16 @@ def _richness(term: tuple[int, ...]) -> tuple[int, bool]:
     return len(term), len(term) == 2 and term[0] == term[1]
 
 
+@cache
+def _factors(variables: int) -> list[int]:
+    """The three factors of each monomial, as indices into the variables followed by a 1."""
+    return [factor for term in _monomials(variables) for factor in (*term, *[variables] * (3 - len(term)))]
+
+
 def features(x: Tensor) -> Tensor:
     """1, then the linear, cross, square and cubic monomials of `x` `(..., d)` about the unit cube's centre."""
-    centred = 2 * x - 1
-    return torch.stack([centred[..., list(term)].prod(-1) for term in _monomials(x.shape[-1])], -1)
+    factors = torch.nn.functional.pad(2 * x - 1, (0, 1), value=1.0)[..., _factors(x.shape[-1])]
+    return factors[..., 0::3] * factors[..., 1::3] * factors[..., 2::3]
 
 
 def fit_trend(x: Tensor, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,10 +82,18 @@ class TrendKernel(Kernel):
     """The covariance that comes from not knowing the trend's coefficients exactly; `mask` is `(..., monomials)`."""
 
     def __init__(self, mask: Tensor) -> None:
-        with torch.device("cpu"):  # GPyTorch builds constants on the default device
-            super().__init__(batch_shape=mask.shape[:-1])
+        super().__init__(batch_shape=mask.shape[:-1])
         self.register_buffer("mask", mask)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        left, right = features(x1) * self.mask[..., None, :] * _TREND_VARIANCE, features(x2)
+        terms = features(x1)
+        left, right = terms * (_TREND_VARIANCE * self.mask[..., None, :]), terms if x2 is x1 else features(x2)
         return (left * right).sum(-1) if diag else left @ right.mT
+
+
+class WithTrend(AdditiveKernel):
+    """A kernel plus a `TrendKernel`, as a plain tensor: at these sizes a lazy sum costs more than its arithmetic."""
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        with settings.lazily_evaluate_kernels(False):
+            return torch.add(*(to_dense(kernel(x1, x2, diag=diag, **params)) for kernel in self.kernels))

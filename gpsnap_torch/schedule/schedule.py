@@ -1,6 +1,7 @@
 """The schedule θ(ρ): the result of a campaign, or a fit to values that were tuned some other way."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from os import PathLike
 from typing import Any, Literal
 
@@ -8,10 +9,13 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.errors import InputError, suggest
-from gpsnap_torch.gp.acquisition import Acquisition, choose
+from gpsnap_torch.gp.acquisition import Acquisition
+from gpsnap_torch.gp.checks import check_plug_ins
+from gpsnap_torch.gp.choice import choose
 from gpsnap_torch.gp.designs import Box, covering
 from gpsnap_torch.gp.kernels import KernelChoice
 from gpsnap_torch.gp.model import ParameterGP
+from gpsnap_torch.gp.refits import regress
 from gpsnap_torch.gp.regression import Observations, Prediction, Regression
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
@@ -36,8 +40,8 @@ class Schedule:
         self.names, self.variables, self.bounds = setup.names, setup.variables, setup.bounds
         self.positions, self.values = data.positions, data.values
         self._setup = setup
-        held = held_parameters(setup.constant, setup.names)
-        self._fit = Regression(data, Box(setup.bounds), setup.kernel, setup.mean == "zero", held, state)
+        self._form = Box(setup.bounds), setup.kernel, setup.mean == "zero", held_parameters(setup.constant, setup.names)
+        self._fit = regress(data, *self._form) if state is None else Regression(data, *self._form, state)
 
     @classmethod
     def fit(
@@ -90,8 +94,11 @@ class Schedule:
         labels = tuple(variables or (["rho"] if d == 1 else [f"rho{k}" for k in range(d)]))
         if len(names) != count or len(labels) != d:
             raise InputError(f"expected a basis with {count} parameter(s), and {d} variable name(s).")
+        for name, part in {"positions": rho, "values": theta, "std": spread, "bounds": box}.items():
+            as_tensor(part.cpu(), name)  # which looks for NaN only on the host
         if mean not in ("auto", "zero"):
             raise InputError(f"unknown mean {mean!r}; {suggest(mean, ['auto', 'zero'])}")
+        check_plug_ins(kernel, None, d, count - len(held_parameters(constant, names)))
         drive = Drive(basis, reference and reference.to(theta.device)) if basis else None
         data = Observations(rho, theta, spread.expand_as(theta).square().diag_embed())
         return cls(data, Setup(names, labels, box, kernel, mean, tuple(constant), drive))
@@ -110,12 +117,28 @@ class Schedule:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the schedule as one JSON file that needs no campaign."""
-        file.save(path, self._fit.data, self._setup, self._fit.state())
+        file.save(path, self._fit.data, self._setup, self.state())
 
-    @property
+    def state(self) -> dict[str, Any]:
+        """What was fitted, as plain lists. Given back to the constructor, it restores this schedule to the last bit."""
+        return self._fit.state()
+
+    @cached_property
     def model(self) -> ParameterGP:
-        """The GPyTorch `ExactGP`, in dimensionless units."""
+        """The GPyTorch `ExactGP` that predicts, in the units of `to_model`. Refit it, and this schedule follows.
+
+        Shallow copies of a schedule share a fit, so each takes one of its own before it hands the model out.
+        """
+        self._fit = Regression(self._fit.data, *self._form, self.state())
         return self._fit.model
+
+    def to_model(self, positions: ArrayLike, values: ArrayLike) -> tuple[Tensor, Tensor]:
+        """`model`'s inputs `(points, d)` and outputs `(points, outputs)` for `values` `(points, parameters)`."""
+        rho, theta = self._checked(positions).reshape(-1, len(self.variables)), as_tensor(values, "values", self.values)
+        shape = (len(rho), len(self.names))
+        if theta.shape != shape and (1 not in shape or theta.numel() != max(shape)):
+            raise InputError(f"values: expected shape {shape}, got {tuple(theta.shape)}.")
+        return self._fit.box.to_unit(rho), self._fit.outputs(theta.reshape(shape))
 
     @property
     def drive(self) -> Drive:
@@ -127,6 +150,10 @@ class Schedule:
     def predict(self, positions: ArrayLike) -> Prediction:
         """The parameters' mean and standard deviation at `positions` `(..., d)`, in physical units."""
         return self._fit.predict(self._checked(positions))
+
+    def predict_mean(self, positions: ArrayLike) -> Tensor:
+        """`predict(positions).mean`, without the cost of the standard deviation."""
+        return self._fit.mean(self._checked(positions))
 
     def sample(self, positions: ArrayLike, count: int = 1, *, prior: bool = False, seed: int = 0) -> Tensor:
         """Draws `(count, points, parameters)` at `positions` `(points, d)` from the posterior, or the prior."""
@@ -154,15 +181,15 @@ class Schedule:
         box = self._fit.box
         if allowed is None:
             x = covering(self.bounds.T, 257 if len(self.variables) == 1 else 33, 2048, seed)
-            fresh = (x[:, None] - self.model.x).abs().amax(-1).amin(-1) > 1e-9
+            fresh = (x[:, None] - self._fit.model.x).abs().amax(-1).amin(-1) > 1e-9
             candidates = box.from_unit(x[fresh] if fresh.sum() >= count else x)
         else:
             candidates = self._checked(allowed).reshape(-1, len(self.variables)).unique(dim=0)
-        return candidates[choose(self.model, acquisition, box.to_unit(candidates), count)]
+        return choose(self._fit.model, box, acquisition, candidates, count)
 
     def feedforward(self, position: ArrayLike, reference: Reference | ArrayLike | None = None) -> Tensor:
         """The force `(..., samples, inputs)` at a fixed `position` `(..., d)`, by default for the trained move."""
-        return self.drive.clip(self.drive.basis.apply(self.drive.move(reference), self.predict(position).mean))
+        return self.drive.clip(self.drive.basis.apply(self.drive.move(reference), self.predict_mean(position)))
 
     def feedforward_along(
         self, path: Reference, reference: Reference | None = None, *, form: Literal["dynamic", "frozen"] = "dynamic"
@@ -181,8 +208,8 @@ class Schedule:
                 f"path: expected a Reference of {len(move.position)} samples and {len(self.variables)} axes."
             )
         path = path.to(self.bounds.device)
-        rates = rates_along(lambda rho: self.predict(rho).mean, path, self._fit.box.span) if form == "dynamic" else None
-        return self.drive.along(move, self.predict(path.position).mean, rates)
+        rates = rates_along(self.predict_mean, path, self._fit.box.span) if form == "dynamic" else None
+        return self.drive.along(move, self.predict_mean(path.position), rates)
 
     def _checked(self, positions: ArrayLike) -> Tensor:
         checked = as_positions(positions, len(self.variables), self.bounds)

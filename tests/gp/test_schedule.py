@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 from gpsnap_torch import Basis, InputError, Schedule, StoreError, plan_move
 from gpsnap_torch.gp import IntegratedVariance
-from gpsnap_torch.gp.descent import minimize_each
 
 ACQUISITIONS = ["variance", "integrated_variance", "mutual_information"]
 FIVE, SHAPE, DENSE = np.linspace(0.01, 0.49, 5), np.array([-1, 0.3, 1, 0.3, -1]), np.linspace(0.01, 0.49, 49)
@@ -94,14 +93,6 @@ def test_each_output_finds_a_length_scale_per_variable():
     lengths = Schedule.fit(x, values).model.covar_module.kernels[0].base_kernel.lengthscale[:, 0]
     assert lengths[0, 1] > 5 * lengths[0, 0]
     assert lengths[1, 0] > 5 * lengths[1, 1]
-
-
-def test_one_failing_minimisation_does_not_halt_the_others():
-    def objective(x):
-        value = ((x - 3) ** 2 * torch.tensor([1.0, 20.0])).sum(-1)
-        return torch.where(torch.tensor([bool(x[0].any()), False]), torch.inf, value), (x - 3) * torch.tensor([2, 40])
-
-    assert np.allclose(minimize_each(objective, torch.zeros(2, 2, dtype=torch.float64)), [[0, 0], [3, 3]], atol=0.1)
 
 
 def test_samples_have_the_predicted_moments_and_are_seeded():

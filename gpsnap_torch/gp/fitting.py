@@ -1,0 +1,84 @@
+"""Maximising marginal likelihood times prior, by BoTorch's L-BFGS-B from the best of a few starts."""
+
+import math
+import warnings
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import torch
+from botorch.exceptions import OptimizationWarning
+from botorch.optim.closures import get_loss_closure
+from botorch.optim.fit import fit_gpytorch_mll_scipy
+from gpytorch import settings
+from gpytorch.kernels import Kernel
+from gpytorch.mlls import MarginalLogLikelihood
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from gpsnap_torch.gp.kernels import free_lengths
+from gpsnap_torch.gp.settings import exact
+
+_STEPS = 30
+_SETTLED = 0.2  # a slope of the log likelihood, per factor e in a hyperparameter, that is not worth following
+_STALLED = 5e-3  # nor is a step that gains less than this
+
+
+def maximise(mll: MarginalLogLikelihood, optimizer: Callable[..., Any] | None, **options: Any) -> None:
+    """Fit the hyperparameters of a `ParameterGP`; `options` go to `optimizer`.
+
+    BoTorch's default takes a line search that ends in rounding noise, as it does on nearly exact data, for a failure,
+    and retries from the global random generator. A campaign must be repeatable, so it gets fixed starts instead.
+    """
+    with exact(), settings.lazily_evaluate_kernels(False), torch.enable_grad(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", NumericalWarning)  # a trial step may need more jitter than the optimum does
+        warnings.simplefilter("ignore", OptimizationWarning)
+        mll.train()
+        if optimizer is None:
+            _take_best_start(mll)
+            options = {"options": _tolerances(mll.model.train_targets)} | options
+        (optimizer or fit_gpytorch_mll_scipy)(mll, **options)
+    mll.zero_grad()
+    mll.eval()
+
+
+def _tolerances(targets: Tensor) -> dict[str, float]:
+    """GPyTorch divides the log likelihood by the number of points. BoTorch's batched optimiser has its own keys."""
+    points = targets.shape[-1]
+    gain = {"factr": _STALLED / points / math.ulp(1.0)} if targets.ndim > 1 else {"ftol": _STALLED / points}
+    return {"maxiter": _STEPS, "gtol": _SETTLED / points, **gain}
+
+
+@torch.no_grad()
+def _take_best_start(mll: MarginalLogLikelihood) -> None:
+    """The likelihood has several maxima, so each output starts from its best of a few, or from where it is."""
+    loss, x = get_loss_closure(mll), mll.model.train_inputs[0]
+    parts, nugget = list(free_lengths(mll.model.covar_module)), mll.likelihood.raw_nugget
+    varied = [part.raw_lengthscale for part in parts] + [nugget] * nugget.requires_grad
+    least, best = loss(), [parameter.clone() for parameter in varied]
+    for noise, *lengths in _starts(x.shape[-1]):
+        values = [_raw_length(part, x.new_tensor(lengths)) for part in parts] + [x.new_tensor(math.log(noise))]
+        for parameter, value in zip(varied, values, strict=False):
+            parameter.copy_(value)
+        now = loss()
+        for kept, parameter in zip(best, varied, strict=True):
+            kept[now < least] = parameter[now < least]
+        least = torch.fmin(least, now)
+    for parameter, kept in zip(varied, best, strict=True):
+        parameter.copy_(kept)
+
+
+def _raw_length(part: Kernel, lengths: Tensor) -> Tensor:
+    """The raw parameter for as many of `lengths` `(d,)` as `part` takes, moved just inside its constraint."""
+    constraint = part.raw_lengthscale_constraint
+    low, high = constraint.lower_bound, constraint.upper_bound
+    margin = 0.05 * torch.minimum(high - low, low.abs() + 0.05)
+    return constraint.inverse_transform(lengths[: part.raw_lengthscale.shape[-1]].clamp(low + margin, high - margin))
+
+
+def _starts(variables: int) -> list[list[float]]:
+    """Nuggets and length scales: alike in every variable, or short in just one."""
+    starts = [[noise, *[size] * variables] for size in (0.06, 0.12, 0.25, 0.5, 1.0) for noise in (1e-6, 1e-2)]
+    for short, size in product(range(variables if variables > 1 else 0), (0.12, 0.3)):
+        starts.append([1e-4, *(size if k == short else 1.5 for k in range(variables))])
+    return starts
