@@ -63,5 +63,9 @@ def first_best(scores: Tensor) -> int:
 
 def nearness(x: Tensor, sites: Tensor) -> Tensor:
     """Inverse-distance weights `(..., sites)` that sum to 1, for `x` `(..., d)` and `sites` `(sites, d)`."""
-    squared = (x[..., None, :] - sites).square().sum(-1)
-    return (-(1 + sites.shape[-1] / 2) * (squared + 1e-12).log()).softmax(-1)
+    squared = x.new_full((), 1e-12)
+    for own, theirs in zip(x.unbind(-1), sites.T.contiguous(), strict=True):  # quicker than a sum over d
+        gap = own[..., None] - theirs
+        squared = torch.addcmul(squared, gap, gap)
+    weights = squared.rsqrt().pow(2 + sites.shape[-1])
+    return weights / weights.sum(-1, keepdim=True)

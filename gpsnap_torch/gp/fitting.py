@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import product
 from typing import Any
 
@@ -19,8 +20,9 @@ from torch import Tensor
 from gpsnap_torch.gp.kernels import free_lengths
 from gpsnap_torch.gp.settings import exact
 
+_AT_ONCE = 2**20  # entries of the covariance matrices of the starts that are tried together
 _STEPS = 30
-_SETTLED = 0.2  # a slope of the log likelihood, per factor e in a hyperparameter, that is not worth following
+_SETTLED = 1.0  # a slope of the log likelihood, per factor e in a hyperparameter, that is not worth following
 _STALLED = 5e-3  # nor is a step that gains less than this
 
 
@@ -54,26 +56,49 @@ def _take_best_start(mll: MarginalLogLikelihood) -> None:
     """The likelihood has several maxima, so each output starts from its best of a few, or from where it is."""
     loss, x = get_loss_closure(mll), mll.model.train_inputs[0]
     parts, nugget = list(free_lengths(mll.model.covar_module)), mll.likelihood.raw_nugget
-    varied = [part.raw_lengthscale for part in parts] + [nugget] * nugget.requires_grad
-    least, best = loss(), [parameter.clone() for parameter in varied]
-    for noise, *lengths in _starts(x.shape[-1]):
-        values = [_raw_length(part, x.new_tensor(lengths)) for part in parts] + [x.new_tensor(math.log(noise))]
-        for parameter, value in zip(varied, values, strict=False):
-            parameter.copy_(value)
-        now = loss()
-        for kept, parameter in zip(best, varied, strict=True):
-            kept[now < least] = parameter[now < least]
-        least = torch.fmin(least, now)
-    for parameter, kept in zip(varied, best, strict=True):
-        parameter.copy_(kept)
+    starts = x.new_tensor(_starts(x.shape[-1]))
+    starts = starts.reshape(len(starts), *[1] * (x.ndim - 1), -1)
+    tried = {part.raw_lengthscale: _raw_length(part, starts[..., 1:]) for part in parts}
+    if nugget.requires_grad:
+        tried[nugget] = starts[..., 0].log()
+    tried = {own: torch.cat([own[None], values.expand(-1, *own.shape)]) for own, values in tried.items()}
+    losses = []
+    for some in torch.arange(len(starts) + 1).split(max(_AT_ONCE // x.shape[:-1].numel() // x.shape[-2], 1)):
+        with _side_by_side(mll, len(some)):
+            for own, values in tried.items():
+                own.copy_(values[some])
+            losses.append(loss())
+    best = torch.cat(losses).nan_to_num(math.inf).argmin(0)
+    for own, values in tried.items():
+        own.copy_(values.take_along_dim(best.reshape(1, *best.shape, *[1] * (own.ndim - best.ndim)), 0)[0])
+
+
+@contextmanager
+def _side_by_side(mll: MarginalLogLikelihood, count: int) -> Iterator[None]:
+    """`count` copies of the hyperparameters in a leading batch dimension, which cost little more than one."""
+    kernels = {part: part._batch_shape for part in mll.model.covar_module.modules() if isinstance(part, Kernel)}
+    own = {parameter: parameter.data for part in (*kernels, mll.likelihood) for parameter in part.parameters(False)}
+    try:
+        for part in kernels:
+            part.batch_shape = torch.Size([count, *mll.model.train_targets.shape[:-1]])
+        for parameter, value in own.items():
+            parameter.data = value.expand(count, *value.shape).clone()
+        yield
+    finally:
+        for part, shape in kernels.items():
+            part.batch_shape = shape
+        for parameter, value in own.items():
+            parameter.data = value
 
 
 def _raw_length(part: Kernel, lengths: Tensor) -> Tensor:
-    """The raw parameter for as many of `lengths` `(d,)` as `part` takes, moved just inside its constraint."""
+    """The raw parameter for as many of `lengths` `(..., d)` as `part` takes, moved just inside its constraint."""
     constraint = part.raw_lengthscale_constraint
     low, high = constraint.lower_bound, constraint.upper_bound
     margin = 0.05 * torch.minimum(high - low, low.abs() + 0.05)
-    return constraint.inverse_transform(lengths[: part.raw_lengthscale.shape[-1]].clamp(low + margin, high - margin))
+    return constraint.inverse_transform(
+        lengths[..., : part.raw_lengthscale.shape[-1]].clamp(low + margin, high - margin)
+    )
 
 
 def _starts(variables: int) -> list[list[float]]:

@@ -1,11 +1,12 @@
 """Each observation's known noise, plus a nugget that is fitted."""
 
+from functools import reduce
 from typing import Any
 
 import torch
 from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
-from linear_operator.operators import DiagLinearOperator
+from linear_operator.operators import DenseLinearOperator, DiagLinearOperator
 from torch import Tensor
 
 from gpsnap_torch.gp.kernels import add_default_prior
@@ -37,7 +38,7 @@ class NuggetLikelihood(FixedNoiseGaussianLikelihood):
     @property
     def jitter(self) -> Tensor:
         """`(..., 1)`, as are `excess` and `second_noise`."""
-        return _JITTER * torch.stack([part.outputscale for part in self._scales], -1).prod(-1, keepdim=True)
+        return reduce(torch.mul, (part.outputscale for part in self._scales))[..., None] * _JITTER
 
     @property
     def excess(self) -> Tensor:
@@ -63,11 +64,17 @@ class NuggetLikelihood(FixedNoiseGaussianLikelihood):
         known = torch.broadcast_tensors(noise - self.second_noise, self.noise_covar.noise[..., :1])[0]
         return super().get_fantasy_likelihood(noise=known.clamp_min(0))
 
-    def _shaped_noise_covar(
-        self, base_shape: torch.Size, *_: Any, noise: Tensor | None = None, **__: Any
-    ) -> DiagLinearOperator:
+    def marginal(self, function_dist: Any, *_: Any, noise: Tensor | None = None, **__: Any) -> Any:
+        """As GPyTorch's, but as a plain matrix: at these sizes a lazy sum costs more than its factorisation."""
+        mean = function_dist.mean
+        covariance = function_dist.covariance_matrix + self._variance(mean.shape, noise).diag_embed()
+        mean = torch.broadcast_tensors(mean, covariance[..., 0])[0]
+        return type(function_dist)(mean, DenseLinearOperator(covariance))
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *_: Any, **given: Any) -> DiagLinearOperator:
+        return DiagLinearOperator(self._variance(base_shape, given.get("noise")))
+
+    def _variance(self, shape: torch.Size, noise: Tensor | None) -> Tensor:
         if noise is not None:
-            return DiagLinearOperator(torch.maximum(noise, self.second_noise))
-        if base_shape[-1] == self.noise_covar.noise.shape[-1]:
-            return DiagLinearOperator(self.noise)
-        return DiagLinearOperator(self.typical_noise.expand(base_shape))
+            return torch.maximum(noise, self.second_noise)
+        return self.noise if shape[-1] == self.noise_covar.noise.shape[-1] else self.typical_noise.expand(shape)

@@ -21,6 +21,7 @@ from gpsnap_torch.gp.likelihood import NuggetLikelihood
 from gpsnap_torch.gp.settings import exact
 from gpsnap_torch.gp.trend import TrendKernel, TrendMean, WithTrend
 
+_DENSE = 100  # up to this many test points, a dense covariance is quicker than a lazy one
 _CHUNK = 2**19  # covariances between test and trained points that are held at once
 
 
@@ -118,7 +119,7 @@ class ParameterGP(SingleTaskGP):
             exact(),
             self._gradients(x),
             settings.lazily_evaluate_kernels(False),
-            settings.max_eager_kernel_size(0),
+            settings.max_eager_kernel_size(trained.shape[-2] + _DENSE),
             settings.fast_pred_var(),  # exact, since the root that it caches is Cholesky's
             settings.skip_posterior_variances(not variance),
         ):

@@ -8,6 +8,7 @@ from functools import cache
 from itertools import combinations_with_replacement
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch import settings
 from gpytorch.kernels import AdditiveKernel, Kernel
@@ -29,15 +30,17 @@ def _richness(term: tuple[int, ...]) -> tuple[int, bool]:
 
 
 @cache
-def _factors(variables: int) -> list[int]:
-    """The three factors of each monomial, as indices into the variables followed by a 1."""
-    return [factor for term in _monomials(variables) for factor in (*term, *[variables] * (3 - len(term)))]
+def _factors(variables: int) -> tuple[np.ndarray, np.ndarray]:
+    """A and b such that A x + b lists three factors of each monomial, each 2 xᵢ − 1 or 1."""
+    index = np.array([[*term, *[variables] * (3 - len(term))] for term in _monomials(variables)]).T.flatten()
+    return 2 * np.eye(variables + 1, variables)[index], np.where(index < variables, -1.0, 1.0)
 
 
 def features(x: Tensor) -> Tensor:
     """1, then the linear, cross, square and cubic monomials of `x` `(..., d)` about the unit cube's centre."""
-    factors = torch.nn.functional.pad(2 * x - 1, (0, 1), value=1.0)[..., _factors(x.shape[-1])]
-    return factors[..., 0::3] * factors[..., 1::3] * factors[..., 2::3]
+    affine = (torch.from_numpy(part).to(x) for part in _factors(x.shape[-1]))
+    first, second, third = torch.nn.functional.linear(x, *affine).chunk(3, -1)
+    return first * second * third
 
 
 def fit_trend(x: Tensor, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
