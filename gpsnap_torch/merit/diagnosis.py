@@ -1,8 +1,8 @@
 """What limits the tracking error that is left. docs/results.md gives the method.
 
-The error's power is shared out in three steps. Sensor noise is the level of the upper half of the spectrum. Each cause
-that follows the reference has signals of its own, and gets what a least-squares fit to them explains beyond chance.
-What remains is told apart by when it occurs: all the time, around stops, or in motion.
+The error's power is shared out in three steps. Sensor noise is the level of the upper half of the spectrum. A cause
+that follows the reference gets what a fit to its signature explains, if that is far beyond chance. What remains is told
+apart by how the axis behaves at rest, and by when the error occurs.
 """
 
 from collections import Counter
@@ -10,18 +10,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, ndimage, optimize, signal
+from scipy import ndimage, optimize, signal
 
-from gpsnap_torch.merit.figures import moves
 from gpsnap_torch.merit.gauge import Trace
+from gpsnap_torch.merit.signatures import TERMS, Signatures
 
-_DERIVATIVES = ("velocity", "acceleration", "jerk", "snap")
-_TRACES = 4  # the worst ones are looked at
-_SHIFTS = (0.23, 0.41, 0.59, 0.77)  # of a trace: shifted so, it keeps its spectrum but no longer follows the moves
-_CONVINCING = 0.4  # of the power that is left, beyond chance
-_PRESLIDING = (3e-4, 5e-3)  # of a typical move
+_TRACES, _SAMPLES = 4, 16_000  # the worst traces are looked at, or the worst stretch of a long one
+_SHUFFLES = 8
+_CONVINCING = 0.7  # of the power that chance would leave
+_PER_SIGNAL = 0.15  # a signature must leave this much less error, as a logarithm, for each further signal in it
 _DAMPING = (0.005, 0.35)  # the ratios at which a mode counts as ringing
-_UNEVEN = 3.0  # a steady disturbance's power differs by less than this between the parts of a trace
+_UNEVEN = 4.0  # a steady disturbance's power differs by less than this between the parts of a trace
 _TONE = 0.06  # a tone has half its power within this fraction of its frequency
 
 
@@ -30,8 +29,8 @@ class Limit:
     """The largest part of one axis's error.
 
     Attributes:
-        cause: "noise", "ringing", "friction", "ripple" (in motion), "disturbance" (it does not repeat), "gains"
-            (they are not yet the best), or a term that the basis lacks: "velocity", "jerk", "snap", "offset"...
+        cause: "noise", "ringing", "friction", "ripple" (a force that varies with position), "disturbance" (it does not
+            repeat), "gains" (they are not yet the best), a term that the basis lacks, such as "jerk", or "unclear".
         share: of the mean square error.
         frequency: Hz, of ringing or of a disturbance that is a tone.
     """
@@ -51,147 +50,143 @@ def diagnose(traces: Sequence[Trace], axis: int, impulse: np.ndarray, terms: Seq
     """
     powers: Counter[str] = Counter()
     hertz: dict[str, float] = {}
-    for error, reference in sorted(traces, key=lambda trace: -np.square(trace[0][:, axis]).mean())[:_TRACES]:
-        if size := error[:, axis].std() + abs(error[:, axis].mean()):
-            shares, frequencies = _share_out(error[:, axis] / size, _Signals(reference, axis, impulse, step), terms)
-            powers.update({cause: share * size**2 for cause, share in shares.items()})
-            hertz = frequencies | hertz
-    ((cause, power),) = powers.most_common(1) or [("noise", 0.0)]
-    return Limit(cause, power / (powers.total() or 1.0), hertz.get(cause) and hertz[cause] / step)
+    worst = sorted(traces, key=lambda trace: -np.square(trace[0][:, axis]).mean())
+    for error, reference in worst[: np.clip(_SAMPLES // len(worst[0][0]), 1, _TRACES)]:
+        span = _worst_stretch(error[:, axis], reference)
+        if size := np.sqrt(np.square(error[span, axis]).mean()):
+            signatures = Signatures(reference[span], axis, impulse, step)
+            noise = _noise(error[span, axis], reference[span, axis]) / size**2
+            for part in _share_out(error[span, axis] / size, noise, signatures, terms):
+                powers[part.cause] += part.share * size**2
+                hertz = ({part.cause: part.frequency / step} if part.frequency else {}) | hertz
+    ((cause, power),) = powers.most_common(1) or [("unclear", 0.0)]
+    return Limit(cause, power / (powers.total() or 1.0), hertz.get(cause))
 
 
-class _Signals:
-    """The errors that each cause would give along one reference, each `(samples, count)`. Time is in samples."""
-
-    def __init__(self, reference: np.ndarray, axis: int, impulse: np.ndarray, step: float) -> None:
-        self._impulse, self._setpoint = impulse[: len(reference), None], reference[:, axis]
-        self._spans = moves(self._setpoint, step)
-        self._rates = [np.diff(reference, axis=0, append=reference[-1:])]
-        for _ in _DERIVATIVES[1:]:
-            self._rates.append(np.diff(self._rates[-1], axis=0, prepend=0.0))
-        self._rates[2:] = [np.roll(rate, -1, 0) for rate in self._rates[2:]]  # each within half a sample
-        # Over a tour of many moves, gains and mode shapes vary with position.
-        place = 2 * (self._setpoint - self._setpoint.min()) / (np.ptp(self._setpoint) or 1.0) - 1
-        self._shapes = np.polynomial.legendre.legvander(place, min(len(self._spans) // 3, 6))
-
-    def term(self, name: str) -> np.ndarray:
-        if name == "offset":
-            return self._respond(self._shapes)
-        return self._respond(self._varying(self._rates[_DERIVATIVES.index(name)]))
-
-    def friction(self) -> np.ndarray:
-        """Coulomb's, the direction last moved in, and presliding that fades with the travel since it changed."""
-        velocity = np.diff(self._setpoint, append=self._setpoint[-1])
-        sign, index = np.sign(velocity), np.arange(len(velocity))
-        held = sign[np.maximum.accumulate(index * (sign != 0))]
-        turn = np.maximum.accumulate(index * (np.diff(held, prepend=0.0) != 0))
-        typical = np.ptp(self._setpoint) / max(len(self._spans) / 2, 1) or 1.0
-        fading = np.exp(-abs(self._setpoint - self._setpoint[turn])[:, None] / typical / _PRESLIDING)
-        return self._respond(np.column_stack([sign, held, held[:, None] * fading]))
-
-    def ringing(self, frequency: float, damping: float) -> np.ndarray:
-        """Both phases of a mode that snap excites."""
-        pole = np.exp(2 * np.pi * frequency * (1j - damping))
-        mode = signal.lfilter([1.0], [1.0, -pole], self._varying(self._rates[-1]), axis=0)
-        return np.hstack([mode.real, mode.imag])
-
-    def phases(self) -> dict[str, np.ndarray]:
-        """Masks of the samples in motion, of those at low speed or just after, and of the rest."""
-        speed, energy = abs(np.diff(self._setpoint, append=self._setpoint[-1])), np.cumsum(self._impulse**2)
-        lag = int(np.searchsorted(energy, 0.9 * energy[-1])) + 1
-        creeping = (speed > 0) & (speed < 0.05 * speed.max())
-        near = ndimage.maximum_filter1d(creeping, lag, origin=(lag - 1) // 2)
-        return {"moving": ~near & (speed > 0), "turning": near, "resting": ~near & (speed == 0)}
-
-    def _varying(self, signals: np.ndarray) -> np.ndarray:
-        return (signals[:, :, None] * self._shapes[:, None]).reshape(len(signals), -1)
-
-    def _respond(self, forces: np.ndarray) -> np.ndarray:
-        return signal.fftconvolve(forces, self._impulse, axes=0)[: len(forces)]
+def _worst_stretch(error: np.ndarray, reference: np.ndarray) -> slice:
+    """It starts at rest, if the trace has rests."""
+    starts = np.r_[0, np.flatnonzero(~np.diff(reference, axis=0)[: max(len(error) - _SAMPLES, 0)].any(1))]
+    total = np.cumsum(error**2)
+    start = starts[(total[np.minimum(starts + _SAMPLES, len(error)) - 1] - total[starts]).argmax()]
+    return slice(start, start + _SAMPLES)
 
 
-def _share_out(error: np.ndarray, signals: _Signals, terms: Sequence[str]) -> tuple[Counter[str], dict[str, float]]:
-    """The power of each cause, and frequencies in cycles per sample."""
+def _noise(error: np.ndarray, setpoint: np.ndarray) -> float:
+    """The power of white noise, or of hunting between two counts."""
     spectrum = signal.periodogram(error, window="hann")[1]
-    noise = min(np.median(spectrum[len(spectrum) // 2 :]) / np.log(2) / 2, np.mean(error**2))
-    shares, frequencies = Counter({"noise": noise}), {}
-    candidates = {name: signals.term(name) for name in (*_DERIVATIVES, "offset")}
-    learned = _span(np.hstack([np.zeros((len(error), 1)), *(candidates.pop(t) for t in terms if t in candidates)]))
-    candidates["friction"] = signals.friction()
-    tied, left = _fit(error, learned, noise)
-    if tied > _CONVINCING:
-        shares["gains"] = np.mean(error**2 - left**2)
+    gaps = np.diff(np.unique(setpoint - error))
+    count = gaps[gaps > 1e-4 * abs(error).max()].min(initial=np.inf)
+    counted = np.isfinite(count) and np.abs(gaps / count - np.round(gaps / count)).max() < 0.1
+    white = np.median(spectrum[len(spectrum) // 2 :]) / np.log(2) / 2
+    return min(max(white, count**2 / 6 if counted else 0.0), np.mean(error**2))
+
+
+def _share_out(error: np.ndarray, noise: float, signatures: Signatures, terms: Sequence[str]) -> list[Limit]:
+    """The parts of an error of power 1, with frequencies in cycles per sample."""
+    if noise >= 0.5:
+        return [Limit("noise", noise), Limit("unclear", 1 - noise)]
+    gains = {name: signatures.term(name) for name in TERMS}
+    learned = _span([np.zeros((len(error), 1)), *(gains.pop(name) for name in TERMS if name in terms)])
+    gains.pop("offset", None)  # in one direction it cannot be told from friction, and in both it is ripple
+    left = _leaves(error, learned)
+    parts = [Limit("noise", noise)]
+    if _beyond_chance(error, learned, noise) > _CONVINCING:
+        parts, error = [*parts, Limit("gains", 1 - np.mean(left**2))], left
+
+    # A mode's error comes mixed with that of any derivative which the basis lacks.
+    linear = {name: gains[name] for name in ("jerk", "snap") if name in gains} | {"ringing": signatures.flexing()}
+    frequency, damping = _strongest_mode(error, signatures, _span([learned, *linear.values()]), noise)
+    linear["ringing"] = np.hstack([linear["ringing"], signatures.ringing(frequency, damping)])
+    options = {name: [signals] for name, signals in gains.items()} | {"linear": list(linear.values())}
+    options |= {"friction": [signatures.friction()], "ripple": [signatures.ripple()]}
+    spans = {name: _span([learned, *signals]) for name, signals in options.items()}
+    beyond = {name: _beyond_chance(error, span, noise) for name, span in spans.items()}
+    signals = {name: np.hstack(options[name]).shape[1] / signatures.term("jerk").shape[1] for name in options}
+    cause = min(options, key=lambda name: np.log(max(1 - beyond[name], 0.01)) + _PER_SIGNAL * signals[name])
+    stuck = _sticks(error, signatures)
+    if beyond[cause] > _CONVINCING and not (stuck and cause in ("linear", "ripple")):
+        left = _leaves(error, spans[cause])
+        if cause == "linear":  # the part that the others can least do without
+            others = {name: _span([learned, *(linear[k] for k in linear if k != name)]) for name in linear}
+            cause = max(linear, key=lambda name: np.square(_leaves(error, others[name])).sum())
+        parts.append(Limit(cause, np.mean(error**2 - left**2), frequency if cause == "ringing" else None))
         error = left
-    while np.mean(error**2) - noise > max(shares.values()):  # until the rest cannot change the answer
-        mode = _strongest_mode(left, signals, learned)
-        options = candidates | ({} if "ringing" in shares else {"ringing": signals.ringing(*mode)})
-        spans = {name: np.hstack([learned, _span(columns, learned)]) for name, columns in options.items()}
-        fits = {name: _fit(error, span, noise) for name, span in spans.items()}
-        cause = max(fits, key=lambda name: fits[name][0], default=None)
-        if cause is None or fits[cause][0] < _CONVINCING:
-            break
-        left, learned = fits[cause][1], spans[cause]
-        shares[cause], error = np.mean(error**2 - left**2), left
-        frequencies |= {"ringing": mode[0]} if cause == "ringing" else {}
-        candidates.pop(cause, None)
-    remainder, tone = _by_timing(error, signals, noise)
-    shares.update(remainder)
-    return shares, (dict.fromkeys(["disturbance", "ringing"], tone) if tone else {}) | frequencies
+    rest = max(np.mean(error**2) - noise, 0.0)
+    return [*parts, *([Limit("friction", rest)] if stuck else _by_timing(error, noise, signatures))]
 
 
-def _span(columns: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
-    """An orthonormal basis of the `columns`, less the part that the orthonormal `without` spans."""
+def _span(signals: Sequence[np.ndarray]) -> np.ndarray:
+    """An orthonormal basis of the columns."""
+    columns = np.hstack(signals)
     unit = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    unit = unit if without is None else unit - without @ (without.T @ unit)
-    values, vectors = linalg.eigh(unit.T @ unit)
-    return unit @ (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9]))
+    values, vectors = np.linalg.eigh(unit.T @ unit)
+    return unit @ (vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10]))
 
 
-def _fit(error: np.ndarray, span: np.ndarray, noise: float) -> tuple[float, np.ndarray]:
-    """The fraction of the power above the noise that `span` explains beyond chance, and what it leaves."""
-    shifted = np.stack([np.roll(error, round(shift * len(error))) for shift in _SHIFTS])
-    weights, chance = error @ span, np.square(shifted @ span).sum(1).mean()
-    above = max(error @ error - noise * len(error), 0.1 * (error @ error))
-    return (weights @ weights - chance) / max(above - chance, 0.1 * above, 1e-300), error - span @ weights
+def _leaves(signals: np.ndarray, span: np.ndarray) -> np.ndarray:
+    return signals - span @ (span.T @ signals)
 
 
-def _strongest_mode(error: np.ndarray, signals: _Signals, learned: np.ndarray) -> tuple[float, float]:
-    """The frequency and damping ratio of the mode that explains most, searched from the peak of the spectrum."""
+def _beyond_chance(error: np.ndarray, span: np.ndarray, noise: float) -> float:
+    """1 − what `span` leaves of the error, over what it leaves of errors with that spectrum and random phases."""
+    spectrum = np.fft.rfft(error)[:, None]
+    turns = np.exp(2j * np.pi * np.random.default_rng(0).random((len(spectrum), _SHUFFLES)))
+    shuffled = np.fft.irfft(spectrum * np.where(np.arange(len(spectrum))[:, None], turns, 1), len(error), 0)
+    left, chance = (np.square(_leaves(signals, span)).mean() - noise for signals in (error, shuffled))
+    return 1 - max(left, 0.0) / max(chance, 1e-9)
+
+
+def _strongest_mode(error: np.ndarray, signatures: Signatures, known: np.ndarray, noise: float) -> tuple[float, float]:
+    """The frequency and damping ratio of the mode that explains most, searched from peaks of the spectrum."""
+    left = _leaves(error, known)
 
     def unexplained(logs: np.ndarray) -> float:
-        return -np.square(error @ _span(signals.ringing(*np.exp(logs)), learned)).sum() / (error @ error)
+        return -np.square(left @ _span([_leaves(signatures.ringing(*np.exp(logs)), known)])).sum()
 
-    lowest = min(2 / len(error), 0.2)
-    peak = max(_peak(error)[0], lowest)
-    bounds = np.log([[max(peak / 1.5, lowest), min(peak * 1.5, 0.5)], _DAMPING])
-    start = min((np.array([f, np.log(0.05)]) for f in [np.log(peak), *np.linspace(*bounds[0], 13)]), key=unexplained)
-    options = {"initial_simplex": start + np.array([[0, 0], [-0.03, 0], [0, 0.7]]), "maxfev": 30}
-    frequency, damping = np.exp(
-        optimize.minimize(unexplained, start, (), "Nelder-Mead", bounds=bounds, options=options).x
-    )
-    return frequency, damping
+    bounds = np.log([[min(3 / len(error), 0.2), 0.45], _DAMPING])
+    peaks = np.log([max(_peak(left, noise, tilt)[0], 1e-9) for tilt in (0, 1, 2)])
+    shifts = [0.0] if signatures.touring else np.linspace(-0.3, 0.3, 11)
+    starts = [np.clip([peak + shift, np.log(0.04)], *bounds.T) for peak in np.unique(peaks) for shift in shifts]
+    start = min(starts, key=unexplained)
+    options = {"initial_simplex": start + np.array([[0, 0], [0.02, 0], [0, 0.7]]), "maxfev": 30}
+    best = optimize.minimize(unexplained, start, method="Nelder-Mead", bounds=bounds, options=options)
+    return np.exp(best.x[0]), np.exp(best.x[1])
 
 
-def _peak(error: np.ndarray) -> tuple[float, float]:
-    """The frequency with the most power around it, and the fraction of all power which that is."""
+def _peak(error: np.ndarray, noise: float, tilt: int = 0) -> tuple[float, float]:
+    """The frequency with the most power around it, weighted by frequency ** `tilt`, and that power's share."""
     frequency, power = signal.periodogram(error, nfft=4 * len(error), detrend=False)
+    power = np.where(ndimage.uniform_filter1d(power, 13) > 8 * noise, power, 0.0) * frequency**tilt
     total, reach = np.cumsum(power), np.maximum(_TONE * frequency, 1 / len(error))
     around = np.interp(frequency + reach, frequency, total) - np.interp(frequency - reach, frequency, total, left=0)
-    k = around.argmax()
-    near = abs(frequency - frequency[k]) <= reach[k]
-    return frequency[near][power[near].argmax()], around[k] / max(total[-1], 1e-300)
+    near = abs(frequency - frequency[around.argmax()]) <= reach[around.argmax()]
+    return frequency[near][power[near].argmax()], around.max() / max(total[-1], 1e-300)
 
 
-def _by_timing(error: np.ndarray, signals: _Signals, noise: float) -> tuple[dict[str, float], float | None]:
-    """The power of what no fit explained, by cause, and its frequency if it is a tone."""
-    masks = {name: mask for name, mask in signals.phases().items() if mask.mean() > 0.05}
+def _sticks(error: np.ndarray, signatures: Signatures) -> bool:
+    """Whether the axis stands off its target in a third of its rests, although its integrator should bring it there."""
+    pushed, verdicts = np.cumsum(signatures.impulse), []
+    for rest in signatures.rests:
+        late, length = error[(2 * rest.start + rest.stop) // 3 : rest.stop], rest.stop - rest.start
+        if abs(pushed[length - 1]) < 0.7 * abs(pushed[:length]).max():
+            drift = abs(np.diff([half.mean() for half in np.array_split(late, 2)])[0])
+            verdicts.append(abs(late.mean()) > max(8 * drift, 4 * late.std(), 0.25 * np.sqrt(np.mean(error**2))))
+    return bool(verdicts) and np.mean(verdicts) >= 1 / 3
+
+
+def _by_timing(error: np.ndarray, noise: float, signatures: Signatures) -> list[Limit]:
+    """The parts of what no fit explained. A disturbance goes on while the axis rests."""
+    frequency, share = _peak(error, noise)
+    tone = frequency if share > 0.5 and frequency * len(error) > 6 else None
+    masks = {name: mask for name, mask in signatures.phases().items() if mask.mean() > 0.02}
     levels = {name: max(np.mean(error[mask] ** 2) - noise, 0.0) for name, mask in masks.items()}
-    steady = _UNEVEN * min(levels.values())
-    frequency, fraction = _peak(error)
-    tone = frequency if fraction > 0.5 and frequency * len(error) > 8 else None
-    powers: Counter[str] = Counter()
+    late = [error[(rest.start + rest.stop) // 2 : rest.stop] for rest in signatures.rests]
+    motion = max(np.mean([part.var() for part in late]) - noise, 0.0) if late else np.inf if tone else 0.0
+    steady = _UNEVEN * min(*levels.values(), _UNEVEN * motion)
+    causes = {"moving": "ripple", "turning": "friction", "resting": "friction"} if signatures.touring else {}
+    parts = []
     for name, level in levels.items():
-        powers["disturbance"] += masks[name].mean() * min(level, steady)
-        cause = "ringing" if tone else "ripple" if name == "moving" else "friction"
-        powers[cause] += masks[name].mean() * max(level - steady, 0.0)
-    return powers, tone
+        parts.append(Limit("disturbance", masks[name].mean() * min(level, steady), tone))
+        cause = "ringing" if tone else causes.get(name, "unclear")
+        parts.append(Limit(cause, masks[name].mean() * max(level - steady, 0.0), tone))
+    return parts

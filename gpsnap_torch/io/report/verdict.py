@@ -20,19 +20,27 @@ _CAUSES = {
     "noise": ("Sensor noise", "No feedforward removes sensor noise; a finer or quieter sensor would."),
     "ringing": ("Ringing", "Against ringing, lower the move's jerk and snap, or make its phases last whole periods."),
     "friction": (
-        "Friction, at starts, stops and reversals,",
+        "Friction",
         "What is left of friction is mostly sticking, which a stiffer feedback loop shortens.",
     ),
-    "ripple": ("A force that varies in motion, such as cogging,", "A stiffer feedback loop would reject more ripple."),
+    "ripple": (
+        "A force that depends on position, such as cogging,",
+        "A stiffer feedback loop would reject more ripple.",
+    ),
     "disturbance": (
         "Something that does not repeat, such as floor vibration or hum,",
         "Feedforward cannot remove what does not repeat; isolate the machine, or stiffen the feedback loop.",
     ),
+    "unclear": ("Error that fits no known cause", "Trials with rests after the move (`settle`) would show more."),
     "gains": ("Gains that are not yet the best at every position", ""),
 }
 _CURES = {  # by cause: the terms that address it, and the advice where the basis has none of them
     "ringing": (["preview"], 'Against ringing, add "preview" to the basis, or lower the move\'s jerk and snap.'),
-    "friction": (["friction"], 'Learn the friction: set `along`, and add "friction" to the basis of a new campaign.'),
+    "friction": (
+        ["friction"],
+        'Learn the friction in a new campaign, with `along` set and "friction" in the basis. If the axis never sticks '
+        'at rest, "coulomb" and "offset" may do.',
+    ),
     "ripple": (["cogging"], 'Learn the cogging: set `along`, and add "cogging" to the basis of a new campaign.'),
 }
 
