@@ -1,0 +1,70 @@
+"""Moves as a drive's own planner makes them, and logs of a simulated machine that follows them."""
+
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+
+from gpsnap_torch import Reference, SimulatedMachine
+from gpsnap_torch.config import read_config
+from gpsnap_torch.definition.controller import build_controller
+from gpsnap_torch.simulation.yardstick import Feedforward
+
+Channels: TypeAlias = dict[str, np.ndarray]
+
+
+def machine_of(config: dict[str, Any]) -> SimulatedMachine:
+    table = read_config(config)
+    return SimulatedMachine.from_config(config, build_controller(table.controller, table.sample_time))
+
+
+def s_curves(config: dict[str, Any], seconds: float, seed: int, limit_jerk: bool = True) -> Reference:
+    """Jerk-limited moves (or trapezoids) of random lengths and limits, up and down the range, in absolute positions."""
+    rng, step, limits = np.random.default_rng(seed), config["sample_time"], config["reference"]
+    low, high = next(iter(config["positions"].values()))
+    start = place = low + 0.02 * (high - low)
+    direction, speeds = 1, [np.zeros(round(0.1 / step))]
+    while sum(map(len, speeds)) * step < seconds:
+        room = (high - place if direction > 0 else place - low) - 0.01 * (high - low)
+        distance = min(limits["distance"] * 4 ** rng.uniform(-0.5, 1), room)
+        velocity, acceleration, jerk = (
+            limits[key] * rng.uniform(0.4, 1) for key in ("velocity", "acceleration", "jerk")
+        )
+        velocity = min(velocity, np.sqrt(distance * acceleration / 2))
+        durations = [distance / velocity, velocity / acceleration, acceleration / jerk][: 2 + limit_jerk]
+        speed = np.array([direction * distance / step])
+        for samples in np.ceil(np.array(durations) / step).astype(int):
+            speed = np.convolve(speed, np.ones(samples) / samples)
+        speeds += [speed, np.zeros(round(rng.uniform(0.05, 0.15) / step))]
+        place += direction * distance
+        direction *= -1 if distance == room else 1
+    return with_derivatives(start + step * np.concatenate(speeds).cumsum()[:, None], step)
+
+
+def with_derivatives(position: np.ndarray, step: float) -> Reference:
+    """By central differences."""
+    padded = np.pad(position, ((2, 2), (0, 0)), "edge")
+    second = np.diff(padded, 2, axis=0) / step**2
+    velocity, jerk = (padded[3:-1] - padded[1:-3]) / (2 * step), (second[2:] - second[:-2]) / (2 * step)
+    signals = position, velocity, second[1:-1], jerk, np.diff(second, 2, axis=0) / step**2
+    return Reference(*map(torch.from_numpy, signals), step)
+
+
+def record(
+    machine: SimulatedMachine, path: Reference, feedforward: Feedforward | None = None, seed: int = 0
+) -> Channels:
+    """The channels of a one-axis log, by name, for a `feedforward` given as a function of path and move."""
+    force = torch.zeros_like(path.position) if feedforward is None else feedforward(path, path)
+    log = machine.run(path.position[0], path.position, force, seed=seed)
+    signals = {"setpoint": path.position, "position": log.position, "force": log.force, "feedforward": force}
+    return {"time": path.time.numpy()} | {name: signal[:, 0].numpy() for name, signal in signals.items()}
+
+
+def save(channels: Channels, path: Path) -> Path:
+    """As NumPy's archive or, by the suffix, as text."""
+    if Path(path).suffix == ".npz":
+        np.savez(path, **channels)
+    else:
+        np.savetxt(path, np.column_stack([*channels.values()]), "%.12g", ",", header=",".join(channels), comments="")
+    return path

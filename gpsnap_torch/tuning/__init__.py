@@ -1,0 +1,1 @@
+"""Learning from the logs that a machine already makes."""

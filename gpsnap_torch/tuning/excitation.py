@@ -1,0 +1,46 @@
+"""Which terms the logged moves can tell apart, and the moves that would show the others."""
+
+import numpy as np
+
+from gpsnap_torch.tuning.runs import Run
+from gpsnap_torch.tuning.signals import clear_of, derivatives, smooth, solve
+
+MOVES = {
+    "friction": "moves in both directions",
+    "velocity": "moves at several speeds",
+    "acceleration": "moves that speed up and slow down",
+    "jerk": "short, sharp moves of several lengths",
+    "snap": "short, sharp moves of several lengths",
+}
+_OWN_SHARE = 2e-3  # of a term's power, that the terms before it do not have
+_ONE_WAY = 0.02  # of the travel
+
+
+def unexcited(runs: list[Run], axis: int) -> list[str]:
+    """The keys of `MOVES` whose signals, on this axis, are absent, lost in noise, or like those before them."""
+    signals, noise, forward, back = [], [], 0.0, 0.0
+    for run in runs:
+        reach = min(max(4, round(0.01 / run.step)), len(run.known) // 10)
+        orders = smooth(np.column_stack(derivatives(run.setpoint[:, axis], run.step)[1:]), reach)
+        clear = clear_of(smooth(1.0 * ~run.known, reach) > 0.25, reach + 3)
+        speed = orders[clear, 0]
+        moving = np.abs(speed) > 0.02 * np.abs(speed).max(initial=0)
+        forward, back = forward + speed[moving].clip(0).sum(), back - speed[moving].clip(None, 0).sum()
+        signals.append(orders[clear][moving])
+        kernel = np.blackman(2 * reach + 1) / np.blackman(2 * reach + 1).sum()
+        level = np.median(np.abs(np.diff(run.setpoint[:, axis], 5))) / (0.6745 * np.sqrt(252))
+        level = max(level, np.spacing(np.abs(run.setpoint[:, axis]).max()))
+        noise.append([level * np.linalg.norm(np.diff(np.pad(kernel, 4), k)) / run.step**k for k in range(1, 5)])
+    table = np.concatenate(signals)
+    if len(table) < 20:
+        return list(MOVES)
+    missing = ["friction"] * bool(min(forward, back) < _ONE_WAY * max(forward, back))
+    earlier = [np.ones(len(table)), np.sign(table[:, 0])]
+    for term, signal, floor in zip(list(MOVES)[1:], table.T, np.max(noise, axis=0), strict=True):
+        columns = np.column_stack(earlier)
+        own = np.mean((signal - columns @ solve(columns, signal)) ** 2)
+        if own > _OWN_SHARE * np.mean(signal**2) and own > 4 * floor**2:
+            earlier.append(signal)
+        else:
+            missing.append(term)
+    return missing

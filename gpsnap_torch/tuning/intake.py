@@ -1,0 +1,46 @@
+"""From files to runs that can be learned from, each with its loop."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from gpsnap_torch.errors import InputError
+from gpsnap_torch.merit.wording import counted, number
+from gpsnap_torch.tuning import faults
+from gpsnap_torch.tuning.loops import ClosedRun, close_loops
+from gpsnap_torch.tuning.runs import Layout, Run, read_runs
+
+
+def take_in(paths: Sequence[Path], layout: Layout, notes: list[str]) -> list[ClosedRun]:
+    """Read, check and align the logs, in order. What was assumed or mended is appended to `notes`."""
+    runs = [run for path in paths for run in _checked(read_runs(path, layout, notes), notes)]
+    if len({run.force.shape[1] for run in runs}) > 1:
+        raise InputError("the logs have different numbers of axes; name the same channels in each.")
+    step = layout.sample_time or min((run.step for run in reversed(runs)), key=lambda step: float(f"{step:.2g}"))
+    closed = close_loops([run.at_rate(step) for run in runs], notes)
+    for entry in closed:
+        for drive in entry.drives:
+            names = {role: channels[drive.axis] for role, channels in entry.run.channels.items()}
+            for role, late in drive.late.items():
+                samples = counted(round(abs(late)), "sample") if late.is_integer() else f"{number(abs(late))} samples"
+                if role in names:
+                    notes.append(
+                        f"{entry.run.path.name}: {names[role]!r} is {samples} {'behind' if late > 0 else 'ahead of'} "
+                        f"{names['position']!r}, and was moved to where the controller saw it."
+                    )
+    return closed
+
+
+def _checked(runs: list[Run], notes: list[str]) -> list[Run]:
+    """The stretches of one log in which an axis moves."""
+    kept = []
+    for run in runs:
+        axes = range(run.force.shape[1])
+        for axis in axes:
+            faults.check_channels(run, axis)
+        if any(faults.moves(run, axis) for axis in axes):
+            for axis in axes:
+                run = faults.without_saturation(run, axis, notes)
+            kept.append(run)
+    if not kept:
+        faults.no_motion(runs[0])
+    return kept
