@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from gpsnap_torch.logs import Channel
 
 LogFile = Annotated[
-    Path, typer.Argument(metavar="LOG", help="A CSV, TSV, TwinCAT Scope, MATLAB, NumPy or TDMS file.", readable=False)
+    Path, typer.Argument(metavar="LOG", help="Text, MATLAB, NumPy, TDMS, MDF, UFF or Excel.", readable=False)
 ]
 Time = Annotated[str | None, typer.Option(help="The time channel. Default: the one named time or t.")]
 TimeUnit = Annotated[str | None, typer.Option(help="s, ms, us, ns or day, where the file states none. Default: s.")]
@@ -80,14 +80,14 @@ def identify(
 
     from gpsnap_torch import logs
     from gpsnap_torch.logs.channels.scaling import to_force, to_motion
-    from gpsnap_torch.logs.channels.selection import common_length
+    from gpsnap_torch.logs.channels.selection import common_length, synchronise
     from gpsnap_torch.logs.channels.units import MOTION, parse_unit
 
     for option, value in (("--force-gain", force_gain), ("--count-size", count_size), ("--sample-time", sample_time)):
         if value is not None and (value == 0 or not math.isfinite(value)):
             raise InputError(f"{option} must be finite and not zero, got {value}.")
     channels = logs.read_log(log, time=time, time_unit=time_unit, encoding=encoding, decimal=decimal)
-    measured, applied = channels[position], channels[force]
+    measured, applied = synchronise([channels[position], channels[force]])
     motion, effort = to_motion(measured, unit, count_size), to_force(applied, force_gain)
     in_file = None if measured.doubt else parse_unit(measured.unit or "", MOTION)
     stated = in_file or parse_unit(unit or "counts", MOTION)
@@ -96,7 +96,11 @@ def identify(
         raise InputError("--count-size applies only to a position in counts; remove it or change --unit.")
     if measured.time is None and sample_time is None:
         raise InputError(f"{log}: channel {measured.name!r} has no time; give --time or --sample-time.")
-    if measured.time is not None and sample_time is not None:
+    if (
+        measured.time is not None
+        and sample_time
+        and not math.isclose(sample_time, measured.sample_time or 0, rel_tol=1e-3)
+    ):
         raise InputError(f"{log}: channel {measured.name!r} has its own time; leave out --sample-time.")
     stamps = np.arange(len(motion)) * (sample_time or 0.0) if measured.time is None else measured.time
     try:
@@ -105,6 +109,8 @@ def identify(
     except InputError as error:
         raise InputError(f"{log}: {error}") from None
 
+    if result["relative_residual"] > 0.3:
+        say("Note: much of the force is neither inertia nor friction, so take these terms as rough.", error=True)
     if as_json:
         print_json(result)
         return

@@ -86,6 +86,32 @@ def test_refusals(signals, message):
         identify(*signals)
 
 
+def flexible(top, residue):
+    """Position and force of 12 kg with a mode at 60 Hz, under 40 tones from 1 Hz to `top`."""
+    s = 2j * np.pi * np.linspace(1, top, 40)[:, None]
+    force = np.exp(s * TIME + 1j * np.random.default_rng(0).uniform(0, 7, s.shape))
+    response = 1 / (12 * s**2 + 20 * s) + residue / 12 / (s**2 + 22.6 * s + (120 * np.pi) ** 2)
+    return (response * force).real.sum(0), force.real.sum(0)
+
+
+@pytest.mark.parametrize(("top", "residue", "load"), [(55, -1, 0), (70, 1.5, 0), (200, -1, 0), (200, 1.5, 120)])
+def test_a_resonance_is_named(top, residue, load):
+    position, force = flexible(top, residue)
+    with pytest.raises(InputError, match=r"explain .*\d+% of the force.*resonance.*below \d+ Hz"):
+        identify(TIME, position, force + load)
+    assert identify(TIME, *flexible(10, residue)).acceleration == pytest.approx(12, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("other", "cause"),
+    [(9 * np.sin(POSITION / 0.002), "follows the position"), (9 * np.sin(314 * TIME), "disturbance")],
+)
+def test_a_fit_that_explains_little_is_no_result(other, cause):
+    with pytest.raises(InputError, match=r"explain only \d+% of the force.*" + cause):
+        identify(TIME, POSITION, FORCE + other)
+    assert identify(TIME, POSITION, FORCE + other / 10).acceleration == pytest.approx(TRUE[0], rel=0.05)
+
+
 def test_emps_benchmark(public_data):
     """The values published by Janot, Gautier and Brunot."""
     log = read_log(public_data / "emps" / "DATA_EMPS.mat")

@@ -220,3 +220,52 @@ def test_channels_must_be_sampled_together(tmp_path):
     np.savez(tmp_path / "log.npz", reference=PLAN, position=PLAN[::2])
     with pytest.raises(InputError, match="not sampled at the same moments"):
         read_trial(tmp_path / "log.npz", LogLayout(), PLAN[:, None], STEP, ["x"])
+
+
+def tour(seed, sizes):
+    """About 10 s at 4 kHz: for each axis, 25 moves of about its size, out and back, with rests."""
+    random, columns = np.random.default_rng(seed), []
+    for size in sizes:
+        path = [np.zeros(300)]
+        for direction in [1] * 13 + [-1] * 12:
+            widths, rest = (random.integers(600, 1200), 160, 60, 30), (0, random.integers(200, 500))
+            path.append(path[-1][-1] + move(direction * size * random.uniform(0.3, 1.5), widths, rest))
+        columns.append(np.concatenate(path))
+    count = max(map(len, columns))
+    return np.column_stack([np.pad(column, (0, count - len(column)), mode="edge") for column in columns])
+
+
+@pytest.mark.parametrize("sizes", [[0.03], [0.03, 0.01, 2e-4]], ids=["one axis", "three"])
+def test_tours(tmp_path, sizes):
+    plan, axes = tour(0, sizes), "xyz"[: len(sizes)]
+
+    def read(path, offset=0.0):
+        reference = np.round((path + 0.05) / 5e-8) * 5e-8
+        lag = offset + 1e-6 * np.sin(np.arange(len(path)) / 9)
+        columns = {f"reference_{axis}": column for axis, column in zip(axes, reference.T, strict=True)}
+        columns |= {f"position_{axis}": column - lag for axis, column in zip(axes, reference.T, strict=True)}
+        np.savez(tmp_path / "tour.npz", time=np.arange(len(path)) / 4000, **columns)
+        return read_trial(tmp_path / "tour.npz", LogLayout(), plan, 1 / 4000, axes)
+
+    approach = np.outer(move(0.1) - 0.1, sizes) / 0.03
+    whole = np.r_[approach, plan, np.tile(plan[-1], (500, 1))]
+    trial = read(whole)
+    assert trial.start == len(approach)
+    assert_allclose(trial.error[:, -1], 1e-6 * np.sin((len(approach) + np.arange(len(plan))) / 9), atol=1e-14)
+
+    middle = 20_000 + int(np.argmax(np.diff(whole[20_000:, 0], 2) > 1e-9)) + 300
+    stopped = np.r_[whole[:middle], np.tile(whole[middle], (len(plan), 1))]
+    for path, message in [
+        (whole[: len(approach) + len(plan) - 40], "too short: it lacks the last 40 "),
+        (whole[:9000], f"too short: it lacks the last {len(approach) + len(plan) - 9000} "),
+        (plan[:200], "too short, 200 of"),
+        (plan[5000:], "starts late: it lacks the first 5000 "),
+        (stopped, r"cut short: the reference stops at sample \d+, in move 1\d of 25"),
+        (np.r_[stopped[: middle + 500], whole[middle:]], "leaves the planned tour.*paused"),
+        (tour(1, sizes), "another tour"),
+        (-whole, "opposite direction"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read(path)
+    with pytest.raises(InputError, match="same origin"):
+        read(whole, offset=0.05)

@@ -1,9 +1,12 @@
 """Compares a recorded reference with the planned move. Signals are `(time, axes)`, in SI."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from gpsnap_torch.logs.channels.log import Array
 
+TOUR_MOVES = 2  # a plan with more moves than these is a tour
 _FLOOR = 1e-5  # of the distance: the arithmetic of a drive's own trajectory generator
 _CEILING = 0.1  # of the distance: beyond this nothing passes as rounding
 _JUMPS = 8
@@ -90,6 +93,14 @@ def refine(recorded: Array, plan: Array, start: int) -> int:
         if best == previous:
             break
     return best
+
+
+def moves(plan: Array) -> list[slice]:
+    """The samples of each move of the axis that travels farthest, from rest to rest or to a reversal."""
+    steps = np.diff(plan[:, np.argmax(np.ptp(plan, axis=0))])
+    direction = np.sign(steps) * (np.abs(steps) > 1e-6 * np.abs(steps).max(initial=0))
+    edges = np.flatnonzero(np.diff(direction, prepend=0, append=0))
+    return [slice(int(first), int(stop) + 1) for first, stop in pairwise(edges) if direction[first]]
 
 
 def moving_part(plan: Array) -> tuple[int, int]:

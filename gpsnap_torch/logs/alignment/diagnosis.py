@@ -11,6 +11,7 @@ from gpsnap_torch.logs.channels.timing import samples
 
 _MAX_SLIPS = 6
 _SEARCH = 40
+_TOUR_SLACK = 1e-5  # of the range, for rounding that grows with the distance from the first move
 _RERUN = "run the reference of this trial, and check that this is its log."
 
 
@@ -18,7 +19,10 @@ def explain_mismatch(recorded: Array, plan: Array, axes: Sequence[str], timed: b
     """The most specific cause that fits. `timed` says that time stamps already rule out lost samples."""
     main = int(np.argmax(np.ptp(plan, axis=0)))
     if not np.ptp(recorded, axis=0).any():
-        return "the reference never moves; name the setpoint channel with `reference`, and record during the trial."
+        short = f" in a recording that is too short, {len(recorded)} of {len(plan)} samples" * (
+            len(recorded) < len(plan)
+        )
+        return f"the reference never moves{short}; name the setpoint with `reference`, and record the whole trial."
 
     # The recording is taken to rest beyond its ends, so that a move that is over too soon can be compared too.
     count = len(plan)
@@ -32,7 +36,12 @@ def explain_mismatch(recorded: Array, plan: Array, axes: Sequence[str], timed: b
     # Now at any scale. Of two moves alike in shape, one in the planned direction is the likelier trial.
     likeness = xp / np.sqrt(np.maximum(xx, 1e-6 * xx.max() + 1e-300) * pp)
     start = int(np.argmax(likeness if likeness.max() > 0.98 else np.abs(likeness)))
+    tour = len(comparison.moves(plan)) > comparison.TOUR_MOVES
+    if tour:
+        start = int(np.argmax(np.abs(likeness) - 1e-9 * (likeness < 0)))
     window = padded[start : start + count]
+    if tour and not comparison.matches(window[:, [main]] * pp[start] / xp[start], move):
+        return _other_tour(recorded[:, [main]], move, timed)
     for axis, name in enumerate(axes):
         if cause := _other_size(window[:, [axis]], plan[:, [axis]], np.ptp(plan[:, main])):
             return cause.format(reference="the reference" + (f" of axis {name!r}" if len(axes) > 1 else ""))
@@ -48,6 +57,34 @@ def explain_mismatch(recorded: Array, plan: Array, axes: Sequence[str], timed: b
         f"this is a log of another move, with other timing or shape{'' if timed else ', or many samples were lost'}: "
         f"the reference of axis {axes[axis]!r} is {residual.max():.3g} off the plan near sample "
         f"{int(np.clip(closest - count + sample, 0, len(recorded) - 1))}; {_RERUN}"
+    )
+
+
+def _other_tour(trace: Array, plan: Array, timed: bool) -> str:
+    """Find the tour's first move in the recording of one axis, and say where the two part."""
+    moves, best = comparison.moves(plan), (0, 0)
+    opening = plan[: moves[1].start + 1]
+    xx, xp, pp = (moment[len(opening) - 1 : len(trace)] for moment in comparison.moments(trace, opening))
+    misfit = xx - 2 * xp + pp
+    for _ in range(min(len(moves), len(misfit))):
+        near = int(np.argmin(misfit))
+        misfit[max(0, near - len(opening) // 2) : near + len(opening) // 2 + 1] = np.inf
+        start = max(0, comparison.refine(trace, opening, near))
+        if not comparison.matches(*comparison.overlap(trace, opening, start)):
+            break
+        window, part = comparison.overlap(trace, plan, start)
+        limit = comparison.tolerance(window[: len(opening)], part[: len(opening)]) + _TOUR_SLACK * np.ptp(plan)
+        apart = np.abs(window - part - window[0] + part[0]) > limit
+        best = max(best, (int(np.argmax(np.append(apart, True))), start))
+    index, start = best
+    if not index:
+        return "this is a log of another tour" + ("" if timed else ", or one not at the servo rate") + f"; {_RERUN}"
+    where = f"at sample {start + index}, in move {sum(move.start <= index for move in moves)} of {len(moves)}"
+    if np.ptp(trace[min(start + index, len(trace) - 1) : start + len(plan)]) <= limit:
+        return f"the tour was cut short: the reference stops {where}; run the whole trial again."
+    cause = "it was paused or changed" if timed else "it was paused or changed, samples were lost"
+    return (
+        f"the reference leaves the planned tour {where}: {cause}, or this is another trial's log; run the trial again."
     )
 
 

@@ -12,6 +12,7 @@ from gpsnap_torch.logs.channels.timing import check_continuous
 
 _CANDIDATES = 12
 _PLAUSIBLE = 0.02  # squared misfit, relative to the plan's own variation
+_SHORTER = 1e-3  # added for a small overlap, so that of a tour's like moves the most are matched
 
 
 def find_start(recorded: Array, plan: Array, axes: Sequence[str], time: Array | None, sample_time: float) -> int:
@@ -41,7 +42,7 @@ def find_start(recorded: Array, plan: Array, axes: Sequence[str], time: Array | 
     if inside:
         return inside[0]
 
-    parts = found or _search(recorded, plan, misfit, apart)
+    parts = found or _search(recorded, plan, misfit + _SHORTER * (1 - pp / pp.max()), apart)
     if time is not None:
         check_continuous(time, sample_time)
     if not parts:

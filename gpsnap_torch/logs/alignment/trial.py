@@ -129,12 +129,14 @@ def _check_finite(signal: Array, channels: list[Channel], start: int) -> None:
 
 
 def _check_same_origin(difference: Array, positions: list[Channel], plan: Array) -> None:
-    distance = np.ptp(plan, axis=0).max()
+    distance, moves = np.ptp(plan, axis=0).max(), comparison.moves(plan)
+    if len(moves) > comparison.TOUR_MOVES:
+        distance = 0.1 * np.median([np.ptp(plan[move], axis=0).max() for move in moves])
     for channel, nearest in zip(positions, np.abs(difference).min(axis=0), strict=True):
         if 0 < distance < nearest:
             raise InputError(
-                f"channel {channel.name!r} never comes within {nearest:.3g} of the reference, more than the whole "
-                "move; log both from the same origin, or name the error channel with `error` in [log]."
+                f"channel {channel.name!r} never comes within {nearest:.3g} of the reference, too far for a tracking "
+                "error; log both from the same origin, or name the error channel with `error` in [log]."
             )
 
 

@@ -10,7 +10,8 @@ from gpsnap_torch.logs.formats.limits import HEAD_LINES, MAX_CHANNELS, Budget
 from gpsnap_torch.logs.formats.source import Source
 from gpsnap_torch.logs.formats.text import cells, extent, preamble
 from gpsnap_torch.logs.formats.text.header import REMARKS, find_header
-from gpsnap_torch.logs.formats.text.rows import Columns, Text, read_rows
+from gpsnap_torch.logs.formats.text.lines import Text
+from gpsnap_torch.logs.formats.text.rows import Columns, read_rows
 
 _DECLARATION = re.compile(r'"?sep=([^"])"?[,;\t]*', re.IGNORECASE)
 _NUMBER_LIKE = re.compile(r"\W*\d")

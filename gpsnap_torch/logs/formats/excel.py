@@ -12,7 +12,7 @@ from gpsnap_torch.logs.channels.log import Contents
 from gpsnap_torch.logs.formats.delimited import read_columns
 from gpsnap_torch.logs.formats.limits import Budget, check_table
 from gpsnap_torch.logs.formats.source import Source
-from gpsnap_torch.logs.formats.text.rows import Text
+from gpsnap_torch.logs.formats.text.lines import Text
 
 _WHOLE_PARTS = 32 * 2**20  # bytes of styles and shared text, which take some ten times as much memory
 

@@ -18,7 +18,8 @@ from gpsnap_torch.logs.formats.limits import HEAD_LINES, Budget
 from gpsnap_torch.logs.formats.source import Source
 from gpsnap_torch.logs.formats.text import cells
 from gpsnap_torch.logs.formats.text.extent import trimmed
-from gpsnap_torch.logs.formats.text.rows import Columns, Text, read_rows
+from gpsnap_torch.logs.formats.text.lines import Text
+from gpsnap_torch.logs.formats.text.rows import Columns, read_rows
 
 _NAMES = re.compile(r'\s*"?X_Value\s*"?([\t,;|])', re.IGNORECASE)
 _KEY = re.compile(r'\s*"?(?:\*\*\*|(?!nan|inf)[a-z])', re.IGNORECASE)

@@ -10,7 +10,7 @@ from types import ModuleType
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.logs.formats.limits import Budget, check_table, read_bytes
 from gpsnap_torch.logs.formats.text.decoding import decode
-from gpsnap_torch.logs.formats.text.rows import Text
+from gpsnap_torch.logs.formats.text.lines import Text
 
 INSTALL = 'pip install ".[logs]"'
 

@@ -1,6 +1,7 @@
 """Rigid-body parameters from one closed-loop log, by least squares on the inverse dynamics."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,13 +10,14 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.limits import MAX_SAMPLE_VALUE
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.logs.channels.timing import check_continuous, spacing
+from gpsnap_torch.logs.identification.smoothing import HALF_POWER, choose_reach, smooth, window
 
 _TERMS = ("mass", "viscous friction", "Coulomb friction", "offset")
 _MIN_SAMPLES = 100
-_NOISE_SHARE = 1e-3  # of the acceleration's power; the mass is biased low by as much
 _STANDSTILL = 0.01  # of the top speed
 _INSEPARABLE = 1e-3  # share of a regressor's power that the others leave unexplained
 _BLOCKS = 20
+_GOOD, _POOR = 0.05, 0.5  # unexplained shares of the force's variance
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ def identify(time: ArrayLike, position: ArrayLike, force: ArrayLike) -> Identifi
 
     One zero-phase filter acts on both sides of the equation, so it removes noise without bias. Samples near
     standstill, where friction is anything within ±c, are left out. Residuals are correlated, so the standard
-    errors come from a jackknife over blocks of time.
+    errors come from a jackknife over blocks of time. A fit that explains under half of the force's variance is refused,
+    and so is one that a resonance has biased.
 
     Args:
         time: `(N,)`, s, evenly spaced.
@@ -65,11 +68,40 @@ def identify(time: ArrayLike, position: ArrayLike, force: ArrayLike) -> Identifi
         if np.ptp(signal) == 0:
             raise InputError(f"the {name} never changes; check the channel, and log a move in both directions.")
 
+    reach = choose_reach(position)
+    fit = _fit(position, force, reach, step)
+    if fit.unexplained > _GOOD:
+        _check_rigid(fit, position, force, reach, step)
+    result = fit.result
+    if abs(result.acceleration) <= 2 * result.acceleration_std:
+        cause = (
+            f"{_share(fit)}: {_other_force(fit)}" if fit.unexplained > _POOR else "log moves with more acceleration."
+        )
+        raise InputError(f"the force shows no clear mass; {cause}")
+    if fit.unexplained > _POOR:
+        raise InputError(f"{_share(fit)}: {_other_force(fit)}")
+    if result.acceleration < 0:
+        raise InputError(
+            "the mass comes out negative; reverse the sign of the force gain, "
+            "or log other moves if a spring or a resonance rules these."
+        )
+    return result
+
+
+class _Fit(NamedTuple):
+    """`unexplained` is the residual's share of the force's variance, which a constant load cannot flatter."""
+
+    result: Identification
+    unexplained: float
+    residual: Array  # at the samples that were used
+    position: Array
+
+
+def _fit(position: Array, force: Array, reach: int, step: float) -> _Fit:
+    """Least squares, through a window that reaches so many samples to either side."""
     # Central differences, per sample: the units are restored at the end.
-    speed, acceleration = (position[2:] - position[:-2]) / 2, np.diff(position, 2)
-    kernel, cutoff = _choose_filter(position, acceleration)
-    reach = len(kernel) // 2
-    smooth_speed, smooth_acceleration = _smooth(speed, kernel), _smooth(acceleration, kernel)
+    speed, acceleration, kernel = (position[2:] - position[:-2]) / 2, np.diff(position, 2), window(reach)
+    smooth_speed, smooth_acceleration = smooth(speed, kernel), smooth(acceleration, kernel)
     direction = np.sign(smooth_speed)
     keep = _in_motion(smooth_speed, smooth_acceleration, reach)
     if min(np.sum(direction[keep] > 0), np.sum(direction[keep] < 0)) < max(10, 0.01 * keep.sum()):
@@ -81,8 +113,8 @@ def identify(time: ArrayLike, position: ArrayLike, force: ArrayLike) -> Identifi
         )
 
     jerk = np.gradient(smooth_acceleration)
-    columns = [smooth_acceleration, smooth_speed, _smooth(direction, kernel), np.ones(len(speed)), jerk]
-    regressors, target = np.column_stack(columns)[keep], _smooth(force[1:-1], kernel)[keep]
+    columns = [smooth_acceleration, smooth_speed, smooth(direction, kernel), np.ones(len(speed)), jerk]
+    regressors, target = np.column_stack(columns)[keep], smooth(force[1:-1], kernel)[keep]
     scale = np.linalg.norm(regressors, axis=0)
     regressors /= np.where(scale > 0, scale, 1)
     _check_separable(regressors[:, :4], scale[0] / scale[1] * len(speed))
@@ -91,15 +123,43 @@ def identify(time: ArrayLike, position: ArrayLike, force: ArrayLike) -> Identifi
         regressors = regressors[:, :4]
 
     estimate, std = _jackknife(regressors, target)
-    if estimate[0] <= 2 * std[0]:
-        raise InputError(
-            "the mass comes out negative; reverse the sign of the force gain."
-            if estimate[0] < -2 * std[0]
-            else "the force shows no clear mass; check the channels, and log moves with more acceleration."
-        )
     units = np.array([step**2, step, 1, 1]) / scale[:4]
-    residual = np.linalg.norm(target - regressors @ estimate) / np.linalg.norm(target)
-    return Identification(*map(float, [*estimate[:4] * units, *std[:4] * units, residual, cutoff / step]))
+    residual = target - regressors @ estimate
+    relative, cutoff = np.linalg.norm(residual) / np.linalg.norm(target), HALF_POWER / reach / step
+    result = Identification(*map(float, [*estimate[:4] * units, *std[:4] * units, relative, cutoff]))
+    return _Fit(result, float(residual.var() / target.var()), residual, position[1:-1][keep])
+
+
+def _share(fit: _Fit) -> str:
+    return f"mass and friction explain {'only ' * (fit.unexplained > _POOR)}{1 - fit.unexplained:.0%} of the force"
+
+
+def _check_rigid(fit: _Fit, position: Array, force: Array, reach: int, step: float) -> None:
+    """Refuse a fit whose mass is not the one that slower motion shows clearly, as happens around a resonance."""
+    while (reach := round(1.5 * reach)) < len(position) / 10:
+        try:
+            slow = _fit(position, force, reach, step)
+        except InputError:
+            return
+        mass, std = slow.result.acceleration, slow.result.acceleration_std
+        clear = slow.unexplained < min(_GOOD, fit.unexplained / 2) and std < 0.1 * mass
+        if clear and abs(fit.result.acceleration - mass) > 0.2 * mass + 2 * std:
+            raise InputError(
+                f"{_share(fit)}, and the motion excites a resonance: the axis moves as one rigid mass only "
+                f"below {slow.result.cutoff:.0f} Hz; log slower, smoother moves."
+            )
+
+
+def _other_force(fit: _Fit) -> str:
+    """The likely source of the residual, and the remedy."""
+    order = np.argsort(fit.position, kind="stable")
+    by_position = np.mean(np.diff(fit.residual[order]) ** 2) / 2 / fit.residual.var()
+    if by_position < 0.5:  # different passes agree wherever they meet
+        return "the rest follows the position, as cogging or a spring does; log faster moves, or use `gpsnap learn`."
+    return (
+        "the rest comes from a resonance, a disturbance or noise, or the channels are not the total force and "
+        "the measured position; check them, and log smooth moves with more acceleration."
+    )
 
 
 def _checked(**signals: ArrayLike) -> list[Array]:
@@ -119,39 +179,12 @@ def _checked(**signals: ArrayLike) -> list[Array]:
     return arrays
 
 
-def _choose_filter(position: Array, acceleration: Array) -> tuple[Array, float]:
-    """The shortest window that leaves little noise on the acceleration, and its cutoff in cycles per sample.
-
-    The noise is taken as white, at the level that the position shows in the upper half of its spectrum.
-    """
-    rough = np.diff(position, 4)
-    spectrum = np.abs(np.fft.rfft(rough)) ** 2 / len(rough)
-    gain = (2 * np.sin(np.pi * np.fft.rfftfreq(len(rough)))) ** 8
-    upper = slice(len(gain) // 2, None)
-    variance = np.mean(spectrum[upper] / gain[upper])
-    reach = 5
-    while reach < len(position) / 10:
-        kernel = np.blackman(2 * reach + 1)
-        kernel /= kernel.sum()
-        noise = variance * np.sum(np.diff(np.pad(kernel, 2), 2) ** 2)
-        if noise <= _NOISE_SHARE * np.mean(_smooth(acceleration, kernel)[reach:-reach] ** 2):
-            return kernel, 0.41 / reach  # where a Blackman window halves the power
-        reach = round(1.25 * reach)
-    raise InputError("the acceleration is lost in the noise of the position; log faster, larger or more moves.")
-
-
-def _smooth(signal: Array, kernel: Array) -> Array:
-    """Convolution with a centred kernel, which has no phase."""
-    size, reach = 1 << (len(signal) + len(kernel)).bit_length(), len(kernel) // 2
-    return np.fft.irfft(np.fft.rfft(signal, size) * np.fft.rfft(kernel, size), size)[reach : reach + len(signal)]
-
-
 def _in_motion(speed: Array, acceleration: Array, reach: int) -> np.ndarray:
     """The samples whose filter window holds no standstill or end of the log. A reversal is no standstill."""
     still = np.abs(speed) < _STANDSTILL * np.abs(speed).max()
     still &= np.abs(acceleration) < 0.2 * acceleration[reach:-reach].std()
     still[[0, -1]] = True
-    return _smooth(still.astype(np.float64), np.ones(2 * reach + 3)) < 0.5
+    return smooth(still.astype(np.float64), np.ones(2 * reach + 3)) < 0.5
 
 
 def _unexplained(regressors: Array) -> Array:

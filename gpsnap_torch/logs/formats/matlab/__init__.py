@@ -18,4 +18,4 @@ def read(source: Source) -> Contents:
 
 
 def _is_hdf5(source: Source) -> bool:
-    return source.head.startswith((b"MATLAB 7.3 MAT", b"\x89HDF"))
+    return source.head.startswith((b"MATLAB 7.3 MAT", b"\x89HDF")) or source.head[512:516] == b"\x89HDF"

@@ -8,7 +8,7 @@ from gpsnap_torch.logs.channels.units import clean_unit, is_unit
 from gpsnap_torch.logs.formats.limits import HEAD_LINES
 from gpsnap_torch.logs.formats.text import cells, preamble
 from gpsnap_torch.logs.formats.text.extent import fits, trimmed
-from gpsnap_torch.logs.formats.text.rows import Text
+from gpsnap_torch.logs.formats.text.lines import Text
 
 REMARKS = re.compile(r"(?:comment|remark|note|annotation|event|marker|message|kommentar|bemerkung)s?", re.IGNORECASE)
 _INTRODUCTION = re.compile(r"^\s*(?:columns|fields|names|variables)\s*[:=]", re.IGNORECASE)

@@ -10,7 +10,7 @@ _STATEMENT = re.compile(
     r"|delta[ _]?t|abtast(?:zeit|intervall)|^\W*(?:dt|ts))"
     r"|sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|abtast(?:rate|frequenz)|^\W*fs)"
     r"(?:\s*[\[(](?P<before>[^\])]*)[\])]|[ _/](?:in )?(?P<suffix>[mµμun]?s|k?hz)\b)?(?:\s+is\b|[\s=:\"])+"
-    r"(?P<number>[\d.][\d.,]*(?:e[-+]?\d+)?)(?<!,)[\s\"\[(]*(?P<after>[^\W\d][\w/]*)?(?P<rest>.*)",
+    r"(?P<number>[\d.][\d.,]*(?:e[-+]?\d+)?)(?<!,)[\s\"\[(]*(?P<after>[^\W\d][\w/]*)?",
     re.IGNORECASE,
 )
 _PER_SECOND = re.compile(r"(k?)(?:hz|sps|(?:s|sa|samples)/s(?:ec|econd)?)", re.IGNORECASE)
@@ -52,7 +52,7 @@ def _statement(line: str, separator: str) -> re.Match[str] | None:
     line = line[:1000]
     match = _STATEMENT.search(line if separator == cells.WHITESPACE else "\t".join(cells.split_row(line, separator)))
     # One value for each channel counts only if all are the same.
-    others = match["rest"].split("\t")[1:] if match else []
+    others = match.string[match.end("number") :].split("\t")[1:] if match else []
     return match if match and all(cell == match["number"] or not cell[:1].isdigit() for cell in others) else None
 
 

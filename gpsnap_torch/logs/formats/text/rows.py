@@ -10,7 +10,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 
@@ -18,22 +17,12 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.logs.formats.limits import Budget
 from gpsnap_torch.logs.formats.text import cells
+from gpsnap_torch.logs.formats.text.lines import Text, is_cut_short
 from gpsnap_torch.logs.formats.text.numbers import NumberReader
 
 _FIRST_BLOCK_ROWS = 64  # small, since the first block is often read cell by cell to learn the decimal mark
 _BLOCK_ROWS = 4096
 _UNQUOTED_SEPARATOR = "\x01"
-_FRACTION = re.compile(r"[.,](\d*)(.*)")
-
-
-@dataclass(frozen=True)
-class Text:
-    """The lines of a file. `ended` says that a line break follows the last."""
-
-    path: Path
-    lines: list[str]
-    decimal: str | None
-    ended: bool = True
 
 
 @dataclass(frozen=True)
@@ -59,7 +48,9 @@ def read_rows(text: Text, start: int, stop: int, columns: Columns) -> Array:
     """The lines from `start` to `stop` as `(columns, rows)`, without blank and comment rows; NaN in gaps."""
     Budget(text.path).spend(stop - start, len(columns.labels))
     parser = _Parser(text, columns)
-    cut = stop == len(text.lines) and stop > start and parser.is_cut_short(text.lines[max(start, stop - 200) : stop])
+    cut = start < stop == len(text.lines) and is_cut_short(
+        text, start, columns.separator, parser.required, columns.numbers
+    )
     stop -= cut
     edges = [start, *range(start + _FIRST_BLOCK_ROWS, stop, _BLOCK_ROWS), stop]
     blocks = []
@@ -82,24 +73,6 @@ class _Parser:
         self.size = self.width + len(columns.complexes)
         self.required = columns.required or self.width
         self.blank = ' \t"' + columns.separator
-
-    def is_cut_short(self, lines: list[str]) -> bool:
-        """Whether the logger was stopped within the last of these lines, so that no number in it can be trusted."""
-        separator = self.columns.separator
-        *earlier, last = (cells.split_row(line, separator) for line in lines)
-        if not any(last) or cells.is_comment(lines[-1], separator):
-            return False
-        if len(last) < self.required or self.text.ended:
-            return len(last) < self.required
-        if lines[-1].count('"') % 2 or any(
-            any(row[len(last) : max(self.columns.numbers, default=0) + 1]) for row in earlier[-1:]
-        ):
-            return True
-        # Numbers of a fixed format, known by a zero that pads one of them, all have as much after the decimal mark.
-        *tails, own = (_FRACTION.search(row[len(last) - 1]) for row in [*earlier, last] if len(row) >= len(last))
-        lengths = {len(tail[0]) if tail else 0 for tail in tails}
-        padded = any(tail and len(tail[1]) > 1 and tail[1].endswith("0") for tail in tails)
-        return padded and len(lengths) == 1 and bool(last[-1]) and (len(own[0]) if own else 0) < lengths.pop()
 
     def at_once(self, lines: list[str]) -> Array | None:
         """`(rows, columns)`, or None if the block needs a closer look."""
