@@ -145,8 +145,9 @@ def _strongest_mode(error: np.ndarray, signatures: Signatures, known: np.ndarray
 
     bounds = np.log([[min(3 / len(error), 0.2), 0.45], _DAMPING])
     peaks = np.log([max(_peak(left, noise, tilt)[0], 1e-9) for tilt in (0, 1, 2)])
-    shifts = [0.0] if signatures.touring else np.linspace(-0.3, 0.3, 11)
-    starts = [np.clip([peak + shift, np.log(0.04)], *bounds.T) for peak in np.unique(peaks) for shift in shifts]
+    if not signatures.touring:  # the spectrum of one move has the gaps of its snap, which shift the peaks
+        peaks = np.r_[np.add.outer(np.unique(peaks), np.linspace(-0.2, 0.2, 7)).ravel(), np.arange(*bounds[0], 0.2)]
+    starts = [np.clip([peak, np.log(0.05)], *bounds.T) for peak in peaks]
     start = min(starts, key=unexplained)
     options = {"initial_simplex": start + np.array([[0, 0], [0.02, 0], [0, 0.7]]), "maxfev": 30}
     best = optimize.minimize(unexplained, start, method="Nelder-Mead", bounds=bounds, options=options)

@@ -33,7 +33,7 @@ def label(axis: Axis, name: str, unit: str) -> None:
     low, high = sorted(axis.axes.get_xlim() if axis is axis.axes.xaxis else axis.axes.get_ylim())
     size = max(abs(low), abs(high))
     if axis.get_scale() == "log":
-        size = 3 * math.sqrt(low * high) if unit != "Hz" else 1.0
+        size = 3 * (low * high**2) ** (1 / 3) if unit != "Hz" else 1.0
         steps = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0)
         axis.set_major_locator(LogLocator(subs=steps) if high > 6 * low else MaxNLocator(6, steps=[1, 2, 5, 10]))
         axis.set_minor_formatter(NullFormatter())

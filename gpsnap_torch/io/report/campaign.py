@@ -27,6 +27,7 @@ _KINDS = {
     "diagonal": "“Diagonal” is scheduled without cross terms.",
     "best": "“Best” is the least error that this basis reaches on the true plant. There is no sensor noise in these.",
 }
+_LONGEST = 30  # rows of trials that are shown unfolded
 _WIDEST = 4  # parameters in one table, so that it fits a printed page
 
 
@@ -48,11 +49,10 @@ def write_evidence(path: str | PathLike[str], evidence: Evidence) -> Verdict:
     summary += f"Basis: {', '.join(campaign.config.learning.basis)}."
     sections = {
         "Error before and after": _before_and_after(evidence),
-        "What was learned": parts.schedule_pictures(schedule, evidence.gauge.units),
+        "What was learned": [*parts.schedule_pictures(schedule, evidence.gauge.units), *_values(evidence)],
         "Error over the range": _over_the_range(evidence),
         "Learning": _learning(evidence),
         "Frequency response": _responses(evidence),
-        "Learned values": _values(evidence),
     }
     config = json.dumps(campaign.config.model_dump(exclude_defaults=True), indent=2, ensure_ascii=False)
     title = f"Feedforward over {listed(schedule.variables)}"
@@ -102,7 +102,12 @@ def _learning(evidence: Evidence) -> Iterator[Block]:
         for k, name in enumerate(gauge.axes):
             rows.append([*(cell * (k == 0) for cell in cells), *[name] * several, *gauge.cells(figures, k)])
     note = "Measured in each trial." + " A tour starts at the position given." * evidence.touring
-    yield Table(["trial", *units.variables, *["axis"] * several, *HEADINGS], rows, note)
+    yield Table(
+        ["trial", *units.variables, *["axis"] * several, *HEADINGS],
+        rows,
+        note,
+        folded="Every trial" * (len(rows) > _LONGEST),
+    )
 
 
 def _responses(evidence: Evidence) -> Iterator[Block]:
@@ -130,7 +135,11 @@ def _values(evidence: Evidence) -> Iterator[Block]:
     for first in range(0, len(names), _WIDEST):
         shown = slice(first, first + _WIDEST)
         rows = [[str(k + 1), *place, *cells[k][shown]] for k, place in enumerate(places)]
-        yield Table(["order", *units.variables, *names[shown]], rows)
+        yield Table(
+            ["order", *units.variables, *names[shown]],
+            rows,
+            folded=f"Learned values of {listed(schedule.names[shown])}",
+        )
 
 
 def _each_axis(evidence: Evidence) -> list[str | None]:

@@ -46,6 +46,15 @@ class Evidence:
         return self.measured(self.results[-1] if self.touring else self._best(visits(self.results)[-1]))
 
     @cached_property
+    def recent(self) -> Errors:
+        """The same for each of the later half of the positions."""
+        later = visits(self.results)[len(visits(self.results)) // 2 :]
+        if self.touring or len(later) == 1:
+            return self.latest
+        traces = [self.measured(self._best(visit)).traces[0] for visit in later]
+        return Errors(f"the last {len(later)} positions", "measured", traces, self.gauge)
+
+    @cached_property
     def predicted(self) -> Errors | None:
         traces = self.assessment.traces
         return Errors("this schedule", "predicted", traces, self.gauge) if traces else None

@@ -17,7 +17,7 @@ _NOT_LINEAR = (
 
 def campaign_verdict(evidence: Evidence) -> Verdict:
     campaign = evidence.campaign
-    now = evidence.predicted or evidence.latest
+    now = evidence.predicted or evidence.recent
     limits, advice = verdict.limits(now, campaign.model, campaign.basis.terms)
     held = [evidence.simulated.get("scheduled"), evidence.latest, evidence.predicted]
     findings = {

@@ -32,12 +32,16 @@ class Picture:
 
 @dataclass(frozen=True)
 class Table:
-    """The first `text_columns` are aligned left. A cell that reads measured, predicted or simulated is marked so."""
+    """The first `text_columns` are aligned left. A cell that reads measured, predicted or simulated is marked so.
+
+    With a `folded` title, the table shows, and prints, only once that is clicked.
+    """
 
     headings: Sequence[str]
     rows: Sequence[Sequence[str]]
     note: str = ""
     text_columns: int = 1
+    folded: str = ""
 
 
 @dataclass(frozen=True)

@@ -70,16 +70,17 @@ class Errors:
 
 def headline(before: Errors, after: Errors | None, remark: str = "") -> Headline:
     gauge, shown = before.gauge, [before, after] if after else [before]
-    lines = []
+    lines, peaks = [], []
     for k, axis in enumerate(gauge.axes):
-        sizes = [errors.figures.rms[k] for errors in shown]
-        line = f"RMS error{f' of {axis}' * (len(gauge.axes) > 1)} {' → '.join(gauge.text('rms', x, k) for x in sizes)}"
-        lines.append(f"{line}, {change(*sizes)}" if after else line)
-    peaks = " → ".join(gauge.each(errors.figures.peak) for errors in shown)
+        rms, peak = ([getattr(errors.figures, name)[k] for errors in shown] for name in ("rms", "peak"))
+        named = f"{axis}: " * (len(gauge.axes) > 1)
+        line = f"{named}RMS error {' → '.join(gauge.text('rms', size, k) for size in rms)}"
+        lines.append(f"{line}, {change(*rms)}" if after else line)
+        peaks.append(named + " → ".join(gauge.text("peak", size, k) for size in peak))
     sources = list(dict.fromkeys(errors.source for errors in shown))
     names = [errors.label + f" ({errors.source})" * (len(sources) > 1) for errors in shown]
     compared = f"From {names[0]} to {names[1]}" if after else f"In {names[0]}"
-    return Headline(lines, sources, f"{compared}{remark}. Peak error {peaks}.")
+    return Headline(lines, sources, f"{compared}{remark}. Peak error {'of ' * (len(peaks) > 1)}{'; '.join(peaks)}.")
 
 
 def change(before: float, after: float) -> str:
