@@ -94,9 +94,10 @@ def _share_out(error: np.ndarray, noise: float, signatures: Signatures, terms: S
         parts, error = [*parts, Limit("gains", 1 - np.mean(left**2))], left
 
     # A mode's error comes mixed with that of any derivative which the basis lacks.
-    linear = {name: gains[name] for name in ("jerk", "snap") if name in gains} | {"ringing": signatures.flexing()}
+    linear = {name: gains[name] for name in ("jerk", "snap") if name in gains} | {"ringing": signatures.drifting()}
     frequency, damping = _strongest_mode(error, signatures, _span([learned, *linear.values()]), noise)
-    linear["ringing"] = np.hstack([linear["ringing"], signatures.ringing(frequency, damping)])
+    mode = signatures.ringing(frequency, damping, reaction=not signatures.touring)
+    linear["ringing"] = np.hstack([linear["ringing"], signatures.flexing(), mode])
     options = {name: [signals] for name, signals in gains.items()} | {"linear": list(linear.values())}
     options |= {"friction": [signatures.friction()], "ripple": [signatures.ripple()]}
     spans = {name: _span([learned, *signals]) for name, signals in options.items()}
@@ -138,6 +139,9 @@ def _beyond_chance(error: np.ndarray, span: np.ndarray, noise: float) -> float:
 
 def _strongest_mode(error: np.ndarray, signatures: Signatures, known: np.ndarray, noise: float) -> tuple[float, float]:
     """The frequency and damping ratio of the mode that explains most, searched from peaks of the spectrum."""
+    wider = _span([known, signatures.flexing()])
+    if np.square(_leaves(error, wider)).mean() > 0.2 * np.square(error).mean():  # else the model's own mode hides in it
+        known = wider
     left = _leaves(error, known)
 
     def unexplained(logs: np.ndarray) -> float:

@@ -55,16 +55,20 @@ class Signatures:
         return self._respond(legvander(self._place, 7))
 
     def flexing(self) -> np.ndarray:
-        """Of modes too fast to ring: the two derivatives after snap, and a δ that changes during the move."""
-        changing = np.diff(self._place[:, None] * self._rates[1], 2, axis=0, prepend=0.0, append=0.0)
-        return self._respond(self._varying(np.hstack([*self._rates[4:], changing])))
+        """Of modes too fast to ring: the two derivatives after snap."""
+        return self._respond(self._varying(np.hstack(self._rates[4:])))
 
-    def ringing(self, frequency: float, damping: float) -> np.ndarray:
-        """Both phases of a mode that snap excites, as a motion and as a force."""
+    def drifting(self) -> np.ndarray:
+        """Of a δ that changes during the move."""
+        force = np.diff(self._place[:, None] * self._rates[1], 2, axis=0, prepend=0.0, append=0.0)
+        return self._respond(self._varying(force))
+
+    def ringing(self, frequency: float, damping: float, reaction: bool = False) -> np.ndarray:
+        """Both phases of a mode that snap excites and, if wanted, the loop's `reaction` to them."""
         pole = np.exp(2 * np.pi * frequency * (1j - damping))
         mode = signal.lfilter([1.0], [1.0, -pole], self._varying(self._rates[3]), axis=0)
         phases = np.hstack([mode.real, mode.imag])
-        return phases if self.touring else np.hstack([phases, self._respond(phases)])
+        return np.hstack([phases, self._respond(phases)]) if reaction else phases
 
     def phases(self) -> dict[str, np.ndarray]:
         """Masks of the samples in motion, of those at a creeping speed or just after, and of the others."""

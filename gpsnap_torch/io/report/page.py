@@ -19,6 +19,7 @@ STYLE: Any = {
     "svg.hashsalt": "gpsnap",
     "font.size": 9,
     "legend.fontsize": 8,
+    "axes.titley": 1.02,  # a fixed height saves measuring every tick
     "text.usetex": False,
     "path.simplify_threshold": 0.5,  # keeps a tour of many thousand samples small
 }
