@@ -19,6 +19,7 @@ from torch import Tensor
 from gpsnap_torch.gp.fitting import maximise
 from gpsnap_torch.gp.likelihood import NuggetLikelihood
 from gpsnap_torch.gp.settings import exact
+from gpsnap_torch.gp.strategy import TriangularStrategy
 from gpsnap_torch.gp.trend import TrendKernel, TrendMean, WithTrend
 
 _DENSE = 100  # up to this many test points, a dense covariance is quicker than a lazy one
@@ -91,8 +92,8 @@ class ParameterGP(SingleTaskGP):
         return self._by_output(self.likelihood.typical_noise)
 
     @property
-    def inverse_root(self) -> Tensor:
-        """GPyTorch's upper triangular R with R Rᵀ = (K + noise)⁻¹, `(..., outputs, points, points)`."""
+    def factor(self) -> Tensor:
+        """GPyTorch's Cholesky factor of the observations' covariance, `(..., outputs, points, points)`."""
         with exact():
             return self._by_output(self._strategy().covar_cache, 2)
 
@@ -103,11 +104,10 @@ class ParameterGP(SingleTaskGP):
 
     def __call__(self, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
         """As `ExactGP`'s. Predictions carry gradients only if some position or observation does."""
-        with exact(), self._gradients(*inputs):
+        with exact(), settings.fast_pred_var(), self._gradients(*inputs):
+            if not self.training:
+                self._strategy()
             return super().__call__(*inputs, **kwargs)
-
-    def forward(self, x: Tensor, **_: Any) -> MultivariateNormal:
-        return super().forward(x)
 
     def marginals(self, x: Tensor, *, variance: bool = True) -> Marginals:
         """The posterior at `x` `(points, d)` in linear time and memory; without `variance`, that is left at zero."""
@@ -120,7 +120,6 @@ class ParameterGP(SingleTaskGP):
             self._gradients(x),
             settings.lazily_evaluate_kernels(False),
             settings.max_eager_kernel_size(trained.shape[-2] + _DENSE),
-            settings.fast_pred_var(),  # exact, since the root that it caches is Cholesky's
             settings.skip_posterior_variances(not variance),
         ):
             cross = self.covar_module.forward(trained, x).mT
@@ -136,7 +135,7 @@ class ParameterGP(SingleTaskGP):
 
     def joint(self, x: Tensor, *, prior: bool = False) -> tuple[Tensor, Tensor]:
         """The mean `(..., outputs, points)` and covariance `(..., outputs, points, points)` at `x` `(points, d)`."""
-        with exact(), self._gradients(x), settings.prior_mode(prior), settings.fast_pred_var():
+        with exact(), self._gradients(x), settings.prior_mode(prior):
             belief = self.eval()(x)
             return self._by_output(belief.mean), self._by_output(belief.covariance_matrix, 2)
 
@@ -150,10 +149,10 @@ class ParameterGP(SingleTaskGP):
             posterior = efficient_loo_cv(self.eval()).posterior
             return self.y - posterior.mean[:, 0].T, posterior.variance[:, 0].T
 
-    def surprise(self) -> Tensor:
-        """By how many standard deviations the last observation misses what the others predict, `(outputs,)`."""
+    def surprises(self) -> Tensor:
+        """By how many standard deviations each observation misses what those before it predict; shaped like `y`."""
         with exact():
-            return (self._by_output(self._strategy().mean_cache)[..., -1] / self.inverse_root[..., -1, -1]).abs()
+            return (self._by_output(self._strategy().mean_cache)[..., None] * self.factor).sum(-2).abs()
 
     def with_pending(self, x: Tensor) -> "ParameterGP":
         """The model as it would be if observations at `x` `(points, d)` came out as predicted."""
@@ -199,9 +198,14 @@ class ParameterGP(SingleTaskGP):
         return self.mean_module(x), covariance, cross, shape[:-1], shape[-1:], MultivariateNormal
 
     def _strategy(self) -> Any:
-        """GPyTorch's factorisation of the training data, which it makes at the first prediction."""
-        if self.training or self.prediction_strategy is None:
-            self.marginals(self.x[:1], variance=False)
+        """The factorised training data, which GPyTorch keeps until the model is trained or given other data."""
+        if self.training:
+            self.eval()
+        if self.prediction_strategy is None:
+            with self._gradients(), settings.lazily_evaluate_kernels(False):
+                prior = self.forward(*self.train_inputs)
+                strategy = TriangularStrategy(list(self.train_inputs), prior, self.train_targets, self.likelihood)
+            self.prediction_strategy = strategy
         return self.prediction_strategy
 
     def _gradients(self, *inputs: Tensor) -> torch.set_grad_enabled:

@@ -48,17 +48,19 @@ class TrackingError:
         a mode's residue changes sign, and that is where parameters must be most exact. So the traces are interpolated,
         with the weights a(x) of whichever output's GP predicts them best when each is left out in turn.
         """
-        count, root = len(self.sites), _first(model.inverse_root, 3)
-        own = root[:, :count, :count]  # the root is triangular, so later points leave this block as it was
-        precision = own @ own.mT
+        count, factor = len(self.sites), _first(model.factor, 3)
+        own = factor[:, :count, :count]  # later points leave this block as it was
+        precision = torch.cholesky_inverse(own)
         certainty = precision.diagonal(0, -1, -2)
         leave_out = precision / certainty[..., None]
         leave_out = leave_out - leave_out.mean(-1, keepdim=True)
         missed = (leave_out @ self.overlap * leave_out).sum(-1).clamp_min(0)
         output = int((missed / self.overlap.diagonal()).log1p().sum(-1).argmin())
 
-        white = _first(marginals.cross, 3)[output] @ root[output]
-        weights = white[:, :count] @ own[output].T
+        white = torch.linalg.solve_triangular(
+            factor[output].T, _first(marginals.cross, 3)[output], upper=True, left=False
+        )
+        weights = torch.linalg.solve_triangular(own[output], white[:, :count], upper=False, left=False)
         weights = weights + (1 - weights.sum(-1, keepdim=True)) / count
         squared = (weights @ self.overlap * weights).sum(-1).clamp_min(0)
         variance = _first(marginals.variance, 2)[output] + white[:, count:].square().sum(-1)  # without later points
