@@ -5,7 +5,7 @@ that follows the reference gets what a fit to its signature explains, if that is
 apart by how the axis behaves at rest, and by when the error occurs.
 """
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,6 +20,7 @@ _SHUFFLES = 8
 _CONVINCING = 0.7  # of the power that chance would leave
 _PER_SIGNAL = 0.15  # a signature must leave this much less error, as a logarithm, for each further signal in it
 _DAMPING = (0.005, 0.35)  # the ratios at which a mode counts as ringing
+_NEAR = 1.2  # a mode needs a tenth of the error's power within this factor of its frequency
 _UNEVEN = 4.0  # a steady disturbance's power differs by less than this between the parts of a trace
 _TONE = 0.06  # a tone has half its power within this fraction of its frequency
 
@@ -48,7 +49,7 @@ def diagnose(traces: Sequence[Trace], axis: int, impulse: np.ndarray, terms: Seq
         terms: those that the feedforward has.
         step: the sample time.
     """
-    powers: Counter[str] = Counter()
+    powers: dict[str, float] = defaultdict(float)
     hertz: dict[str, float] = {}
     worst = sorted(traces, key=lambda trace: -np.square(trace[0][:, axis]).mean())
     for error, reference in worst[: np.clip(_SAMPLES // len(worst[0][0]), 1, _TRACES)]:
@@ -59,8 +60,10 @@ def diagnose(traces: Sequence[Trace], axis: int, impulse: np.ndarray, terms: Seq
             for part in _share_out(error[span, axis] / size, noise, signatures, terms):
                 powers[part.cause] += part.share * size**2
                 hertz = ({part.cause: part.frequency / step} if part.frequency else {}) | hertz
-    ((cause, power),) = powers.most_common(1) or [("unclear", 0.0)]
-    return Limit(cause, power / (powers.total() or 1.0), hertz.get(cause))
+    if not powers:
+        return Limit("unclear", 0.0)
+    cause = max(powers, key=powers.__getitem__)
+    return Limit(cause, float(powers[cause] / sum(powers.values())), hertz.get(cause))
 
 
 def _worst_stretch(error: np.ndarray, reference: np.ndarray) -> slice:
@@ -94,10 +97,10 @@ def _share_out(error: np.ndarray, noise: float, signatures: Signatures, terms: S
         parts, error = [*parts, Limit("gains", 1 - np.mean(left**2))], left
 
     # A mode's error comes mixed with that of any derivative which the basis lacks.
-    linear = {name: gains[name] for name in ("jerk", "snap") if name in gains} | {"ringing": signatures.drifting()}
+    linear = {name: gains[name] for name in ("jerk", "snap") if name in gains} | {"ringing": signatures.flexing()}
     frequency, damping = _strongest_mode(error, signatures, _span([learned, *linear.values()]), noise)
     mode = signatures.ringing(frequency, damping, reaction=not signatures.touring)
-    linear["ringing"] = np.hstack([linear["ringing"], signatures.flexing(), mode])
+    linear["ringing"] = np.hstack([linear["ringing"], mode])
     options = {name: [signals] for name, signals in gains.items()} | {"linear": list(linear.values())}
     options |= {"friction": [signatures.friction()], "ripple": [signatures.ripple()]}
     spans = {name: _span([learned, *signals]) for name, signals in options.items()}
@@ -138,21 +141,20 @@ def _beyond_chance(error: np.ndarray, span: np.ndarray, noise: float) -> float:
 
 
 def _strongest_mode(error: np.ndarray, signatures: Signatures, known: np.ndarray, noise: float) -> tuple[float, float]:
-    """The frequency and damping ratio of the mode that explains most, searched from peaks of the spectrum."""
-    wider = _span([known, signatures.flexing()])
-    if np.square(_leaves(error, wider)).mean() > 0.2 * np.square(error).mean():  # else the model's own mode hides in it
-        known = wider
-    left = _leaves(error, known)
+    """The frequency and damping ratio of the mode that explains most beside the `known`, where the error has power."""
+    left, total = _leaves(error, known), np.cumsum(abs(np.fft.rfft(error)) ** 2)
 
     def unexplained(logs: np.ndarray) -> float:
         return -np.square(left @ _span([_leaves(signatures.ringing(*np.exp(logs)), known)])).sum()
 
-    bounds = np.log([[min(3 / len(error), 0.2), 0.45], _DAMPING])
-    peaks = np.log([max(_peak(left, noise, tilt)[0], 1e-9) for tilt in (0, 1, 2)])
+    starts = np.array([_peak(left, noise, tilt)[0] for tilt in (0, 1, 2)])
     if not signatures.touring:  # the spectrum of one move has the gaps of its snap, which shift the peaks
-        peaks = np.r_[np.add.outer(np.unique(peaks), np.linspace(-0.2, 0.2, 7)).ravel(), np.arange(*bounds[0], 0.2)]
-    starts = [np.clip([peak, np.log(0.05)], *bounds.T) for peak in peaks]
-    start = min(starts, key=unexplained)
+        starts = np.r_[starts, np.geomspace(3 / len(error), 0.4, 60)]
+    starts = starts.clip(min(3 / len(error), 0.4), 0.4)
+    below, above = (np.interp(starts * side, np.fft.rfftfreq(len(error)), total) for side in (1 / _NEAR, _NEAR))
+    audible = starts[above - below >= min(0.1 * total[-1], (above - below).max())]
+    start = min((np.log([frequency, 0.05]) for frequency in audible), key=unexplained)
+    bounds = np.log([np.exp(start[0]) * np.array([1 / _NEAR, _NEAR]), _DAMPING])
     options = {"initial_simplex": start + np.array([[0, 0], [0.02, 0], [0, 0.7]]), "maxfev": 30}
     best = optimize.minimize(unexplained, start, method="Nelder-Mead", bounds=bounds, options=options)
     return np.exp(best.x[0]), np.exp(best.x[1])

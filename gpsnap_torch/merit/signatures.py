@@ -55,13 +55,9 @@ class Signatures:
         return self._respond(legvander(self._place, 7))
 
     def flexing(self) -> np.ndarray:
-        """Of modes too fast to ring: the two derivatives after snap."""
-        return self._respond(self._varying(np.hstack(self._rates[4:])))
-
-    def drifting(self) -> np.ndarray:
-        """Of a δ that changes during the move."""
-        force = np.diff(self._place[:, None] * self._rates[1], 2, axis=0, prepend=0.0, append=0.0)
-        return self._respond(self._varying(force))
+        """Of modes too fast to ring: the two derivatives after snap, and a δ that changes during the move."""
+        changing = np.diff(self._place[:, None] * self._rates[1], 2, axis=0, prepend=0.0, append=0.0)
+        return self._respond(self._varying(np.hstack([*self._rates[4:], changing])))
 
     def ringing(self, frequency: float, damping: float, reaction: bool = False) -> np.ndarray:
         """Both phases of a mode that snap excites and, if wanted, the loop's `reaction` to them."""

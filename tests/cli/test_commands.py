@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import pytest
 from scipy.io import loadmat
 
 from gpsnap_torch import Campaign, Schedule, SimulatedMachine
+from gpsnap_torch.cli.output import say
 
 
 def edit(path, old, new):
@@ -90,6 +92,16 @@ def test_several_logs_give_a_noise_estimate(gpsnap, waiting):
     noise = np.random.default_rng(0).normal(0, 5e-8, (3, *error.shape))
     said = gpsnap("tell", "run", *(save_log(f"{k}.csv", reference, error + noise[k]) for k in range(3)))
     assert float(said.split("Noise in each: ")[1].split(" nm RMS")[0]) == pytest.approx(50, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "shown"),
+    [("cp437", "±1.87 µm, 2x, kg·s²"), ("cp1251", "±1.87 µm, 2x, kg·s^2"), ("ascii", "+/-1.87 um, 2x, kg*s^2")],
+)
+def test_symbols_are_spelt_out_where_the_console_lacks_them(monkeypatch, encoding, shown):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(console := io.BytesIO(), encoding))
+    say("±1.87 µm, 2×, kg·s²")
+    assert console.getvalue().decode(encoding).strip() == shown
 
 
 def test_edits_to_the_configuration_take_effect(gpsnap, waiting):

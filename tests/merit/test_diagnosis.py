@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from gpsnap_torch import Basis, Loop, Reference, SimulatedMachine, plan_move
+from gpsnap_torch import Basis, Loop, Reference, SimulatedMachine, compare, plan_move
 from gpsnap_torch.merit.diagnosis import diagnose
 from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.plants import pid_controller
@@ -60,6 +60,18 @@ def test_the_flaw_is_named(flaw, count):
     limit, (cause, frequency) = limit_of(flaw, count), FLAWS[flaw][2:]
     assert (limit.cause, limit.frequency) == (cause, frequency and pytest.approx(frequency, rel=0.08))
     assert 0.5 <= limit.share <= 1
+
+
+@pytest.mark.parametrize(
+    ("position", "cause", "hertz"), [(0.25, "ringing", 18.1), (0.1, "ringing", 19.3), (0.01, "jerk", None)]
+)
+def test_the_beam_rings_at_its_first_mode_and_has_no_friction(beam, position, cause, hertz):
+    """The frequencies are the closed loop's poles. At the end the mode is hidden, and the hold's delay is left."""
+    campaign, machine = beam
+    trace = [signal.numpy() for signal in compare(campaign, machine, [position]).traces("best")[0]]
+    impulse = campaign.model.process_sensitivity.impulse_response(len(trace[0]))[:, 0, 0].numpy()
+    limit = diagnose([trace], 0, impulse, campaign.basis.terms, 1e-3)
+    assert (limit.cause, limit.frequency) == (cause, hertz and pytest.approx(hertz, rel=0.2))
 
 
 def test_no_error_has_no_cause_and_no_motion_is_no_obstacle():

@@ -65,7 +65,7 @@ def number_points(ax: Axes, x: np.ndarray, y: np.ndarray, color: str) -> None:
     ax.plot(x, y, "+", color=color, label="learned, in order", clip_on=False)
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     to_points = 72 / ax.figure.dpi
-    points, frame = ax.transData.transform(np.column_stack([x, y])) * to_points, ax.bbox.extents * to_points
+    points, frame = ax.transData.transform(np.column_stack([x, y])) * to_points, np.array(ax.bbox.extents) * to_points
     taken = [Bbox([point - 2.5, point + 2.5]) for point in points]
     sides = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0)])
     for k, point in enumerate(points[:_MOST_NUMBERED]):
