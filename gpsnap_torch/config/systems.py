@@ -1,10 +1,11 @@
 """The `[model]` table, whose keys `[plant]` shares."""
 
-from typing import ClassVar, Literal
+import math
+from typing import ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from gpsnap_torch.config.fields import File, Matrix, Name, NotNegative, OneOrMore, Positive
+from gpsnap_torch.config.fields import File, Matrix, Name, NotNegative, OneOrMore, Pair, Positive
 from gpsnap_torch.config.forms import Discretization, Forms, LinearSystem
 from gpsnap_torch.limits import MAX_DELAY_SAMPLES
 
@@ -20,14 +21,39 @@ class Mode(Forms):
 
 
 class FrequencyResponse(Forms):
-    forms: ClassVar = {"real": ("imaginary",), "magnitude_db": ("phase_deg",)}
+    forms: ClassVar = {"real": ("imaginary",), "magnitude_db": (), "magnitude": ()}
+    options: ClassVar = dict.fromkeys(["phase_deg", "phase_rad"], ("magnitude_db", "magnitude"))
 
     file: File
     frequency: Name = "frequency"
     real: OneOrMore[Name] | None = None
     imaginary: OneOrMore[Name] | None = None
     magnitude_db: OneOrMore[Name] | None = None
+    magnitude: OneOrMore[Name] | None = None
     phase_deg: OneOrMore[Name] | None = None
+    phase_rad: OneOrMore[Name] | None = None
+    coherence: OneOrMore[Name] | None = None
+    unit: OneOrMore[Name] | None = None
+    frequency_unit: Name | None = None
+    band: Pair | None = None
+
+    @property
+    def columns(self) -> tuple[list[str], list[str]]:
+        """The names of the real parts or magnitudes, and of the imaginary parts or phases."""
+        return getattr(self, self.form), self.imaginary or self.phase_deg or self.phase_rad or []
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        first, second = self.columns
+        if not second or (self.phase_deg and self.phase_rad):
+            raise ValueError("a magnitude needs either phase_deg or phase_rad")
+        if len(first) != len(second):
+            raise ValueError("expected as many columns for one part as for the other")
+        if math.isqrt(len(first)) ** 2 != len(first):
+            raise ValueError(f"expected a square matrix of columns, row by row, got {len(first)}")
+        if self.band and not 0 <= self.band[0] < self.band[1]:
+            raise ValueError(f"band: expected [low, high] in Hz with low below high, got {self.band}")
+        return self
 
 
 class Structure(LinearSystem):

@@ -11,27 +11,27 @@ from torch import Tensor
 
 from gpsnap_torch.config import systems as tables
 from gpsnap_torch.config.forms import LinearSystem
+from gpsnap_torch.definition.response import naming, read_response
 from gpsnap_torch.errors import InputError, suggest
-from gpsnap_torch.logs import Log, read_table
+from gpsnap_torch.logs import read_table
 from gpsnap_torch.plants import Gantry, ModalPlant, free_free_beam, paper_beam, tabulated_shapes
 from gpsnap_torch.plants.modal import Plant
-from gpsnap_torch.systems import StateSpace, fit_frequency_response, from_coefficients, from_zeros_poles
+from gpsnap_torch.systems import StateSpace, from_coefficients, from_zeros_poles
+from gpsnap_torch.systems.fitting import fit_measured
 from gpsnap_torch.tensors import as_tensor
 
 _BUILT_IN: dict[str, Callable[..., Any]] = {"paper_beam": paper_beam, "beam": free_free_beam, "gantry": Gantry}
 
 
-def build_plant(
-    table: tables.Structure, variables: Sequence[str], sample_time: float, controller: StateSpace | None = None
-) -> Plant:
-    """The sampled system, with its delay, as a function of position. A fit must be stable with `controller`."""
+def build_plant(table: tables.Structure, variables: Sequence[str], sample_time: float) -> Plant:
+    """The sampled system, with its delay, as a function of position."""
     if table.form == "mass":
         plant: Plant = _modal(table, variables)
     elif table.form == "builtin":
         plant = _built_in(table, len(variables))
     else:
         measured = table.frequency_response
-        system = _fitted(measured, sample_time, controller) if measured else linear_system(table, sample_time)
+        system = _fitted(measured, sample_time) if measured else linear_system(table, sample_time)
 
         def plant(positions: Tensor) -> StateSpace:
             return system.to(positions.device)
@@ -107,18 +107,7 @@ def _modal(table: tables.Structure, variables: Sequence[str]) -> ModalPlant:
     return ModalPlant(mass, hertz, damping, lambda rho: c(rho).mT, b, len(variables))
 
 
-def _fitted(table: tables.FrequencyResponse, sample_time: float, controller: StateSpace | None) -> StateSpace:
-    columns = read_table(table.file)
-    first, second = (table.real, table.imaginary) if table.real else (table.magnitude_db, table.phase_deg)
-    a, b = _matrices(columns, first or []), _matrices(columns, second or [])
-    if a.shape != b.shape:
-        raise InputError("frequency_response: expected as many columns for one part as for the other.")
-    response = a + 1j * b if table.real else 10 ** (a / 20) * np.exp(1j * np.radians(b))
-    return fit_frequency_response(columns[table.frequency].si(), response, sample_time, controller)
-
-
-def _matrices(columns: Log, names: Sequence[str]) -> np.ndarray:
-    axes = math.isqrt(len(names))
-    if axes**2 != len(names):
-        raise InputError(f"frequency_response: expected a square matrix of columns, row by row, got {len(names)}.")
-    return np.stack([columns[name].values for name in names], -1).reshape(-1, axes, axes)
+def _fitted(table: tables.FrequencyResponse, sample_time: float) -> StateSpace:
+    data = read_response(table, sample_time)
+    with naming(table):
+        return fit_measured(data, sample_time)[0]

@@ -1,29 +1,76 @@
-"""A sampled state-space model of a motion system from its measured frequency response."""
+"""A sampled model of a motion system from its measured frequency response. docs/models.md gives the rules in words."""
 
-from collections.abc import Iterator
-from typing import Any
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg import block_diag
+from torch import Tensor
 
-from gpsnap_torch.errors import InputError
 from gpsnap_torch.systems.convert import from_zeros_poles
 from gpsnap_torch.systems.loop import Loop
+from gpsnap_torch.systems.measured import Measured, measure
+from gpsnap_torch.systems.rigid_body import dynamic_stiffness, in_words, is_negative, rigid_body
 from gpsnap_torch.systems.state_space import StateSpace, checked_sample_time, side_by_side
-from gpsnap_torch.tensors import ArrayLike, as_tensor
+from gpsnap_torch.systems.support import FitError, as_good, followed
+from gpsnap_torch.systems.vector_fitting import Rational, loss, rationals
+from gpsnap_torch.tensors import ArrayLike
 
-_MOST_POLE_PAIRS = 12
-_RELOCATIONS = 12
+_PATIENCE = 3  # orders that may bring nothing before the search ends
+_DECISIVE = 50.0  # a difference in the information criterion
+_FINEST = 1e-4  # no measurement is trusted beyond this relative error
+_FURTHEST_START = 6.0  # times the loop's crossover frequency
+_MATTERS = 15.0  # times the crossover frequency; a miss beyond that only ends the band
+_LOWER = "measure from a lower frequency, or give `mass` instead."
+_MASS_LINE = 1.5  # the factor within which the mass must hold from low frequencies up to the first measured one
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseFit:
+    """A model, and what a user needs in order to judge it.
+
+    Attributes:
+        hertz: the measured frequencies, `(points,)`.
+        measured, fitted: complex, `(points, outputs, inputs)`.
+        band: the lowest and highest frequency at which the data stand above their noise and the model follows them.
+        misfit: the median relative difference within the band.
+        mass: `(inputs, outputs)`, as the loop meets it below its crossover.
+    """
+
+    hertz: np.ndarray
+    measured: np.ndarray
+    fitted: np.ndarray
+    band: np.ndarray
+    misfit: float
+    mass: np.ndarray
+
+
+class _Candidate(NamedTuple):
+    criterion: float
+    integrators: int
+    rigid: StateSpace
+    flexible: Rational
+    values: np.ndarray
+
+    def model(self, step: float) -> StateSpace:
+        return side_by_side([self.rigid] * self.values.shape[2]).series(self.flexible.system(step))
+
+    def guesses(self, below: float) -> bool:
+        """Whether it has poles under `below` rad/sample, other than one per input for viscous friction."""
+        poles = self.flexible.poles
+        slow = poles[abs(np.log(poles + 1e-300)) < below]
+        return bool(slow.imag.any()) or len(slow) > (self.integrators == 1) * self.values.shape[2]
 
 
 def fit_frequency_response(
     frequencies: ArrayLike, response: Any, sample_time: float, controller: StateSpace | None = None
 ) -> StateSpace:
-    """G(z) = R(z) H(z), with R two, one or no integrators and H stable, fitted in relative error by vector fitting.
+    """G(z) = R(z) H(z), with R two, one or no integrators and H stable, weighing each point by its noise.
 
-    The method is that of Gustavsen and Semlyen (1999); the Bayesian information criterion picks R and the order.
-    The response is taken to include the hold and any delay, as one measured on the servo does.
+    The response is taken to include the hold and any delay, as one measured on the servo does. A fit that misses the
+    data, or has a mass below the measured band that the data do not show, raises `InputError`.
 
     Args:
         frequencies: `(points,)`, Hz. Points at 0 Hz or above the Nyquist frequency are left out.
@@ -31,96 +78,122 @@ def fit_frequency_response(
         controller: if given, only fits that it stabilises are considered.
     """
     step = checked_sample_time(sample_time)
-    hertz = as_tensor(frequencies, "frequencies").cpu().numpy()
-    measured = np.asarray(response.cpu() if isinstance(response, torch.Tensor) else response, dtype=complex)
-    measured = measured[:, None, None] if measured.ndim == 1 else measured
-    if hertz.ndim != 1 or measured.ndim != 3 or len(measured) != len(hertz):
-        raise InputError(f"response: expected shape ({hertz.size}, outputs, inputs), got {measured.shape}.")
-    usable = (hertz > 0) & (hertz < 0.5 / step)
-    hertz, measured = hertz[usable], measured[usable]
-    if len(hertz) < 10 or not np.isfinite(measured).all() or not measured.any((1, 2)).all():
-        raise InputError("response: expected 10 or more finite, non-zero points below the Nyquist frequency.")
-
-    # Friction or a flexure takes an integrator away. Cancelling it with a fitted zero could leave a slow instability.
-    rigid = [from_zeros_poles([0.0] * (count // 2), [1.0] * count, step**count, step) for count in (2, 1, 0)]
-    fits = [fit for part in rigid for fit in _fits(part, hertz, measured, step)]
-    for _, model in sorted(fits, key=lambda fit: fit[0]):
-        if controller is None or Loop(model, controller.discretize(step, "tustin")).is_stable():
-            return model
-    raise InputError("the loop is unstable with every fit of the measured response; check the controller and units.")
+    sampled = controller and controller.to("cpu").discretize(step, "tustin")
+    return fit_measured(measure(frequencies, response, step), step, sampled and (lambda G: Loop(G, sampled)))[0]
 
 
-def _fits(
-    rigid: StateSpace, hertz: np.ndarray, measured: np.ndarray, step: float
-) -> Iterator[tuple[float, StateSpace]]:
-    """A model of each order with `rigid` in every input, after its information criterion."""
-    z = np.exp(2j * np.pi * hertz * step)
-    flexible = measured / rigid.frequency_response(hertz).cpu().numpy()
-    # Each entry is weighed against its row and column, so that a small cross term's noise is not fitted.
-    rows, columns = (np.linalg.norm(flexible, axis=axis, keepdims=True) for axis in (2, 1))
-    weight = np.linalg.norm(flexible, axis=(1, 2), keepdims=True) / (rows * columns)
-    for pairs in range(min(_MOST_POLE_PAIRS, len(hertz) // 5) + 1):
-        omega = 2 * np.pi * np.geomspace(hertz.min(), hertz.max(), pairs + 2)[1:-1]
-        poles = np.exp((1j - 0.02) * omega * step)
-        for _ in range(_RELOCATIONS if pairs else 0):
-            poles = _relocate(poles, z, flexible, weight)
-        system, misfit = _with_poles(poles, z, flexible, weight, step)
-        criterion = 2 * flexible.size * np.log(misfit + 1e-16) + 2 * pairs * (1 + flexible[0].size) * np.log(len(z))
-        yield criterion, side_by_side([rigid] * measured.shape[2]).series(system)
+def fit_measured(
+    data: Measured, step: float, close: Callable[[StateSpace], Loop] | None = None
+) -> tuple[StateSpace, ResponseFit]:
+    """The best model that is sound below the data and, where `close` makes a loop of it, in that loop.
+
+    Any that follows the data as well as the very best will do; those that invent nothing below the band come first.
+    """
+    candidates = sorted((fit for count in (2, 1, 0) for fit in _candidates(data, count, step)), key=lambda c: c[0])
+    best = candidates[0]
+    _check_direction(data, best, step)
+    trusted, miss = followed(data, best.values, best.flexible.terms.size)
+    band = data.hertz[trusted][[0, -1]]
+    lowest = math.tau * band[0] * step
+    equals = [fit for fit in candidates if as_good(data, fit.values, best.values, trusted)]
+    causes = []
+    for fit in sorted(equals, key=lambda fit: fit.guesses(lowest)):
+        model = fit.model(step)
+        try:
+            loop = close and close(model)
+            crossover = _crossover(loop, band[0]) if loop else min(10 * band[0], math.sqrt(band.prod()))
+            if miss and miss.hertz < _MATTERS * crossover:
+                raise miss.error
+            mass = _supported_mass(model, band[0], crossover, fit.guesses(lowest))
+            if loop:
+                _check_loop(loop, mass, band[0], crossover)
+        except FitError as cause:
+            causes.append(cause)
+            continue
+        misfit = np.median((abs(fit.values - data.response) / data.size)[trusted].max((1, 2)))
+        return model, ResponseFit(data.hertz, data.response, fit.values, band, float(misfit), mass.numpy())
+    raise causes[0]
 
 
-def _realise(poles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Real A and b with these poles and their conjugates."""
-    blocks = [[[p.real, p.imag], [-p.imag, p.real]] if p.imag else [[p.real]] for p in poles]
-    b = [entry for p in poles for entry in ([1.0, 0.0] if p.imag else [1.0])]
-    return block_diag(np.zeros((0, 0)), *blocks), np.array(b)
+def _candidates(data: Measured, integrators: int, step: float) -> list[_Candidate]:
+    """Models of rising order, scored by the Bayesian information criterion.
+
+    Friction or a flexure takes an integrator away. Cancelling it with a fitted zero could leave a slow instability.
+    """
+    rigid = from_zeros_poles([0.0] * (integrators // 2), [1.0] * integrators, step**integrators, step)
+    part = rigid.frequency_response(data.hertz).numpy()
+    noise = np.hypot(data.noise, _FINEST) * data.size
+    found: list[_Candidate] = []
+    for flexible in rationals(np.exp(2j * np.pi * data.hertz * step), data.response / part, noise / abs(part)):
+        values, count = flexible.values * part, 2 * noise.size
+        parameters = flexible.terms.size + flexible.terms.shape[-1] + 2 - integrators
+        misfit = loss((values - data.response) / noise).mean() + np.mean((_FINEST * data.size / noise) ** 2) / 100
+        # The second factor keeps a few points from being fitted exactly, as in the corrected Akaike criterion.
+        criterion = count * np.log(misfit) + parameters * np.log(count) * count / max(count - parameters - 1, 1)
+        found.append(_Candidate(criterion, integrators, rigid, flexible, values))
+        if np.argmin([fit.criterion for fit in found]) < len(found) - _PATIENCE:
+            break
+    return found
 
 
-def _fractions(poles: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """(zI − A)⁻¹ b and a constant, `(points, order + 1)`."""
-    A, b = _realise(poles)
-    states = np.linalg.solve(z[:, None, None] * np.eye(len(b)) - A, b[None, :, None])[..., 0]
-    return np.column_stack([states, np.ones(len(z))])
+def _check_direction(data: Measured, best: _Candidate, step: float) -> None:
+    """Data whose phase has the opposite sign are those of a machine that runs backwards in time."""
+    mirror = min(_candidates(replace(data, response=data.response.conj()), best.integrators, step), key=lambda c: c[0])
+    alike = as_good(data, best.values, mirror.values.conj(), np.ones(len(data.hertz), bool))
+    if mirror.criterion < best.criterion - _DECISIVE and not alike:
+        raise FitError(
+            "the response's phase leads where a machine's lags, and fits far better reversed; change the sign of the "
+            "phase or of the imaginary part, and check that it is motion per force."
+        )
 
 
-def _real(rows: np.ndarray) -> np.ndarray:
-    return np.concatenate([rows.real, rows.imag])
+def _crossover(loop: Loop, start: float) -> float:
+    """Where the gain of the weakest loop falls below 1, in Hz; for a spring that outdoes the controller, its mode."""
+    step = loop.plant.sample_time or 1.0
+    hertz = np.geomspace(1e-6, 0.49, 200) / step
+    gain = loop.plant.frequency_response(hertz) @ loop.controller.frequency_response(hertz)
+    strong = torch.linalg.eigvals(gain.nan_to_num(1e30, 1e30, 1e30)).abs().amin(-1).numpy() >= 1
+    if strong[0]:
+        return float(hertz[np.append(strong[:-1], False).argmin()])
+    slowest = np.min(abs(np.log(loop.plant.poles().numpy() + 1e-300)), initial=math.pi) / (math.tau * step)
+    if start > slowest / 2:
+        raise FitError(
+            f"from {start:.3g} Hz on, the response shows neither a mass that the controller can move nor a spring; "
+            f"check its unit, {_LOWER}"
+        )
+    return float(slowest)
 
 
-def _least_squares(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
-    scale = np.linalg.norm(matrix, axis=0) + 1e-300
-    return np.linalg.lstsq(matrix / scale, target)[0] / scale
+def _supported_mass(model: StateSpace, start: float, crossover: float, guesses: bool) -> Tensor:
+    """The model's mass below `crossover`, provided that data from `start` upwards support it; both are in Hz."""
+    mass = rigid_body(model, crossover / 3).mass
+    if start > crossover and guesses:
+        raise FitError(f"the response starts at {start:.3g} Hz, and its slope there shows a mode below that; {_LOWER}")
+    if start > crossover / 5:  # most of the decade that gave the mass was not measured
+        hertz = torch.from_numpy(np.geomspace(min(crossover, start) / 30, start, 12))
+        real, squared = dynamic_stiffness(model, hertz).real, (math.tau * hertz[:, None, None]).square()
+        apparent = (real[0] - real[1:]) / (squared[1:] - squared[0])
+        if (torch.linalg.eigvals(torch.linalg.pinv(mass) @ apparent).log().abs() > math.log(_MASS_LINE)).any():
+            raise FitError(
+                f"the response shows a mass of {in_words(apparent[-1])} where it starts, at {start:.3g} Hz, but its "
+                f"fit has {in_words(mass)} further down, so it starts too near a mode; {_LOWER}"
+            )
+    return mass
 
 
-def _relocate(poles: np.ndarray, z: np.ndarray, data: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Better poles: the zeros of the σ(z) for which σ · data is nearest a function with the present poles."""
-    fractions = _fractions(poles, z)
-    known = fractions.shape[1]
-    reduced = []
-    for entry, scale in zip(data.reshape(len(z), -1).T, weight.reshape(len(z), -1).T, strict=True):
-        equations = scale[:, None] * np.column_stack([fractions, entry[:, None] * fractions])
-        reduced.append(np.asarray(np.linalg.qr(_real(equations), mode="r"))[known:, known:])
-    stacked = np.concatenate(reduced)
-    A, b = _realise(poles)
-    found: np.ndarray = np.linalg.eigvals(A - np.outer(b, _least_squares(stacked[:, :-1], -stacked[:, -1]))).astype(
-        complex
-    )
-    found = found[found.imag >= 0]
-    radius = abs(found) + 1e-300
-    return found / radius * np.minimum(radius, (1 - 1e-9) / radius)  # mirror unstable poles inwards
-
-
-def _with_poles(
-    poles: np.ndarray, z: np.ndarray, data: np.ndarray, weight: np.ndarray, step: float
-) -> tuple[StateSpace, float]:
-    """The best system with these poles, and its mean squared relative misfit."""
-    fractions = _fractions(poles, z)
-    _, outputs, inputs = data.shape
-    terms = np.zeros((outputs, inputs, fractions.shape[1]))
-    for i, j in np.ndindex(outputs, inputs):
-        terms[i, j] = _least_squares(_real(weight[:, i, j, None] * fractions), _real(weight[:, i, j] * data[:, i, j]))
-    misfit = np.mean(abs(weight * (np.einsum("fk,ijk->fij", fractions, terms) - data)) ** 2)
-    A, b = _realise(poles)
-    eye = np.eye(inputs)
-    C = terms[..., :-1].reshape(outputs, -1)
-    return StateSpace(np.kron(eye, A), np.kron(eye, b[:, None]), C, terms[..., -1], step), float(misfit)
+def _check_loop(loop: Loop, mass: Tensor, start: float, crossover: float) -> None:
+    if is_negative(mass):
+        raise FitError(
+            f"the response has a negative mass, {in_words(mass)}; on a mass line the phase of position per force is "
+            "−180°. Check its sign, and that the file or `unit` says so if it is a velocity or an acceleration."
+        )
+    if not loop.is_stable():
+        raise FitError(
+            f"the loop is unstable with the measured response, whose mass is {in_words(mass)}; check that mass, the "
+            "response's unit, and the sign and gains of the controller."
+        )
+    if start > _FURTHEST_START * crossover:
+        raise FitError(
+            f"the response starts at {start:.3g} Hz, too far above the loop's crossover at {crossover:.3g} Hz to show "
+            f"the mass there. If a mass of {in_words(mass)} is wrong, check the response's unit; otherwise {_LOWER}"
+        )

@@ -53,7 +53,7 @@ def test_a_measured_response_from_a_file_or_from_python_control(write):
         "magnitude_db": "mag",
         "phase_deg": "phase",
     }
-    for loop in (nominal(control.frd(G, 2 * np.pi * hertz)), nominal(model={"frequency_response": table})):
+    for loop in (nominal(control.frd(G, 2 * np.pi * hertz, dt=1e-3)), nominal(model={"frequency_response": table})):
         assert np.allclose(loop.plant.frequency_response(HERTZ), true.frequency_response(HERTZ), rtol=1e-3, atol=0)
 
 

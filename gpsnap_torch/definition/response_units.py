@@ -1,0 +1,119 @@
+"""The units of a frequency response's columns, as analysers spell them."""
+
+import math
+import re
+import unicodedata
+from typing import NamedTuple
+
+from gpsnap_torch.logs.channels.units import parse_unit
+
+_GRAVITY = 9.80665
+
+
+class _Quantity(NamedTuple):
+    """size · force^`force` · second^`time`, with lengths and angles counted as plain numbers."""
+
+    size: float = 1.0
+    force: int = 0
+    time: int = 0
+
+    def times(self, other: "_Quantity", power: int = 1) -> "_Quantity":
+        return _Quantity(
+            self.size * other.size**power, self.force + other.force * power, self.time + other.time * power
+        )
+
+
+class ResponseUnit(NamedTuple):
+    """value · size is a `derivatives`-th derivative of position per force in SI, or its reciprocal if `inverse`."""
+
+    size: float = 1.0
+    derivatives: int = 0
+    inverse: bool = False
+
+
+# A drive's command stands for the force wherever the controller is written in it too.
+_KINDS = dict.fromkeys(["length", "angle"], (0, 0)) | dict.fromkeys(["force", "torque", "voltage", "current"], (1, 0))
+_KINDS["time"] = (0, 1)
+_FURTHER = {
+    **dict.fromkeys(["g", "G", "gn"], _Quantity(_GRAVITY, 0, -2)),
+    **dict.fromkeys(["lb", "lbs"], _Quantity(4.4482216152605, 1)),
+    **dict.fromkeys(["%", "Arms"], _Quantity(1.0, 1)),
+    "mg": _Quantity(_GRAVITY / 1000, 0, -2),
+    "kg": _Quantity(1.0, 1, 2),
+    "kgm": _Quantity(1.0, 1, 2),
+    "kgf": _Quantity(_GRAVITY, 1),
+    "daN": _Quantity(10.0, 1),
+    "Ns": _Quantity(1.0, 1, 1),
+    "Nms": _Quantity(1.0, 1, 1),
+    "ft": _Quantity(0.3048),
+    "mil": _Quantity(25.4e-6),
+    "ips": _Quantity(0.0254, 0, -1),
+    "rpm": _Quantity(math.tau / 60, 0, -1),
+}
+_HERTZ = {"hz": 1.0, "hertz": 1.0, "cps": 1.0, "khz": 1e3, "rpm": 1 / 60, "cpm": 1 / 60, "1/min": 1 / 60}
+_DECIBELS = re.compile(r"\bdB(?![a-z])\s*(?:(?:re|ref|rel)\b[.:]?)?|^(?:abs|lin|linear|mag)$", re.IGNORECASE)
+_TOKEN = re.compile(r"([()/])|(\d+\.?\d*(?:[eE][-+]?\d+)?)|([^\W\d_]+|[%°])|(\S)")
+_POWER = re.compile(r"(?:\^|\*\*)?\(?([-+]?\d)\)?(?![\d.])")
+
+
+def hertz_per(unit: str) -> float | None:
+    """The size of a unit of frequency; None if it is none."""
+    plain = _plain(unit).replace(" ", "")
+    if re.fullmatch(r"rad(ians?)?(/s(ec(ond)?)?|s\^?-1)", plain, re.IGNORECASE):
+        return 1 / math.tau
+    return 1e-3 if plain == "mHz" else _HERTZ.get(plain.lower())
+
+
+def split_decibels(unit: str | None) -> tuple[bool | None, str | None]:
+    """`dB re 1 m/N` as `(True, "1 m/N")`. The first is None where `unit` says nothing."""
+    if unit is None:
+        return None, None
+    found = _DECIBELS.search(unit)
+    rest = _DECIBELS.sub(" ", unit).strip(" ,;")
+    return bool(found and found[0].lower().startswith("db")), rest if re.search(r"[^\W\d]", rest) else None
+
+
+def response_unit(unit: str) -> ResponseUnit | None:
+    """From spellings such as mm/N, (m/s²)/N, m/(N s), g/lbf, 1/kg, rad/Nm, N/µm or 2.5e-6 m/N; None for others."""
+    # In ms⁻² and Ns², the power belongs to the second alone.
+    text = re.sub(r"(?<=[mNd])s(?=\^?-\d)|(?<=N)s(?=\^?2)|(?<=Nm)s(?=\^?2)", " s", _plain(unit))
+    try:
+        size, force, time = _product(text, 0)[0]
+    except (ValueError, ArithmeticError, RecursionError):
+        return None
+    derivatives = time * force
+    if abs(force) != 1 or derivatives not in (0, 1, 2) or not 0 < size < math.inf:
+        return None
+    return ResponseUnit(size, derivatives, force == 1)
+
+
+def _plain(unit: str) -> str:
+    text = unicodedata.normalize("NFKC", unit).translate(str.maketrans("[]{}−·⋅×⁄", "()()-   /"))
+    return re.sub(r"(?<!\*)\*(?!\*)|(?<=[^\W\d])[.-](?=[^\W\d])", " ", re.sub(r"\sper\s", "/", text))
+
+
+def _product(text: str, at: int) -> tuple[_Quantity, int]:
+    """Up to the next closing bracket. All that follows a slash divides, so m/N s is m/(N s)."""
+    total, sign = _Quantity(), 1
+    while token := _TOKEN.search(text, at):
+        mark, number, word, other = token.groups()
+        at = token.end()
+        if other:
+            raise ValueError(other)
+        if mark == ")":
+            break
+        if mark == "/":
+            sign = -1
+            continue
+        factor, at = _product(text, at) if mark else (_Quantity(float(number)) if number else _word(word), at)
+        power = _POWER.match(text, at)
+        total, at = total.times(factor, sign * int(power[1] if power else 1)), power.end() if power else at
+    return total, at
+
+
+def _word(word: str) -> _Quantity:
+    if word in _FURTHER:
+        return _FURTHER[word]
+    if (unit := parse_unit(word, _KINDS)) is None:
+        raise ValueError(word)
+    return _Quantity(unit.size, *_KINDS[unit.kind])
