@@ -114,7 +114,7 @@ def test_a_time_column_outranks_a_stated_sample_time_but_takes_its_unit(write):
     assert read_log(write("Sample time: 2 ms\ntime,x\n0,1\n0.5,1\n1,1\n"))["x"].sample_time == 0.5
 
 
-@pytest.mark.parametrize("states", ["aaabbbaaabbb", "aabaabaaabaa", "aabbccddeeff"])
+@pytest.mark.parametrize("states", ["aaabbbaaabbb", "aabaabaaabaa", "aabbccddeeff", "abababababab"])
 @pytest.mark.parametrize("time", ["time", "k"])
 def test_a_column_of_states_makes_no_long_table(write, states, time):
     log = read_log(write(f"{time},state,x\n" + "".join(f"{k},{state},{k * k}\n" for k, state in enumerate(states))))
@@ -132,6 +132,25 @@ def test_long_tables_with_units_several_rates_and_several_values(write):
         log = read_log(write("time,axis,set,act\n" + "".join(f"{k},{x},1,2\n{k},{y},3,4\n" for k in range(6))))
         assert [list(channel.values) for channel in log.values()] == [[value] * 6 for value in (1, 2, 3, 4)]
         assert log[f"{y}/act" if y == "y" else "axis 1/act"].sample_time == 1
+
+
+def test_a_stray_spelling_takes_no_sample_from_its_signal(write):
+    rows = "".join(f"{k},u,{k}\n{k},U,{-k}\n{k},{'LAG.' if k == 3 else 'lag'},7\n" for k in range(6))
+    assert {name: sum(c.values) for name, c in read_log(write("t,s,y\n" + rows)).items()} == {
+        "u": 15,
+        "U": -15,
+        "lag": 42,
+    }
+
+
+def test_lines_that_a_spreadsheet_saved_as_one_cell(write):
+    log = read_log(write('"time,""x [mm]"""\n"0.0,1.5"\n"0.5,2.5"\n'))
+    assert (list(log["x"].si()), log["x"].sample_time) == ([0.0015, 0.0025], 0.5)
+
+
+def test_a_faulty_first_row_is_no_header(write):
+    with pytest.raises(InputError, match=r"line 1, column 'column1': 'ca\. 0\.5' is not a number"):
+        read_log(write("ca. 0.5,1.5\n0.6,2.5\n0.7,3.5\n"))
 
 
 def test_negative_numbers_in_brackets(write):

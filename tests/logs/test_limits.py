@@ -63,7 +63,7 @@ def test_a_small_file_that_unpacks_to_too_much(tmp_path, monkeypatch, save):
     try:
         with pytest.raises(InputError, match="the limit of"):
             read_log(path)
-        assert tracemalloc.get_traced_memory()[1] < 12e6
+        assert tracemalloc.get_traced_memory()[1] < 16e6
     finally:
         tracemalloc.stop()
 

@@ -11,7 +11,7 @@ from gpsnap_torch.logs.channels.scaling import epoch_unit, to_seconds
 from gpsnap_torch.logs.channels.units import TIME, parse_unit
 
 _TIME_NAMES = (  # by precedence
-    ("__time", "%time", "_time"),
+    ("__time", "_time"),
     ("time", "zeit", "tijd", "temps", "tiempo", "elapsed time", "elapsed_time"),
     ("t", "tout"),
     ("timestamp", "time stamp", "time_stamp", "datetime", "timestamps", "zeitstempel"),
@@ -47,7 +47,7 @@ def _find_clocks(log: Log) -> list[Channel]:
     channels = list(log.values())
     ranks = [[c for c in channels if any(answers_to(c.name, name) for name in names)] for names in _TIME_NAMES]
     ranks.append([channel for channel in channels if _is_own_time(channel)])
-    ranks.append([channel for channel in channels[:2] if channel.time is None and _looks_like_time(channel)][:1])
+    ranks.append([channel for channel in channels if channel.time is None and _looks_like_time(channel)][:1])
     clocks: list[Channel] = []
     for rank in ranks:
         served = {len(clock.values) for clock in clocks}
@@ -63,7 +63,7 @@ def _looks_like_time(channel: Channel) -> bool:
     if not (parse_unit(channel.unit, TIME) if channel.unit else epoch_unit(channel.values) in ("us", "ns")):
         return False
     steps = np.diff(channel.values[np.isfinite(channel.values)])
-    return bool((steps >= 0).all() and (steps > 0).any())
+    return bool((steps >= 0).all() and (steps > 0).mean() > 0.2)
 
 
 def _time_of(channel: Channel, clocks: list[Channel], seconds: dict[str, Array]) -> Array | None:

@@ -1,6 +1,7 @@
 """What every reader returns: named channels, and the rules for finding one."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -153,9 +154,14 @@ def candidates(log: Log, name: str) -> list[Channel]:
 
 def answers_to(name: str, query: str, nested: bool = True) -> bool:
     """Whether `query` is `name`, but for letter case, a unit suffix, a copy number and (if `nested`) its parents."""
-    plain, query = re.sub(r"#\d+$", "", name), query.casefold()
-    forms = [form.casefold() for form in (name, plain, split_suffix(plain)[0])]
+    plain, query = re.sub(r"#\d+$", "", name), folded(query)
+    forms = [folded(form) for form in (name, plain, split_suffix(plain)[0])]
     return query in forms or (nested and any(form.endswith(("." + query, "/" + query, ":" + query)) for form in forms))
+
+
+def folded(name: str) -> str:
+    """`name` without what differs between spellings: letter case, Unicode form, the mark of a commented header."""
+    return unicodedata.normalize("NFKC", name).casefold().lstrip("%#")
 
 
 def refuse_unreadable(log: Log, names: Iterable[str] | None = None) -> None:

@@ -6,14 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpsnap_torch.logs.channels.log import Array, Channel, Contents, Tag
+from gpsnap_torch.logs.channels.log import Channel, Contents, Tag, folded
 from gpsnap_torch.logs.channels.units import clean_unit, split_label
 
-_NAMES = re.compile(
-    r"_?(?:(?:channel|signal|tag|variable|var|pv|item|sensor|axis|field|metric|topic|parameter|symbol|key)"
-    r"[ _]?(?:name|id)?|name|id)",
-    re.IGNORECASE,
-)
+_NUMBERED = re.compile(r"(?:channel|signal|tag|variable|var|pv|sensor|axis)[ _]?(?:name|id)?", re.IGNORECASE)
+_NAMES = re.compile(_NUMBERED.pattern + "|_?(?:name|id|item|field|metric|topic|parameter|symbol|key)", re.IGNORECASE)
+_STATES = re.compile(r".*(?:state|status|mode|phase|quality|direction|label|flag)s?", re.IGNORECASE)
 _VALUES = re.compile(r"_?(?:value|val|wert|reading)", re.IGNORECASE)
 _UNITS = re.compile(r"units?|einheit", re.IGNORECASE)
 _MOST_SIGNALS = 4096
@@ -23,58 +21,68 @@ _MOST_NUMBERED = 64
 def unstack(contents: Contents, clocks: list[str]) -> None:
     """Give each signal of such a table its own channel and time. `clocks` names the channels that are time."""
     columns = [channel for channel in contents.channels if channel.name not in clocks]
-    numbered = {c.name: tag for c in columns if c.time is not None and _NAMES.fullmatch(c.name) and (tag := _as_tag(c))}
+    numbered = {c.name: _as_tag(c) for c in columns if c.time is not None and _NUMBERED.fullmatch(c.name)}
     for label, tag in sorted((contents.tags | numbered).items(), key=lambda item: not _NAMES.fullmatch(item[0])):
         own = [channel for channel in columns if len(channel.values) == len(tag.codes) and channel.name != label]
-        declared = label in contents.tags and _NAMES.fullmatch(label) and any(_VALUES.fullmatch(c.name) for c in own)
-        if own and not _UNITS.fullmatch(label) and len(tag.words) <= _MOST_SIGNALS:
-            groups = _groups(tag)
-            if len(groups) > 1 and (declared or _interleaved(tag.codes, groups, own)):
-                others = [channel for channel in contents.channels if len(channel.values) != len(tag.codes)]
-                contents.channels = others + _split(own, groups, contents.tags)
-                contents.unreadable = {
-                    k: v for k, v in contents.unreadable.items() if k != label and not _UNITS.fullmatch(k)
-                }
-                return
+        if not own or _UNITS.fullmatch(label) or not 1 < len(tag.words) <= _MOST_SIGNALS:
+            continue
+        groups = _groups(tag)
+        if len(groups) > 1 and _names_signals(label, groups, own, declared=label not in numbered):
+            others = [channel for channel in contents.channels if len(channel.values) != len(tag.codes)]
+            contents.channels = others + _split(own, groups, contents.tags)
+            for used in [label, *filter(_UNITS.fullmatch, contents.tags)]:
+                contents.unreadable.pop(used, None)
+            return
     if _is_sparse(columns):
         contents.channels = [c if c.name in clocks else _rows(c, np.isfinite(c.values)) for c in contents.channels]
 
 
-def _as_tag(channel: Channel) -> Tag | None:
+def _as_tag(channel: Channel) -> Tag:
     """A column of channel numbers, as if they were names."""
     known = np.isfinite(channel.values)
     numbers = np.unique(channel.values[known])
-    if len(numbers) > min(_MOST_NUMBERED, len(known) / 2):
-        return None
-    codes = np.where(known, np.searchsorted(numbers, channel.values), np.nan)
-    return Tag([f"{channel.name} {number:g}" for number in numbers], codes)
+    words = [f"{channel.name} {number:g}" for number in numbers] if len(numbers) <= _MOST_NUMBERED else []
+    return Tag(words, np.where(known, np.searchsorted(numbers, channel.values), np.nan))
 
 
 def _groups(tag: Tag) -> dict[str, np.ndarray]:
-    """The rows of each word."""
+    """The rows of each word. A rare spelling of a common word, such as in capitals, counts as that word."""
     order = np.argsort(tag.codes, kind="stable")
     edges = np.searchsorted(tag.codes[order], np.arange(len(tag.words) + 1))
-    return {word: order[a:b] for word, (a, b) in zip(tag.words, pairwise(edges), strict=True) if word and b > a}
+    groups = {word: order[a:b] for word, (a, b) in zip(tag.words, pairwise(edges), strict=True) if word and b > a}
+    commonest: dict[str, str] = {}
+    for word in sorted(groups, key=lambda word: -len(groups[word])):
+        usual = commonest.setdefault(folded(word).rstrip("."), word)
+        if 4 * len(groups[word]) < len(groups[usual]):
+            groups[usual] = np.union1d(groups[usual], groups.pop(word))
+    return groups
 
 
-def _interleaved(codes: Array, groups: dict[str, np.ndarray], columns: list[Channel]) -> bool:
+def _names_signals(label: str, groups: dict[str, np.ndarray], columns: list[Channel], declared: bool) -> bool:
     """Whether the words name signals that were recorded side by side, and not the states of one recording.
 
-    A state changes between two ordinary samples. Where the name changes, time advances less than within any signal.
+    The header may say so. Otherwise time shows it: a state changes between two ordinary samples, but from one
+    signal to the next, time goes back or hardly advances. Names that merely take turns need a hint from the header.
     """
-    time = columns[0].time
-    changes = np.abs(np.diff(codes)) > 0
-    if time is None and len(columns) > 1 and _is_unnamed(columns):
-        time = columns[0].values
-    if time is None:
-        return bool(changes.mean() > 2 / 3)
-    steps = [np.nanmedian(np.diff(time[rows])) for rows in groups.values() if len(rows) > 1]
-    least = min(steps, default=0)
-    return bool(
-        least > 0
-        and np.nanquantile(np.diff(time)[changes], 0.25) < 0.75 * least
-        and (changes.sum() >= 2 * len(groups) or np.nanmedian(np.diff(time)[changes]) < 0)
-    )
+    named = _NAMES.fullmatch(label) is not None
+    if declared and named and (len(columns) == 1 or any(_VALUES.fullmatch(column.name) for column in columns)):
+        return True
+    owner = np.full(len(columns[0].values), np.nan)
+    for number, rows in enumerate(groups.values()):
+        owner[rows] = number
+    changes = np.abs(np.diff(owner)) > 0
+    hinted = named or (not _STATES.fullmatch(label) and len(columns) <= 1 + _is_unnamed(columns))
+    if hinted and changes.mean() > 2 / 3 and np.median([len(rows) for rows in groups.values()]) > 1:
+        return True
+    time = columns[0].values if columns[0].time is None else columns[0].time  # a first column may be time by any name
+    own = [np.diff(time[rows]) for rows in groups.values() if len(rows) > 1]
+    if columns[0].time is None and (
+        len(columns) == 1 or any(np.nanstd(steps) > np.nanmean(steps) / 4 for steps in own)
+    ):
+        return False
+    least, between = min(map(np.nanmedian, own), default=0), np.nanquantile(np.diff(time)[changes], 0.25)
+    often = changes.sum() >= 2 * len(groups)
+    return bool(least > 0 and (between < 0 or (often and between < least * (0.75 if hinted else 0.1))))
 
 
 def _is_unnamed(columns: list[Channel]) -> bool:
@@ -84,7 +92,7 @@ def _is_unnamed(columns: list[Channel]) -> bool:
 def _split(columns: list[Channel], groups: dict[str, np.ndarray], tags: dict[str, Tag]) -> list[Channel]:
     """The column of values gives the channel `name`, and any other `name/column`."""
     main = next((c for c in columns if _VALUES.fullmatch(c.name)), None)
-    if main is None and len(columns) <= 1 + _is_unnamed(columns):
+    if main is None and len(columns) <= 1 + (_is_unnamed(columns) and columns[0].time is None):
         main = columns[-1]
     units = next((tag for label, tag in tags.items() if _UNITS.fullmatch(label)), None)
     channels = []

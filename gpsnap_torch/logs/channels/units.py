@@ -63,6 +63,7 @@ _UNITS = {
 }
 _NO_UNIT = re.compile(r"[-'\"]*|1|none|units?:?", re.IGNORECASE)
 _BRACKETS = re.compile(r"(.*\S)\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
+_FULL_WIDTH = str.maketrans("（）［］", "()[]")
 _NOTE = re.compile(r"%[A-Z]+\d[\w.:]*|.*\d:\d\d:\d\d.*")  # a PLC's address, or when the recording began
 _WORDED = re.compile(r"(?<=\S)(?:\s+in\s+|\s*/\s*)", re.IGNORECASE)
 _LONGEST_LABEL = 500  # the patterns above take quadratic time
@@ -111,7 +112,7 @@ def split_label(label: str) -> tuple[str, str | None]:
     """
     if len(label) > _LONGEST_LABEL:
         return label, None
-    if match := _BRACKETS.fullmatch(label):
+    if match := _BRACKETS.fullmatch(label.translate(_FULL_WIDTH)):
         name, square, round_ = match.groups()
         if square is not None and _NOTE.fullmatch(square):
             return split_label(name)

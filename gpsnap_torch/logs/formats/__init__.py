@@ -1,7 +1,9 @@
 """File formats, one a module. To add one, write `recognises(source)` and `read(source)`, and list it below."""
 
+import logging
 import warnings
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +47,7 @@ def read_file(path: Path, encoding: str | None, decimal: str | None, time_unit: 
         raise InputError(f"{path}: expected '.' or ',' as the decimal mark, got {decimal!r}.")
     kind = "compressed"
     try:
-        with ExitStack() as stack, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with ExitStack() as stack, _quiet():
             source = Source(path, packed.unpack(path, stack), encoding, decimal, time_unit)
             kind = next(name for name, module in _FORMATS.items() if module.recognises(source))
             return _FORMATS[kind].read(source)
@@ -56,3 +58,15 @@ def read_file(path: Path, encoding: str | None, decimal: str | None, time_unit: 
     except Exception as error:  # the libraries report damage with errors of every type
         reason = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(f"{path}: this {kind} file is damaged or cut short ({reason}); save it again.") from error
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Keep the libraries' own remarks off the console, since a refusal is one message."""
+    level = logging.root.manager.disable
+    logging.disable()
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            yield
+    finally:
+        logging.disable(level)

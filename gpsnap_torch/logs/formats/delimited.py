@@ -49,7 +49,8 @@ def read_columns(text: Text, separator: str | None) -> Contents:
         reach += [column + 1 for row in rows for column, cell in enumerate(row) if cells.is_value(cell)]
     labels = [name or f"column{n}" for n, name in enumerate(names + [""] * (max(reach) - len(names)), 1)]
     stop = extent.find_stop(lines, start, separator, valued, len(labels))
-    _check_one_table(text, start, len(labels))
+    if names and preamble.names(lines[:start]) == names and any(map(preamble.is_name, lines[start:])):
+        raise InputError(f"{text.path}: the file holds several tables; save each recording in a file of its own.")
 
     head = (line for line in lines[start : min(stop, start + HEAD_LINES)] if not cells.is_comment(line, separator))
     contents = Contents()
@@ -59,10 +60,10 @@ def read_columns(text: Text, separator: str | None) -> Contents:
     table = read_rows(text, start, stop, columns)
 
     units = [clean_unit(unit) for unit in units] + [None] * len(labels)
-    sample_time = preamble.sample_time(lines[:start], separator)
+    sample_time, implied = preamble.sample_time(lines[:start], separator), preamble.units(lines[:start], labels)
     for column in sorted([*columns.numbers, *columns.clocks, *columns.complexes]):
         name, unit = split_label(labels[column])
-        unit = units[column] or unit or (None if column else preamble.first_unit(lines[:start]))
+        unit = units[column] or unit or implied.get(column)
         values = table[column]
         if column in columns.complexes:
             contents.add(name, values + 1j * table[len(labels) + columns.complexes.index(column)], unit=unit)
@@ -77,23 +78,12 @@ def read_columns(text: Text, separator: str | None) -> Contents:
 
 
 def _names_within(rows: list[list[str]]) -> list[str]:
-    """The names of a table whose every row reads `name value name value ...`, as older versions of halscope write."""
-    names = {tuple(row[::2]) for row in rows[:-1]}
-    if len(names) != 1 or len(rows[0]) % 2 or not all(map(cells.is_value, rows[0][1::2])):
-        return []
-    words = [word.rstrip(":= ") for word in names.pop()]
-    if not all(
-        re.search(r"[^\W\d]{2}|^[^\W\d]", word) and not cells.is_value(word) and not cells.is_gap(word)
-        for word in words
-    ):
-        return []
-    return [label for word in words for label in (f"name of {word}", word)] if len(words) > 1 else []
-
-
-def _check_one_table(text: Text, start: int, width: int) -> None:
-    """A second header made of comments would be passed over, and its rows joined to the first table's."""
-    if preamble.names(text.lines[:start], width) and preamble.names(text.lines[start:], width):
-        raise InputError(f"{text.path}: the file holds several tables; save each recording in a file of its own.")
+    """The labels of a table whose every row reads `name value name value ...`, as older versions of halscope write."""
+    words = rows[0][::2]
+    paired = len(rows[0]) == 2 * len(words) > 2 and all(row[::2] == words for row in rows[:-1])
+    if paired and all(word[:1].isalpha() and not cells.is_gap(word) and not cells.is_value(word) for word in words):
+        return [label for word in words for label in ("", word.rstrip(":= "))]
+    return []
 
 
 def _classify(rows: list[list[str]], labels: list[str], separator: str, contents: Contents) -> Columns:

@@ -80,7 +80,8 @@ def _segments(text: Text) -> Iterator[tuple[_Header, list[str], Array]]:
                 raise InputError(f"{text.path}, line {index + 1}: {row[0][:40]!r} is not a number; repair the row.")
             continue
         names = trimmed(row)
-        numbers = range(len(names) - (names[-1].lower() == "comment"))
+        undescribed = len(trimmed(header.get("delta_x", []))) == len(names) - 1
+        numbers = range(len(names) - (undescribed or names[-1].lower() == "comment"))
         marks = {mark for cell in header.get("delta_x", []) for mark in ".," if mark in cell}
         segment = replace(text, decimal=text.decimal or (marks.pop() if len(marks) == 1 else None))
         filled = [column for column in numbers if header.number("samples", column) != 0]

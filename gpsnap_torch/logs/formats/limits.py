@@ -8,6 +8,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
 from gpsnap_torch.errors import InputError
 
 MAX_FILE_BYTES = 512 * 2**20
@@ -16,6 +18,7 @@ MAX_CHANNELS = 4096
 MAX_VALUES = 100_000_000
 HEAD_LINES = 1000  # of a text file, within which the data must begin
 CHUNK_BYTES = 2**21  # also the longest line
+_RESERVED_CHUNKS = 32  # of zeros, with which some loggers reserve their file
 
 
 def read_bytes(path: Path, count: int = -1) -> bytes:
@@ -95,16 +98,26 @@ class Budget:
 
 def check_table(stream: IO[bytes], budget: Budget, row_marks: Sequence[bytes], cell_marks: Sequence[bytes]) -> None:
     """Count rows and cells by their commonest marks, so that far too large a table is never held in memory."""
-    counts = Counter[bytes]()
+    counts, zeros = Counter[bytes](), 0
     while chunk := stream.read(CHUNK_BYTES):
-        counts.update({mark: chunk.count(mark) for mark in (*row_marks, *cell_marks)})
+        counts.update({mark: _count(chunk, mark) for mark in (*row_marks, *cell_marks)})
         rows, cells = (max(counts[mark] for mark in marks) for marks in (row_marks, cell_marks))
         budget.check(samples=rows - 2 * HEAD_LINES, values=cells - HEAD_LINES)
-        if len(chunk) == CHUNK_BYTES and not any(mark in chunk for mark in row_marks) and chunk.strip(b"\0"):
+        unbroken = len(chunk) == CHUNK_BYTES and not any(mark in chunk for mark in row_marks)
+        zeros += unbroken
+        if unbroken and (chunk.strip(b"\0") or zeros > _RESERVED_CHUNKS):
             raise InputError(
                 f"{budget.path}: a row is longer than the limit of {CHUNK_BYTES // 2**20} MiB; "
                 f"export a table with one row a sample, and at most {MAX_CHANNELS:,} channels."
             )
+
+
+def _count(chunk: bytes, mark: bytes) -> int:
+    """How often `mark` occurs. A run of spaces counts once."""
+    if len(mark) > 1:
+        return chunk.count(mark)
+    found = np.frombuffer(chunk, np.uint8) == mark[0]
+    return int(np.count_nonzero(found[1:] > found[:-1] if mark == b" " else found))
 
 
 def pieces(stream: IO[bytes], size: int) -> Iterator[bytes]:

@@ -1,9 +1,12 @@
 """ASAM MDF files of versions 3 and 4, through asammdf."""
 
+import gc
 import mmap
 import re
 import struct
-from typing import Any
+import sys
+from types import ModuleType
+from typing import IO, Any
 
 import numpy as np
 
@@ -25,7 +28,7 @@ def read(source: Source) -> Contents:
     """Physical values with the time of their group. Invalid samples are NaN."""
     _check_packed_blocks(source)
     budget, contents = Budget(source.path), Contents()
-    with source.file.open("rb") as stream, source.library("asammdf").MDF(stream, process_bus_logging=False) as file:
+    with source.file.open("rb") as stream, _open(source.library("asammdf"), stream) as file:
         groups = {number: group for number, group in enumerate(file.groups) if group.channel_group.cycles_nr}
         for group in groups.values():
             budget.spend(group.channel_group.cycles_nr, len(group.channels))
@@ -40,6 +43,20 @@ def read(source: Source) -> Contents:
                     raise EOFError(f"{signal.name!r} has {len(signal)} of its {group.channel_group.cycles_nr} samples")
                 _add(contents, signal, time)
     return contents
+
+
+def _open(asammdf: ModuleType, stream: IO[bytes]) -> Any:
+    """The library prints a traceback when it discards a file that it failed to open, so that is done here, unheard."""
+    hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
+    try:
+        try:
+            return asammdf.MDF(stream, process_bus_logging=False)
+        except Exception as error:
+            reason = str(error).replace(repr(stream), "the file")
+        gc.collect()
+    finally:
+        sys.unraisablehook = hook
+    raise ValueError(reason)
 
 
 def _add(contents: Contents, signal: Any, time: Any) -> None:

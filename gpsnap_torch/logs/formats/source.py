@@ -10,7 +10,7 @@ from types import ModuleType
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.logs.formats.limits import Budget, check_table, read_bytes
 from gpsnap_torch.logs.formats.text.decoding import decode
-from gpsnap_torch.logs.formats.text.lines import Text
+from gpsnap_torch.logs.formats.text.lines import Text, unquoted
 
 INSTALL = 'pip install ".[logs]"'
 
@@ -40,14 +40,14 @@ class Source:
     @cached_property
     def text(self) -> Text:
         with self.file.open("rb") as stream:
-            check_table(stream, Budget(self.path), (b"\n", b"\r"), (b"\t", b";", b"|", b","))
+            check_table(stream, Budget(self.path), (b"\n", b"\r"), (b"\t", b";", b"|", b",", b" "))
         lines = decode(self.path, read_bytes(self.file), self.encoding).split("\n")
         ended = not lines[-1].strip(" ")
         while lines and not lines[-1].strip(" "):
             lines.pop()
         if not lines:
             raise InputError(f"{self.path}: the file is empty; export it again.")
-        return Text(self.path, lines, self.decimal, ended)
+        return Text(self.path, unquoted(lines), self.decimal, ended)
 
     def library(self, name: str) -> ModuleType:
         """A library of the `logs` extra, imported on first use."""

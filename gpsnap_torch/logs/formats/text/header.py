@@ -10,7 +10,7 @@ from gpsnap_torch.logs.formats.text import cells, preamble
 from gpsnap_torch.logs.formats.text.extent import fits, trimmed
 from gpsnap_torch.logs.formats.text.lines import Text
 
-REMARKS = re.compile(r"(?:comment|remark|note|annotation|event|marker|message|kommentar|bemerkung)s?", re.IGNORECASE)
+REMARKS = re.compile(r"(?:comment|remark|note|annotation|message|kommentar|bemerkung)s?", re.IGNORECASE)
 _INTRODUCTION = re.compile(r"^\s*(?:columns|fields|names|variables)\s*[:=]", re.IGNORECASE)
 
 
@@ -32,10 +32,15 @@ def find_header(text: Text, separator: str, model: list[str], valued: list[int])
     """The header of a table whose rows are like `model`, which has values in the columns `valued`."""
     above, start = _rows_above(text.lines, separator, model, valued)
     width, spaced = len(trimmed(model)), separator == cells.WHITESPACE
-    listed = preamble.names(text.lines[:start], width)
-    if listed and (
-        above[-1].comment or len(trimmed(above[-1].cells)) != width or listed[-1] in text.lines[above[-1].line]
-    ):
+    listed = preamble.names(text.lines[:start])
+    # A row in which every cell has a decimal fraction is data with a fault, and no header.
+    while above and not above[-1].comment and _is_faulty_data(above[-1].cells, len(model)):
+        start = above.pop().line
+    last = above[-1] if above else None
+    has_row = (
+        last and not last.comment and len(trimmed(last.cells)) == width and not preamble.is_name(text.lines[last.line])
+    )
+    if width <= len(listed) <= len(model) and not has_row:
         return Header(listed, [], start)
 
     def spans(row: _Row) -> bool:  # the first name may be missing, as over a row index
@@ -93,6 +98,10 @@ def _rows_above(lines: list[str], separator: str, model: list[str], valued: list
                 row.insert(date, "-" if _holds_units(row) else "date")
         above.append(_Row(index, row, comment))
     return [], 0
+
+
+def _is_faulty_data(row: list[str], width: int) -> bool:
+    return len(row) == width > 1 and any(map(cells.is_value, row)) and all(re.search(r"\d[.,]\d", cell) for cell in row)
 
 
 def _holds_units(row: list[str]) -> bool:

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from gpsnap_torch.logs.formats.limits import HEAD_LINES
 from gpsnap_torch.logs.formats.text import cells
 
 _FRACTION = re.compile(r"(?:[.,]\d*(?:[eE].*)?)?$")
 _PADDED = re.compile(r"[.,]\d+0(?!\d)")
+_ONE_CELL = re.compile(r'"((?:[^"]|"")*)"[;,\t]*')
 _COMPARED = 200  # rows
 
 
@@ -20,6 +22,20 @@ class Text:
     lines: list[str]
     decimal: str | None
     ended: bool = True
+
+
+def unquoted(lines: list[str]) -> list[str]:
+    """Undo what a spreadsheet does to a file whose separator it did not expect: it saves whole lines as one cell."""
+
+    def inner(line: str) -> str | None:
+        match = _ONE_CELL.fullmatch(line)
+        return match and match[1].replace('""', '"')
+
+    last = inner(lines[min(len(lines), HEAD_LINES) - 1])
+    if last and not cells.is_value(last) and len(re.findall(r"[^\s,;|]*\d[^\s,;|]*", last)) > 1:
+        return [inner(line) or line for line in lines]
+    head = [inner(line) or line if ',""' in line else line for line in lines[:HEAD_LINES]]  # only where it had to
+    return head + lines[HEAD_LINES:]
 
 
 def is_cut_short(text: Text, start: int, separator: str, required: int, numbers: Sequence[int]) -> bool:

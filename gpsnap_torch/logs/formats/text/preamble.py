@@ -33,19 +33,23 @@ def sample_time(lines: list[str], separator: str) -> float | None:
     return known[0] if known and max(known) < 1.001 * min(known) else None
 
 
-def names(lines: list[str], width: int) -> list[str]:
-    """The names from lines such as `# NAME0 = position`, if there is one for each column."""
+def is_name(line: str) -> bool:
+    return _NAME.fullmatch(line) is not None
+
+
+def names(lines: list[str]) -> list[str]:
+    """The names from lines such as `# NAME0 = position`, if they are numbered from 0 or 1 without a gap."""
     found = {int(match[1]): match[2].strip(' \t",;') for line in lines if (match := _NAME.fullmatch(line))}
-    first = min(found, default=0)
-    complete = first < 2 and sorted(found) == list(range(first, first + width))
-    return [found[number] for number in sorted(found)] if complete else []
+    first = min(min(found, default=0), 1)
+    return [found[number] for number in sorted(found)] if max(found, default=0) == first + len(found) - 1 else []
 
 
-def first_unit(lines: list[str]) -> str | None:
-    """The unit of the first column, from a line such as `AxisUnit;Hz`, or from the header that ROS writes."""
-    if any(re.match(r'"?%time\W+field\b', line) for line in lines):
-        return "ns"
-    return next((match[1] for line in lines if (match := _FIRST_UNIT.fullmatch(line)) and is_unit(match[1])), None)
+def units(lines: list[str], labels: list[str]) -> dict[int, str]:
+    """By column, the units that the lines imply: `AxisUnit;Hz` is that of the first, and ROS's `%time` is in ns."""
+    found = dict(enumerate([m[1] for line in lines if (m := _FIRST_UNIT.fullmatch(line)) and is_unit(m[1])][:1]))
+    if any("%time" in line.lower() for line in lines) and any(label.lower().startswith("field") for label in labels):
+        found |= {column: "ns" for column, label in enumerate(labels) if label.lower().lstrip("%") == "time"}
+    return found
 
 
 def _statement(line: str, separator: str) -> re.Match[str] | None:

@@ -8,6 +8,7 @@ import csv
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -72,10 +73,13 @@ class _Parser:
         self.width = len(columns.labels)
         self.size = self.width + len(columns.complexes)
         self.required = columns.required or self.width
+        self.clean = len(columns.numbers) == self.width and not columns.tags
         self.blank = ' \t"' + columns.separator
 
     def at_once(self, lines: list[str]) -> Array | None:
         """`(rows, columns)`, or None if the block needs a closer look."""
+        if self.clean and (block := self._as_they_are(lines)) is not None:
+            return block
         rows = [line for line in lines if line.strip(self.blank)]
         plain = self._plain_rows(rows) if rows and not self.columns.complexes else None
         if plain is None:
@@ -111,6 +115,20 @@ class _Parser:
             found = (row.split(separator, column + 1)[column].strip() for row in rows)
             block[:, column] = [words.setdefault(word, len(words)) for word in found]
         return block
+
+    def _as_they_are(self, lines: list[str]) -> Array | None:
+        """Rows of nothing but numbers need no preparation once the decimal mark is known."""
+        separator, decimal = self.columns.separator, self.numbers.decimal
+        if decimal is None or decimal == separator:
+            return None
+        if decimal == ",":
+            lines = "\n".join(lines).replace(".", "?").replace(",", ".").split("\n")
+        with suppress(ValueError):
+            block = np.loadtxt(lines, delimiter=separator.strip(cells.WHITESPACE) or None, comments=None, ndmin=2)
+            if block.shape[1] == self.width:
+                return block
+        self.clean = False
+        return None
 
     def _plain_rows(self, rows: list[str]) -> tuple[list[str], str] | None:
         """The rows without quotes, each with one separator between all its columns; None if one does not fit."""
