@@ -77,7 +77,7 @@ def _lines(sheet: Any, source: Source, budget: Budget) -> list[str]:
 
 def _spell(value: Any, decimal: str) -> str:
     if isinstance(value, float):
-        return f"{value:.17e}".replace(".", decimal)
+        return repr(value).replace(".", decimal)
     if isinstance(value, datetime.timedelta):
         value = datetime.datetime.min + abs(value)
     return "" if value is None else " ".join(str(value).replace('"', "'").split())
