@@ -1,0 +1,167 @@
+"""The inverse model of one axis: which terms it needs, their weights, and how well they predict."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpsnap_torch.inverse.equations import Equations
+from gpsnap_torch.inverse.forces import AxisForces, Cogging, Friction
+from gpsnap_torch.inverse.motion import Motion
+from gpsnap_torch.inverse.periods import new_wavenumbers, refined
+from gpsnap_torch.inverse.regression import Regression
+from gpsnap_torch.inverse.surface import Features, Surface
+from gpsnap_torch.inverse.terms import Term, cogging_terms, friction_for, friction_terms, gain_terms
+from gpsnap_torch.motion import Basis
+
+# The highest order over position for each kind of term: in the fit, and in the quick fits that choose the terms.
+ORDERS = {"constant": 0, "gain": 10, "smooth": 12, "wave": 6, "delay": 2, "ripple": 2}
+ORDERS |= {"state": 3, "rate": 3, "speed": 1, "drag": 1, "slip": 1}
+_QUICK = dict.fromkeys(ORDERS, 0) | {"gain": 4, "smooth": 4, "wave": 3}
+_FRICTION, _COGGING = ("state", "rate", "speed", "drag", "slip"), ("smooth", "wave", "delay", "ripple")
+_ROUNDS, _QUICK_ROUNDS, _SEARCHES, _MOST_PERIODS = 14, 6, 5, 12
+_MATTERS = 1.5  # how many times friction must lower the residual's power
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """What to learn.
+
+    Attributes:
+        along: for each axis, the index of the scheduling variable that it travels along, or None.
+        periods: of the cogging, for each axis; None to find them.
+        held: the indices of the basis's parameters that do not vary with position.
+    """
+
+    basis: Basis
+    along: tuple[int | None, ...]
+    cogging: bool = True
+    friction: bool = True
+    periods: Sequence[Sequence[float] | None] | None = None
+    held: Sequence[int] = ()
+
+
+class AxisModel:
+    """Looks for friction and cogging in a few recordings, then fits what it found and `scope` allows to all.
+
+    Args:
+        places: ρ for each of the `motions`, `(samples, d)`.
+
+    Attributes:
+        columns: the indices of the basis's parameters that drive this axis; their terms come first.
+        weights: `(terms, features)`, of those terms and then of the signals of `forces`.
+        unlearned: "cogging" and "friction", if the axis shows them and `scope` leaves them out.
+    """
+
+    def __init__(
+        self, motions: Sequence[Motion], places: Sequence[np.ndarray], features: Features, scope: Scope, axis: int
+    ) -> None:
+        self._features, self._scope, self._variable = features, scope, scope.along[axis]
+        self.columns = [k for k, column in enumerate(scope.basis.columns) if column.input == axis]
+        parts = [Equations(motion, axis, rho, features) for motion, rho in zip(motions, places, strict=True)]
+        self._signals: dict[tuple[Equations, object], list[Term]] = {}
+        friction, cogging = self._survey([parts[k] for k in _representative(places)], friction_for(motions, axis))
+        coulomb = "coulomb" in scope.basis.terms
+        self.unlearned = ["cogging"] * bool(cogging and cogging.periods and not scope.cogging)
+        self.unlearned += ["friction"] * bool(friction and not (scope.friction or coulomb))
+        for part in parts:
+            part.set_sticking(bool(friction) and (scope.friction or coulomb))
+        self._friction, self._cogging = friction if scope.friction else None, cogging if scope.cogging else None
+        self.fit = self._regress(parts, self._friction, self._cogging, ORDERS)
+        self._builtin = self._fit_builtin(motions, places, axis)
+        self.weights = self.fit.weights[: len(self._builtin)] - self._builtin
+        self._signals.clear()
+
+    @property
+    def forces(self) -> AxisForces:
+        surface = Surface(self._features, self.weights[len(self.columns) :].T)
+        return AxisForces(self._variable, self._friction, self._cogging, surface)
+
+    def stages(self) -> dict[str, np.ndarray]:
+        """The columns of `fit` that each stage uses. Constant gains include a Coulomb force and an offset."""
+        fit = self.fit
+        plain = np.isin(fit.kinds, ["constant", "gain", "smooth"]) | (fit.term == len(self.columns))
+        constant = plain & (fit.feature == 0)
+        friction = constant | np.isin(fit.kinds, _FRICTION)
+        stages = {"constant gains": constant, "with friction": friction}
+        return stages | {"with cogging": friction | np.isin(fit.kinds, _COGGING), "with scheduling": constant | True}
+
+    def constant_gains(self) -> dict[str, float]:
+        """The best constant value of each parameter, and of "coulomb" and "offset", beside the cogging's waves."""
+        fit, count = self.fit, len(self.columns)
+        means = fit.table(fit.using(self.stages()["constant gains"] | np.isin(fit.kinds, _COGGING)))[:, 0]
+        kinds, taken = fit.kinds[fit.feature == 0], np.pad(self._builtin[:, 0], (0, len(means) - len(self._builtin)))
+        means = means - taken
+        gains = {"coulomb": means[kinds == "state"].sum(), "offset": means[kinds == "smooth"].sum()}
+        for k, mean in zip(self.columns, means[:count], strict=True):
+            column = self._scope.basis.columns[k]
+            name = column.term if column.axis == column.input and column.term != "preview" else column.name
+            gains[name] = gains.get(name, 0.0) + mean
+        return {name: float(value) for name, value in gains.items()}
+
+    def _survey(self, parts: list[Equations], friction: Friction | None) -> tuple[Friction | None, Cogging | None]:
+        """The friction and the cogging that `parts` show."""
+        for part in parts:
+            part.set_sticking(friction is not None)
+        given = self._scope.periods and self._scope.periods[parts[0].axis]
+        searching = self._variable is not None and given is None
+        waves = [1 / period for period in given or ()]
+        for remaining in reversed(range(_SEARCHES)):
+            cogging = None if self._variable is None else Cogging(tuple(1 / wave for wave in waves))
+            fit = self._regress(parts, friction, cogging, _QUICK)
+            if not searching:
+                break
+            waves = self._refined(waves, fit, cogging)
+            if not (remaining and (new := new_wavenumbers(parts, fit.residuals, waves)[: _MOST_PERIODS - len(waves)])):
+                cogging = Cogging(tuple(1 / wave for wave in waves))
+                break
+            waves += new
+        without = fit.misfit(fit.using(~np.isin(fit.kinds, _FRICTION)))
+        return friction if without > _MATTERS * fit.misfit(fit.posterior.mean) else None, cogging
+
+    def _refined(self, waves: list[float], fit: Regression, cogging: Cogging | None) -> list[float]:
+        if not waves:
+            return waves
+        path = np.tile(self._features.bounds.mean(-1), (65, 1))
+        path[:, self._variable] = x = np.linspace(*self._features.bounds[self._variable], len(path))
+        surface = Surface(self._features, fit.weights[fit.kinds[fit.feature == 0] != "slip"].T)
+        return refined(waves, x, AxisForces(self._variable, None, cogging, surface).waves(path))
+
+    def _regress(
+        self, parts: Sequence[Equations], friction: Friction | None, cogging: Cogging | None, orders: dict[str, int]
+    ) -> Regression:
+        terms = []
+        for part in parts:
+            if (part, None) not in self._signals:
+                self._signals[part, None] = gain_terms(part, self._scope.basis, self._scope.held)
+            if friction and (part, friction) not in self._signals:
+                self._signals[part, friction], self._signals[part, "slip"] = friction_terms(part, friction)
+            gains, waves = self._signals[part, None], cogging_terms(part, cogging) if cogging else []
+            if friction and part.mask is not part.usable:  # only a rest tells sign(v) from friction's states
+                coulomb = [self._scope.basis.columns[k].term == "coulomb" for k in self.columns]
+                gains = [replace(t, signal=0 * t.signal) if drop else t for t, drop in zip(gains, coulomb, strict=True)]
+            states, slips = (self._signals[part, key] if friction else [] for key in (friction, "slip"))
+            terms.append([*gains, *states, *waves, *slips])
+        return Regression(parts, terms, self._features, orders, _ROUNDS if orders is ORDERS else _QUICK_ROUNDS)
+
+    def _fit_builtin(self, motions: Sequence[Motion], places: Sequence[np.ndarray], axis: int) -> np.ndarray:
+        """The weights of the force that the drive derives from the setpoint by itself."""
+        count = int((self.fit.kinds[self.fit.feature == 0] != "slip").sum())
+        having = [
+            k for k, m in enumerate(motions) if m.recording.builtin is not None and m.recording.builtin[:, axis].any()
+        ]
+        parts = []
+        for k in (having[k] for k in _representative([places[k] for k in having])):
+            parts.append(Equations(motions[k].of_builtin(), axis, places[k], self._features))
+        if not parts:
+            return np.zeros_like(self.fit.weights[:count])
+        return self._regress(parts, self._friction, self._cogging, ORDERS).weights[:count]
+
+
+def _representative(places: Sequence[np.ndarray]) -> list[int]:
+    """The indices of the last two recordings, and of the latest that reach the ends of each variable."""
+    chosen = set(range(len(places))[-2:])
+    for ends in ([rho.max(0) for rho in places], [-rho.min(0) for rho in places]) if places else ():
+        slack = 0.05 * np.ptp(np.vstack([places[-1][:1], *(rho[::64] for rho in places)]), axis=0)
+        chosen |= set(len(places) - 1 - (np.array(ends) >= np.max(ends, axis=0) - slack)[::-1].argmax(0))
+    return sorted(map(int, chosen))

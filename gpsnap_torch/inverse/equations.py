@@ -1,0 +1,91 @@
+"""The equations of one axis in one recording: W m (u − Σₖ θₖ(ρ) sₖ) ≈ 0."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft, ndimage
+
+from gpsnap_torch.inverse.motion import Motion
+from gpsnap_torch.inverse.surface import Features
+
+_STANDING = 0.005  # of the top speed
+_AT_REST = 0.02  # m while friction holds the axis; any force within its grip would have done as well
+_EDGE = 0.1  # how long m takes to change, in periods of the cutoff
+_SPREAD = 10  # rows to each side that the filter against aliasing reaches
+
+
+class Equations:
+    """The force u, the mask m and the filter W, on rows at a fraction of the recording's rate.
+
+    Args:
+        places: ρ, `(samples, d)`.
+
+    Attributes:
+        x, v: the axis's position and velocity, `(rows,)`, as are `target` and `mask`.
+        phi: the features at each row, `(features, rows)`.
+        gain: W at even steps from 0 to half the rate of the rows.
+        usable: m, but 1 at rest too.
+    """
+
+    def __init__(self, motion: Motion, axis: int, places: np.ndarray, features: Features) -> None:
+        recording, block = motion.recording, motion.block
+        self.motion, self.axis, self.step = motion, axis, recording.step * block
+        self.x, self.v = motion.smooth[:2, ::block, axis]
+        self.phi = np.ascontiguousarray(features(places[::block]).T)
+        self.target = motion.thin(motion.force[:, axis])
+        impulse = motion.thin(np.pad(motion.impulse[:, axis], _SPREAD * block)) * block
+        self._size = fft.next_fast_len(len(self.x) + len(impulse), real=True)
+        self.gain = fft.rfft(np.roll(np.pad(impulse, (0, self._size - len(impulse))), -_SPREAD))
+
+        self._reach = round(1 / motion.cutoff.min())
+        usable = np.ones(len(places), bool) if recording.usable is None else recording.usable[:, axis].copy()
+        usable[[0, -1]] = False
+        self.usable = self._softened(ndimage.minimum_filter1d(usable, 4 * self._reach + 1), 1 / 3)
+        self.set_sticking(False)
+
+    def set_sticking(self, sticks: bool) -> None:
+        """Whether to count less the samples at which the axis stands, or moves against its setpoint."""
+        motion, self.mask = self.motion, self.usable
+        if sticks:
+            velocity = motion.smooth[1, :, self.axis]
+            moving = np.abs(velocity) > _STANDING * np.abs(velocity).max()
+            if motion.intended is not None:
+                moving &= motion.intended[1, :, self.axis] * velocity > 0
+            self.mask = self.usable * (_AT_REST + (1 - _AT_REST) * self._softened(moving, _EDGE))
+        drifts = motion.recording.drifts
+        shapes = np.empty((0, len(self.x))) if drifts is None else drifts[:: motion.block].T
+        self._drifts = np.linalg.qr(self._filtered(shapes).T)[0]
+
+    def weigh(self, forces: np.ndarray) -> np.ndarray:
+        """W m applied to `forces` `(..., rows)`, less what the recording's drifts explain."""
+        weighted = self._filtered(forces)
+        return weighted - weighted @ self._drifts @ self._drifts.T
+
+    def pull(self, residual: np.ndarray) -> np.ndarray:
+        """The transpose of `weigh`, for a `residual` `(rows,)` that came from it."""
+        return fft.irfft(fft.rfft(residual, self._size) * self.gain.conj(), self._size)[: len(self.x)] * self.mask
+
+    def white_equivalent(self, residual: np.ndarray) -> float:
+        """The variance of the white noise that would disturb a fit as much as this correlated `residual` does."""
+        power = np.abs(fft.rfft(residual, self._size)) ** 2
+        length = np.mean((power / max(power.mean(), 1e-300)) ** 2) / 2
+        return max(length, 1) * (residual @ residual) / max(self.mask @ self.mask, 1)
+
+    def _filtered(self, forces: np.ndarray) -> np.ndarray:
+        return fft.irfft(fft.rfft(forces * self.mask, self._size) * self.gain, self._size)[..., : len(self.x)]
+
+    def _softened(self, flags: np.ndarray, periods: float) -> np.ndarray:
+        """`flags` `(samples,)` on the rows, without steps, which would turn fast noise into slow."""
+        block = self.motion.block
+        averaged = ndimage.uniform_filter1d(flags.astype(float), block)[::block]
+        return ndimage.gaussian_filter1d(averaged, periods * self._reach / block)
+
+
+def places_of(motion: Motion, along: Sequence[int | None]) -> np.ndarray:
+    """ρ at every sample, `(samples, d)`. For smooth functions the setpoint is as good as the measured position."""
+    position = (motion.smooth if motion.intended is None else motion.intended)[0]
+    places = np.tile(motion.recording.variables.astype(float), (len(position), 1))
+    for axis, variable in enumerate(along):
+        if variable is not None:
+            places[:, variable] = position[:, axis]
+    return places

@@ -1,0 +1,83 @@
+"""Bayesian least squares, with the prior's variances and each recording's noise found from the data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, lapack
+
+_JITTER = 1e-13  # of the diagonal; keeps the factor real where columns repeat each other
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Independent Gaussians around zero, whose variances are `start` times one unknown factor from each family.
+
+    Attributes:
+        start: `(columns,)`.
+        families: each gives the index of every column's factor, `(columns,)`, and how firmly its factors are held
+            near 1, in well-determined weights.
+    """
+
+    start: np.ndarray
+    families: Sequence[tuple[np.ndarray, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """`mean` and prior `variance` `(columns,)`, `covariance` `(columns, columns)`, `noise` `(recordings,)`."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    variance: np.ndarray
+    noise: np.ndarray
+
+
+def maximize_evidence(
+    grams: np.ndarray, prior: Prior, noise_of: Callable[[np.ndarray], np.ndarray], rounds: int
+) -> Posterior:
+    """MacKay's (1992) fixed-point iteration.
+
+    Normal equations are used, where QR would be usual, because recordings must be weighted again and left out
+    without going back to their samples. The columns are scaled, and the prior bounds the condition number.
+
+    Args:
+        grams: [X y]ᵀ [X y] of each recording, `(recordings, columns + 1, columns + 1)`.
+        noise_of: the variance `(recordings,)` of the white noise that equals the residual of some weights.
+    """
+    variance, noise = prior.start, 1e-2 * noise_of(np.zeros_like(prior.start))
+    factors = [np.ones(index.max() + 1) for index, _ in prior.families]
+    for count in range(rounds):
+        gram = np.tensordot(1 / noise, grams, 1)
+        mean, covariance = _posterior(gram, variance)
+        if count < 2 or count % 4 == 3:
+            noise = noise_of(mean)
+        if count < 2:
+            continue
+        family = (count // 2) % len(factors) if count >= 6 else 0
+        (index, firmness), factor = prior.families[family], factors[family]
+        determined = np.bincount(index, (1 - covariance.diagonal() / variance).clip(0))
+        wanted = (factor * np.bincount(index, mean**2 / variance) + firmness) / (determined + firmness + 1e-9)
+        factors[family] = wanted.clip(1e-3 * factor, 1e3 * factor)
+        variance = variance * (factors[family] / factor)[index]
+    return Posterior(*_posterior(np.tensordot(1 / noise, grams, 1), variance), variance, noise)
+
+
+def solve(gram: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The posterior mean for a `gram` that is already divided by the noise."""
+    factor, scale = _factor(gram, variance)
+    return scale * cho_solve((factor, True), scale * gram[:-1, -1], check_finite=False)
+
+
+def _posterior(gram: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    factor, scale = _factor(gram, variance)
+    inverse = np.tril(lapack.dpotri(factor, lower=True)[0])
+    mean = scale * cho_solve((factor, True), scale * gram[:-1, -1], check_finite=False)
+    return mean, (inverse + np.tril(inverse, -1).T) * np.outer(scale, scale)
+
+
+def _factor(gram: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    scale = (gram.diagonal()[:-1] + 1 / variance) ** -0.5
+    precision = gram[:-1, :-1] * np.outer(scale, scale)
+    np.fill_diagonal(precision, 1 + _JITTER * len(scale))
+    return cho_factor(precision, lower=True, overwrite_a=True, check_finite=False)[0], scale

@@ -1,0 +1,109 @@
+"""One Bayesian linear model of an axis's force, for all recordings."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from gpsnap_torch.inverse.equations import Equations
+from gpsnap_torch.inverse.evidence import Prior, maximize_evidence, solve
+from gpsnap_torch.inverse.surface import Features
+from gpsnap_torch.inverse.terms import Term
+
+_VARIATION = 1e-2  # the prior variance of a coefficient's variation, over that of its mean, to start with
+_DECAY = 0.5  # and how that falls with each order
+_FOLDS, _PIECES = 4, 24
+_ROUNDING = 1e-14  # of a force's power; no residual is taken to be less
+
+
+class Regression:
+    """The weights w of θₖ(ρ) = Σₙ wₖₙ φₙ(ρ).
+
+    The evidence sets the prior's variances: by group of terms, by group and order, and by term. So a term that the
+    data do not show fades out, and each coefficient is as smooth as they allow.
+
+    Args:
+        terms: the same for each of the `parts`.
+        orders: the highest order of the features for each kind of term.
+
+    Attributes:
+        term, feature: the indices k and n of each column, `(columns,)`.
+        weights: `(terms, features)`.
+        residuals: W m (u − Σ θₖ sₖ) of each part, `(rows,)`.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[Equations],
+        terms: Sequence[Sequence[Term]],
+        features: Features,
+        orders: Mapping[str, int],
+        rounds: int,
+    ) -> None:
+        self.parts, self._terms, self._features = parts, terms, len(features.orders)
+        counts = [int((features.orders <= orders[term.kind]).sum()) for term in terms[0]]
+        self.term = np.repeat(np.arange(len(counts)), counts)
+        self.feature = np.concatenate([np.arange(count) for count in counts])
+        self.kinds = np.array([term.kind for term in terms[0]])[self.term]
+        grams = np.empty((len(parts), len(self.term) + 1, len(self.term) + 1))
+        for gram, part, own in zip(grams, parts, terms, strict=True):
+            blocks = [part.weigh(t.times(part.phi[:count], part.step)) for t, count in zip(own, counts, strict=True)]
+            self._last = np.vstack([*blocks, part.weigh(part.target)])
+            gram[:] = self._last @ self._last.T
+        self._floor = _ROUNDING * grams[:, -1, -1] / [len(part.x) for part in parts] + 1e-200
+        self._prior = self._prior_for(grams.sum(0).diagonal(), features.orders[self.feature])
+        self.posterior = maximize_evidence(grams, self._prior, self._noise, rounds)
+        self.gram = np.tensordot(1 / self.posterior.noise, grams, 1)
+        self.weights, self.residuals = self.table(self.posterior.mean), self._residuals(self.posterior.mean)
+
+    def table(self, weights: np.ndarray) -> np.ndarray:
+        """`weights` `(columns,)` as `(terms, features)`."""
+        table = np.zeros((len(self._terms[0]), self._features))
+        table[self.term, self.feature] = weights
+        return table
+
+    def using(self, columns: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
+        """The weights `(columns,)` if only the flagged `columns` are used, and the last part's rows `without` not."""
+        kept = np.append(columns, True)
+        gram = self.gram[np.ix_(kept, kept)]
+        if without is not None:
+            rows = self._last[np.ix_(kept, without)]
+            gram = gram - rows @ rows.T / self.posterior.noise[-1]
+        variance = self.posterior.variance
+        if not columns.all():  # a mean that other terms made needless may be needed again
+            variance = np.where(self.feature == 0, np.maximum(variance, 1e-4 * self._prior.start), variance)
+        weights = np.zeros(len(columns))
+        weights[columns] = solve(gram, variance[columns])
+        return weights
+
+    def misfit(self, weights: np.ndarray) -> float:
+        """The squared residual of `weights` `(columns,)`, each part's in units of its noise."""
+        return float((extended := np.append(weights, -1)) @ self.gram @ extended)
+
+    def held_out(self, columns: np.ndarray) -> np.ndarray:
+        """The last part's residual `(rows,)`, each stretch of it predicted by a fit to the others."""
+        residual = self._last[-1].copy()
+        fold = np.arange(len(residual)) * _PIECES // len(residual) % _FOLDS
+        for rows in (fold == k for k in range(_FOLDS)):
+            residual[rows] -= (self.using(columns, rows) @ self._last[:-1])[rows]
+        return residual
+
+    def _prior_for(self, power: np.ndarray, order: np.ndarray) -> Prior:
+        """Wide enough for any group to explain the whole force. `power` is that of each column, then the force's."""
+        group = np.unique([term.group for term in self._terms[0]], return_inverse=True)[1][self.term]
+        largest = np.zeros(group.max() + 1)
+        np.maximum.at(largest, group, power[:-1])
+        start = np.maximum(power[-1], 1e-100) / np.where(largest > 0, largest, 1e100)[group]
+        varies = order > 0
+        families = [(2 * group + varies, 0.0), (group * (order.max() + 1) + order, 1.0), (2 * self.term + varies, 1.0)]
+        return Prior(start * np.where(varies, _VARIATION * _DECAY**order, 1), families)
+
+    def _residuals(self, weights: np.ndarray) -> list[np.ndarray]:
+        table, residuals = self.table(weights), []
+        for part, terms in zip(self.parts, self._terms, strict=True):
+            forces = (term.times(theta, part.step) for term, theta in zip(terms, table @ part.phi, strict=True))
+            residuals.append(part.weigh(part.target - sum(forces)))
+        return residuals
+
+    def _noise(self, weights: np.ndarray) -> np.ndarray:
+        pairs = zip(self.parts, self._residuals(weights), strict=True)
+        return self._floor + [part.white_equivalent(residual) for part, residual in pairs]

@@ -1,0 +1,97 @@
+"""The signals sₖ that one axis's force is explained by."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpsnap_torch.inverse.equations import Equations
+from gpsnap_torch.inverse.forces import Cogging, Friction
+from gpsnap_torch.inverse.motion import Motion
+from gpsnap_torch.motion import Basis
+
+_LONGEST = 20.0  # the distance in which the axis reaches its top speed and stops again, over the longest presliding
+_SHORTEST = 2000.0  # the longest presliding over the shortest, unless noise hides that
+_SPACING = 2.5
+_SPEEDS = (256.0, 64.0, 16.0, 4.0)  # the top speed over each
+_NOISE = 3.0  # standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A signal `(rows,)`, whose coefficient varies with position.
+
+    Attributes:
+        kind: says how freely it varies, and at which stage it joins.
+        group: terms of one group have like units and sizes.
+        dynamic: for snap, the jerk and the acceleration: the force is d²/dt² (δ r″), not δ r⁗.
+    """
+
+    kind: str
+    group: str
+    signal: np.ndarray
+    dynamic: np.ndarray | None = None
+
+    def times(self, coefficients: np.ndarray, step: float) -> np.ndarray:
+        """The force `(..., rows)` for `coefficients` `(..., rows)`."""
+        if self.dynamic is None:
+            return coefficients * self.signal
+        rate = np.gradient(coefficients, step, axis=-1)
+        curvature = np.gradient(rate, step, axis=-1)
+        return coefficients * self.signal + 2 * rate * self.dynamic[0] + curvature * self.dynamic[1]
+
+
+def gain_terms(part: Equations, basis: Basis, held: Sequence[int]) -> list[Term]:
+    """The columns of `basis` that drive this axis. Those whose indices are `held` do not vary with position."""
+    motion, signals = part.motion, basis.signals(part.motion.reference).numpy().T
+    return [
+        Term(
+            "constant" if k in held else "gain",
+            column.name,
+            motion.thin(signals[k]),
+            motion.thin(motion.moved[[3, 2], :, column.axis]) if column.term == "snap" else None,
+        )
+        for k, column in enumerate(basis.columns)
+        if column.input == part.axis
+    ]
+
+
+def cogging_terms(part: Equations, cogging: Cogging) -> list[Term]:
+    """At the positions where the samples were really taken."""
+    signals = part.motion.thin(cogging.signals(*part.motion.smooth[:3, :, part.axis]))
+    return [Term(kind, f"{kind} {(k - 1) // 6}", signals[k]) for k, kind in enumerate(cogging.kinds)]
+
+
+def friction_terms(part: Equations, friction: Friction) -> tuple[list[Term], list[Term]]:
+    """The signals along the setpoint, and by how much those along the measured motion differ.
+
+    Feedforward can only use the first. The second explain what the error did to friction in this recording, such
+    as holding the axis back, and are then dropped. Without a setpoint the measured motion stands in for it.
+    """
+    from gpsnap_torch.inverse.presliding import slip_states
+
+    motion, axis, step = part.motion, part.axis, part.motion.recording.step
+    x, play = np.array(motion.recording.position[:, axis], dtype=float), _NOISE * motion.noise[axis]
+    steady = x - play * slip_states(x, np.array([play]))[0] if play else x
+    measured = motion.thin(friction.signals(steady, motion.smooth[1, :, axis], step))
+    if motion.intended is None:
+        return [Term(kind, kind, signal) for kind, signal in zip(friction.kinds, measured, strict=True)], []
+    intended = motion.thin(friction.signals(*motion.intended[:2, :, axis], step))
+    return (
+        [Term(kind, kind, signal) for kind, signal in zip(friction.kinds, intended, strict=True)],
+        [Term("slip", f"{kind} slip", gap) for kind, gap in zip(friction.kinds, measured - intended, strict=True)],
+    )
+
+
+def friction_for(motions: Sequence[Motion], axis: int) -> Friction | None:
+    """Lengths and speeds that span what these motions can show; None if the axis hardly moves."""
+    orders = np.hstack([(m.smooth if m.intended is None else m.intended)[:3, :, axis] for m in motions])
+    span, speed, acceleration = np.ptp(orders[0]), *np.quantile(np.abs(orders[1:]), 0.995, axis=1)
+    noise = _NOISE * max(motion.noise[axis] for motion in motions)
+    longest = min(span / 2, speed**2 / max(acceleration, 1e-300)) / _LONGEST
+    if span <= _LONGEST * noise or not longest:
+        return None
+    shortest = max(noise, longest / _SHORTEST)
+    count = 1 + max(1, int(np.ceil(np.log(longest / shortest) / np.log(_SPACING))))
+    lengths = np.geomspace(shortest, max(longest, _SPACING * shortest), count)
+    return Friction(tuple(lengths.tolist()), tuple(float(speed / share) for share in _SPEEDS))
