@@ -26,6 +26,7 @@ BUILT_IN: dict[str, Term] = {
     "coulomb": lambda reference: reference.velocity.sign(),
     "offset": lambda reference: torch.ones_like(reference.position),
 }
+LEARNED_FORCES = ("cogging", "friction")  # a configuration lists these with the terms, but they have no one parameter
 _PREVIEW_PAIRS = 8
 
 
@@ -101,6 +102,13 @@ class Basis:
             -1,
         )
 
+    def require_lead_in(self, reference: Reference) -> None:
+        """The preview term acts before a move, so the move must start late enough."""
+        if "preview" in self.terms and reference.snap[: (ahead := max(*self.preview, 0))].any():
+            raise InputError(
+                f"preview_shifts: looking {ahead} samples ahead needs a lead_in of {ahead * reference.sample_time:g} s."
+            )
+
     def routing(self, like: Tensor) -> Tensor:
         """1 where a parameter drives an input, `(inputs, parameters)`."""
         return like.new_tensor([[column.input == i for column in self.columns] for i in range(len(self.axes))])
@@ -123,8 +131,10 @@ class Basis:
     def _check_names(self, structure: Structure | Mapping[str, Structure]) -> None:
         known = [*BUILT_IN, *self.custom]
         for term in self.terms:
+            if term not in known and term in LEARNED_FORCES:
+                raise InputError(f"{term!r} is no column of Ψ; a campaign or `learn` finds it beside the basis.")
             if term not in known:
-                raise InputError(f"unknown basis term {term!r}; {suggest(term, known)}")
+                raise InputError(f"unknown basis term {term!r}; {suggest(term, [*known, *LEARNED_FORCES])}")
             if self.terms.count(term) > 1:
                 raise InputError(f"the basis lists {term!r} twice, which makes its columns linearly dependent.")
         for term in self.custom:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -63,6 +63,13 @@ def mapped(reference: Reference, change: Callable[[Tensor], Tensor]) -> Referenc
     """`reference` with `change` applied to the position and to each derivative."""
     signals = {name: change(getattr(reference, name)) for name in DERIVATIVES}
     return Reference(**signals, sample_time=reference.sample_time)
+
+
+def path_of(move: Reference, start: Tensor, along: Sequence[int | None]) -> Reference:
+    """The scheduling variables during `move` from `start` `(d,)`; `along` gives each axis's variable, or None."""
+    routing = move.position.new_tensor([[k == variable for k in range(len(start))] for variable in along])
+    path = mapped(move, lambda signal: signal @ routing)
+    return replace(path, position=start.to(routing) + (path.position - path.position[0]))
 
 
 def plan_move(

@@ -1,10 +1,11 @@
 """The saved form of a schedule: one JSON file with a format version and a checksum. docs/formats.md describes it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from os import PathLike
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,8 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.files import read_document, write_document
 from gpsnap_torch.gp.kernels import KernelChoice
 from gpsnap_torch.gp.regression import Observations
+from gpsnap_torch.inverse.forces import AxisForces, Cogging, Friction
+from gpsnap_torch.inverse.surface import Features, Surface
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
 from gpsnap_torch.motion.reference import DERIVATIVES
@@ -19,7 +22,7 @@ from gpsnap_torch.schedule.drive import Drive, recorded_terms
 from gpsnap_torch.tensors import as_tensor
 
 _KIND = "gpsnap_torch schedule"
-_VERSION = 1
+_VERSION = 2
 Built = TypeVar("Built")
 
 
@@ -74,7 +77,9 @@ def load(
         basis = Basis(
             stored["terms"], axes=stored["axes"], structure=stored["masks"], preview=stored["preview"], custom=custom
         )
-        drive = Drive(basis, reference, tensor(stored["force_limit"]))
+        drive = Drive(
+            basis, reference, tensor(stored["force_limit"]), tuple(map(_forces_from_json, stored.get("forces", ())))
+        )
     names, variables, constant = (tuple(body[key]) for key in ("names", "variables", "constant"))
     setup = Setup(names, variables, tensor(body["bounds"]), body["kernel"] or kernel, body["mean"], constant, drive)
     data = Observations(**{name: tensor(value) for name, value in body["observations"].items()})
@@ -94,7 +99,30 @@ def _drive_to_json(drive: Drive) -> dict[str, Any]:
         "custom": {name: as_tensor(term(move), name).tolist() for name, term in basis.custom.items()} if move else {},
         "reference": move and {"step": move.sample_time} | {name: getattr(move, name).tolist() for name in DERIVATIVES},
         "force_limit": _listed(drive.force_limit),
+        "forces": [_forces_to_json(axis) for axis in drive.forces],
     }
+
+
+def _forces_to_json(axis: AxisForces) -> dict[str, Any]:
+    surface = axis.coefficients
+    return {
+        "variable": axis.variable,
+        "friction": axis.friction and asdict(axis.friction),
+        "cogging": axis.cogging and asdict(axis.cogging),
+        "bounds": surface.features.bounds.tolist(),
+        "degrees": surface.features.degrees.tolist(),
+        "weights": surface.weights.tolist(),
+    }
+
+
+def _forces_from_json(axis: Mapping[str, Any]) -> AxisForces:
+    friction, cogging = (
+        axis[key] and kind(**{name: tuple(values) for name, values in axis[key].items()})
+        for key, kind in [("friction", Friction), ("cogging", Cogging)]
+    )
+    features = Features(np.array(axis["bounds"], float), np.array(axis["degrees"], int))
+    variable = None if axis["variable"] is None else int(axis["variable"])
+    return AxisForces(variable, friction, cogging, Surface(features, np.array(axis["weights"], float)))
 
 
 def _listed(tensor: Tensor | None) -> Any:

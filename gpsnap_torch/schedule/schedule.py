@@ -1,6 +1,7 @@
 """The schedule θ(ρ): the result of a campaign, or a fit to values that were tuned some other way."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from typing import Any, Literal
@@ -19,9 +20,11 @@ from gpsnap_torch.gp.refits import regress
 from gpsnap_torch.gp.regression import Observations, Prediction, Regression
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
+from gpsnap_torch.motion.reference import mapped
 from gpsnap_torch.schedule import file
-from gpsnap_torch.schedule.drive import Drive, rates_along
+from gpsnap_torch.schedule.drive import Drive
 from gpsnap_torch.schedule.file import Setup
+from gpsnap_torch.schedule.paths import parameters_along
 from gpsnap_torch.tensors import ArrayLike, Device, as_positions, as_tensor, available_device
 
 
@@ -188,13 +191,23 @@ class Schedule:
         return choose(self._fit.model, box, acquisition, candidates, count)
 
     def feedforward(self, position: ArrayLike, reference: Reference | ArrayLike | None = None) -> Tensor:
-        """The force `(..., samples, inputs)` at a fixed `position` `(..., d)`, by default for the trained move."""
-        return self.drive.clip(self.drive.basis.apply(self.drive.move(reference), self.predict_mean(position)))
+        """The force `(..., samples, inputs)` for a move at `position` `(..., d)`, by default the trained move.
+
+        A variable that an axis travels along starts at `position` and follows the move. The others stay there.
+        """
+        drive, move, rho = self.drive, self.drive.move(reference), self._checked(position)
+        if not drive.forces:
+            return drive.clip(drive.basis.apply(move, self.predict_mean(rho)))
+        forces = [self.feedforward_along(drive.path(start, move), move) for start in rho.reshape(-1, rho.shape[-1])]
+        return torch.stack(forces).reshape(*rho.shape[:-1], *forces[0].shape)
 
     def feedforward_along(
         self, path: Reference, reference: Reference | None = None, *, form: Literal["dynamic", "frozen"] = "dynamic"
     ) -> Tensor:
         """The force `(samples, inputs)` while the position follows `path`, which has one axis per variable.
+
+        It includes cogging and friction if they were learned, so `path` is in absolute positions. Friction starts
+        relaxed. Beyond the travel that was learned, everything but the phase of the cogging keeps its last value.
 
         Args:
             form: "frozen" applies δ(ρ(t)) r⁗; "dynamic" applies d²/dt² (δ(ρ(t)) r″), since the inverse depends
@@ -208,8 +221,15 @@ class Schedule:
                 f"path: expected a Reference of {len(move.position)} samples and {len(self.variables)} axes."
             )
         path = path.to(self.bounds.device)
-        rates = rates_along(self.predict_mean, path, self._fit.box.span) if form == "dynamic" else None
-        return self.drive.along(move, self.predict_mean(path.position), rates)
+        within = self._within_travel(path)
+        theta, rates = parameters_along(self.predict_mean, within, self._fit.box.span, form == "dynamic")
+        return self.drive.along(path.position, move, theta, rates)
+
+    def _within_travel(self, path: Reference) -> Reference:
+        position, travelled = path.position.clone(), self.drive.travelled
+        position[:, travelled] = position[:, travelled].clamp(*self.positions[:, travelled].to(position).aminmax(dim=0))
+        inside = (position - path.position).abs() <= 1e-9 * self._fit.box.span
+        return replace(mapped(path, lambda signal: signal * inside), position=position)
 
     def _checked(self, positions: ArrayLike) -> Tensor:
         checked = as_positions(positions, len(self.variables), self.bounds)
