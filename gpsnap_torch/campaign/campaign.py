@@ -1,5 +1,7 @@
 """The ask-and-tell loop."""
 
+import copy
+import threading
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any
@@ -10,24 +12,28 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpsnap_torch.campaign import guards
-from gpsnap_torch.campaign.placement import is_allowed, next_positions, tolerance_met
+from gpsnap_torch.campaign.placement import is_allowed, next_positions, next_start, tolerance_met
 from gpsnap_torch.campaign.store import Arrays, Row, Store, holds_campaign, occupied
 from gpsnap_torch.config import Config, ConfigSource, read_config
 from gpsnap_torch.config.changes import check_adjustable
+from gpsnap_torch.config.tables import ACQUISITIONS
 from gpsnap_torch.definition.definition import Definition
 from gpsnap_torch.definition.records import Result, Trial, visits
 from gpsnap_torch.errors import InputError, SuspectTraceError
 from gpsnap_torch.gp.acquisition import Acquisition
+from gpsnap_torch.gp.checks import check_plug_ins
 from gpsnap_torch.learners.adaptive import AdaptiveLearner
 from gpsnap_torch.learners.assessment import Assessment
 from gpsnap_torch.learners.paper import PaperLearner
 from gpsnap_torch.learners.protocol import Learner
+from gpsnap_torch.learners.tours import TourLearner
 from gpsnap_torch.limits import MAX_SAMPLE_VALUE
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
+from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.schedule.drive import Drive
 from gpsnap_torch.schedule.file import Setup
-from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.schedule.schedule import Schedule, held_parameters
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.tensors import ArrayLike, Device, as_tensor, available_device
 
@@ -46,7 +52,7 @@ class Campaign:
         acquisition: Acquisition | None,
         device: torch.device,
     ) -> None:
-        self._store = store
+        self._store, self._lock = store, threading.RLock()  # the lock guards what was learned, and is taken first
         self._kernel, self._acquisition = kernel, acquisition
         self._rows: list[Row] = []
         self._results: dict[Row, Result] = {}
@@ -88,6 +94,10 @@ class Campaign:
             raise InputError("expected a GPyTorch kernel and a callable acquisition; names go in the configuration.")
         definition = Definition.build(read_config(config), model, controller, reference, terms)
         definition.check()
+        definition.check_model()
+        names = definition.basis.names
+        varying = len(names) - len(held_parameters(definition.config.gp.constant, names))
+        check_plug_ins(kernel, acquisition, len(definition.bounds), varying)
         settings, arrays = definition.stored()
         settings["own"] = [
             name for name, given in [("kernel", kernel), ("acquisition", acquisition)] if given is not None
@@ -117,7 +127,7 @@ class Campaign:
 
     @property
     def reference(self) -> Reference:
-        """The move, with its derivatives."""
+        """The move, with its derivatives. In a campaign of tours it is only a typical one."""
         return self.definition.reference
 
     @property
@@ -138,7 +148,8 @@ class Campaign:
     @property
     def pending(self) -> Trial | None:
         """The trial that was asked for and not yet told."""
-        return self._trial(self._rows[-1]) if len(self.results) < len(self._rows) else None
+        with self._store.transaction():
+            return self._trial(self._rows[-1]) if len(self._refresh()) < len(self._rows) else None
 
     @property
     def finished(self) -> str | None:
@@ -149,25 +160,28 @@ class Campaign:
     @property
     def linear(self) -> bool:
         """False once the trials have shown that the machine is not linear, or does not repeat itself."""
-        return self._learner.is_linear(self.results)
+        with self._lock:
+            results = self.results
+            return self._learner.is_linear(results)
 
     def ask(self) -> Trial | None:
         """The trial to run next, which stays the same until it is told; None once the campaign is over."""
-        while (trial := self.pending) is None or not self._permits(trial):
-            seen = self._rows, self._settings
-            with torch.no_grad():
-                decision = self._decide(list(self._results.values()))
-            with self._store.transaction(write=True):
-                self._refresh()
-                if seen != (self._rows, self._settings):  # another process got there first
-                    continue
-                if isinstance(decision, str):
-                    self._store.truncate(len(self._results))
-                    self._store.update_settings(finished=decision)
-                    return None
-                self._store.put(len(self._results) + 1, decision)
-                return self._trial(self._store.rows()[-1])
-        return trial
+        with self._lock:
+            while (trial := self.pending) is None or not self._permits(trial):
+                seen = self._rows, self._settings
+                with torch.no_grad():
+                    decision = self._decide(list(self._results.values()))
+                with self._store.transaction(write=True):
+                    self._refresh()
+                    if seen != (self._rows, self._settings):  # another process got there first
+                        continue
+                    if isinstance(decision, str):
+                        self._store.truncate(len(self._results))
+                        self._store.update_settings(finished=decision)
+                        return None
+                    self._store.put(len(self._results) + 1, decision)
+                    return self._trial(self._store.rows()[-1])
+            return trial
 
     def tell(self, trial: Trial, error: ArrayLike, *, force: ArrayLike | None = None, accept: bool = False) -> None:
         """Record the pending `trial`. When this returns it is on disk; when this raises, nothing has changed.
@@ -179,27 +193,21 @@ class Campaign:
         """
         if not isinstance(trial, Trial):
             raise InputError(f"expected the trial that ask() returned, got {type(trial).__name__}.")
-        recordings = self._recordings(error, f"trial {trial.number}: error")
-        forces = None if force is None else self._recordings(force, f"trial {trial.number}: force")
-        with self._store.transaction(write=True):
+        recordings = self._recordings(error, trial, "error")
+        forces = None if force is None else self._recordings(force, trial, "force")
+        with self._lock, self._store.transaction(write=True):
             results = self._refresh()
             if trial.number <= len(results):
                 raise InputError(f"trial {trial.number} was already told; ask for the next, or undo it first.")
             row = self._rows[-1] if len(self._rows) == trial.number else None
-            keys = ("position", "parameters")
-            if row is None or not all(np.array_equal(row.asked[key], getattr(trial, key)) for key in keys):
+            waiting, keys = row and self._trial(row), ("position", "parameters", "reference")
+            if row is None or not all(np.array_equal(getattr(waiting, key), getattr(trial, key)) for key in keys):
                 raise InputError(f"trial {trial.number} is not the one that this campaign waits for; ask again.")
             told = {"recordings": recordings.cpu().numpy()}
             if not accept:
-                result, definition = self._result(row.number, row.asked, told), self.definition
                 earlier = [(past, self._tensor(r.told["recordings"])) for r, past in self._results.items() if r.told]
-                cause = (
-                    guards.repetition(definition, result, recordings, earlier)
-                    or guards.saturation(definition, recordings, forces)
-                    or guards.wildness(definition, result, recordings, results)
-                    or guards.reversal(definition, result, results)
-                )
-                if cause:
+                result = self._result(row.number, row.asked, told)
+                if cause := guards.suspicion(self.definition, result, recordings, forces, earlier):
                     raise SuspectTraceError(
                         f"trial {row.number}: {cause}. Nothing was recorded; run the trial again, or keep this trace "
                         "with --accept (accept=True in Python)."
@@ -208,7 +216,7 @@ class Campaign:
 
     def undo(self) -> Trial:
         """Take back the last trial that was told, which becomes the pending one again."""
-        with self._store.transaction(write=True):
+        with self._lock, self._store.transaction(write=True):
             if not (told := len(self._refresh())):
                 raise InputError("no trial has been told, so there is nothing to undo.")
             row = self._rows[told - 1]
@@ -221,7 +229,7 @@ class Campaign:
         A pending trial that breaks a new limit can still be told, but the next `ask` replaces it.
         """
         wanted = read_config(config).model_copy(update={"plant": None})
-        with self._store.transaction(write=True):
+        with self._lock, self._store.transaction(write=True):
             self._refresh()
             wanted = check_adjustable(self.config, wanted)
             if wanted != self.config:
@@ -230,17 +238,21 @@ class Campaign:
 
     def schedule(self) -> Schedule:
         """θ(ρ), given the trials so far."""
-        return self._schedule(self.results)
+        with self._lock:
+            return copy.copy(self._schedule(self.results))  # refitting its model must not change what is asked
 
     def assess(self) -> Assessment:
         """How the schedule does on data that it was not fitted to, and what further trials would gain."""
-        results = self.results
-        return self._learner.assess(results, self._schedule(results))
+        with self._lock:
+            results = self.results
+            schedule = self._schedule(results)
+            return self._learner.assess(results, schedule)
 
     def _use(self, definition: Definition) -> None:
         self.definition = definition
         learner = PaperLearner if definition.config.learning.method == "paper" else AdaptiveLearner
-        self._learner: Learner = learner(definition)
+        touring = definition.touring
+        self._learner: Learner | TourLearner = TourLearner(definition, touring) if touring else learner(definition)
         self._fitted: tuple[Result, Schedule] | None = None
 
     def _refresh(self) -> list[Result]:
@@ -265,8 +277,37 @@ class Campaign:
         """What to ask next, or the reason to stop."""
         if len(results) >= self.config.learning.max_trials:
             return "the budget of trials is spent"
+        asked = (
+            self._tour(self._learner, results)
+            if isinstance(self._learner, TourLearner)
+            else self._move(self._learner, results)
+        )
+        if isinstance(asked, str):
+            return asked
+        return {name: as_tensor(tensor.cpu(), f"the next trial's {name}").numpy() for name, tensor in asked.items()}
+
+    def _tour(self, learner: TourLearner, results: list[Result]) -> dict[str, Tensor] | str:
+        self._require("acquisition", self._acquisition)
+        learning, strategy = self.config.learning, self.config.placement.strategy
+        schedule = self._schedule(results) if results else None
+        if schedule and (learning.tolerance or learning.relative_tolerance):
+            found = learner.assess(results, schedule)
+            error = self.definition.problem.norm(self._tensor(np.array([found.stages["with scheduling"]])))
+            if found.gain is not None and (
+                error <= (learning.tolerance or 0) or found.gain <= (learning.relative_tolerance or 0)
+            ):
+                return "the tolerance is met"
+        start = next_start(self.definition, results, lambda: self._schedule(results), self._acquisition)
+        tour = learner.plan(
+            results, start, schedule, self._acquisition or (strategy if strategy in ACQUISITIONS else None)
+        )
+        asked = {"position": tour.position, "upcoming": start[None][:0], "parameters": tour.parameters}
+        derivatives = torch.stack([getattr(tour.reference, name) for name in DERIVATIVES])
+        return asked | {"expected": start.new_zeros(()), "reference": derivatives, "feedforward": tour.feedforward}
+
+    def _move(self, learner: Learner, results: list[Result]) -> dict[str, Tensor] | str:
         bounds = self.definition.bounds
-        step = self._learner.stay(results) if results and is_allowed(self.definition, results[-1].position) else None
+        step = learner.stay(results) if results and is_allowed(self.definition, results[-1].position) else None
         queue = self._tensor(self._rows[len(results) - 1].asked["upcoming"]) if results else bounds.T[:0]
         queue = queue[is_allowed(self.definition, queue)]
         if step is not None:
@@ -280,9 +321,8 @@ class Campaign:
                 queue = next_positions(self.definition, visited, lambda: self._schedule(results), self._acquisition)
             if not len(queue):
                 return "every position is learned"
-            step = self._learner.arrive(results, queue[0], self._schedule(results) if results else None)
-        asked = {"position": queue[0], "upcoming": queue[1:], "parameters": step.parameters, "expected": step.expected}
-        return {name: as_tensor(tensor.cpu(), f"the next trial's {name}").numpy() for name, tensor in asked.items()}
+            step = learner.arrive(results, queue[0], self._schedule(results) if results else None)
+        return {"position": queue[0], "upcoming": queue[1:], "parameters": step.parameters, "expected": step.expected}
 
     def _schedule(self, results: list[Result]) -> Schedule:
         if not results:
@@ -294,7 +334,10 @@ class Campaign:
             kernel = gp.kernel if self._kernel is None else self._kernel
             variables = tuple(self.config.positions)
             setup = Setup(self.basis.names, variables, definition.bounds, kernel, gp.mean, tuple(gp.constant), drive)
-            self._fitted = results[-1], Schedule(self._learner.observations(results), setup)
+            if isinstance(self._learner, TourLearner):
+                self._fitted = results[-1], self._learner.schedule(results, setup)
+            else:
+                self._fitted = results[-1], Schedule(self._learner.observations(results), setup)
         return self._fitted[1]
 
     def _require(self, name: str, given: Any) -> None:
@@ -304,10 +347,16 @@ class Campaign:
     def _tensor(self, array: np.ndarray) -> Tensor:
         return self.definition.bounds.new_tensor(array)
 
-    def _recordings(self, value: ArrayLike, name: str) -> Tensor:
-        traces, shape = as_tensor(as_tensor(value, name).detach().cpu(), name), self.reference.position.shape
+    def _recordings(self, value: ArrayLike, trial: Trial, signal: str) -> Tensor:
+        name = f"trial {trial.number}: {signal}"
+        traces, shape = as_tensor(as_tensor(value, name).detach().cpu(), name), trial.reference.shape
         if traces.shape[-2:] != shape or traces.ndim > 3 or not traces.numel():
-            raise InputError(f"{name}: expected shape {tuple(shape)}, samples by axes, got {tuple(traces.shape)}.")
+            short = "; the log is cut short, so record until the trial ends" * (
+                traces.ndim > 1 and traces.shape[-2] < shape[0] and traces.shape[-1] == shape[1]
+            )
+            raise InputError(
+                f"{name}: expected shape {tuple(shape)}, samples by axes, got {tuple(traces.shape)}{short}."
+            )
         if traces.abs().max() > MAX_SAMPLE_VALUE:
             raise InputError(f"{name}: found a value of {traces.abs().max():.3g}, which no machine gives.")
         return traces.reshape(-1, *shape).to(self.reference.position)
@@ -316,13 +365,22 @@ class Campaign:
         position, parameters, expected = (self._tensor(asked[key]) for key in ("position", "parameters", "expected"))
         recordings = self._tensor(told["recordings"])
         scatter = recordings.var(0, correction=min(1, len(recordings) - 1)).mean(0)
-        return Result(number, position, parameters, expected, recordings.mean(0), (scatter / len(recordings)).sqrt())
+        noise, touring = (scatter / len(recordings)).sqrt(), self.definition.touring
+        played = *self._played(asked), touring.run_in if touring else 0
+        return Result(number, position, parameters, expected, recordings.mean(0), noise, *played)
+
+    def _played(self, asked: Arrays) -> tuple[Reference, Tensor]:
+        """The setpoint and the feedforward. A tour stores its own."""
+        if "reference" not in asked:
+            return self.reference, self.definition.problem.psi @ self._tensor(asked["parameters"])
+        x, v, a, j, s = self._tensor(asked["reference"])
+        return Reference(x, v, a, j, s, self.config.sample_time), self._tensor(asked["feedforward"])
 
     def _trial(self, row: Row) -> Trial:
         position, parameters, upcoming = (
             torch.from_numpy(row.asked[key].copy()) for key in ("position", "parameters", "upcoming")
         )
-        psi, reference = (
-            tensor.to("cpu", copy=True) for tensor in (self.definition.problem.psi, self.reference.position)
-        )
-        return Trial(row.number, position, parameters, upcoming, reference, psi @ parameters, psi)
+        move, force = self._played(row.asked)
+        psi = self.definition.problem.psi if move is self.reference else self.basis.to_dense(move)
+        reference, feedforward, basis = (tensor.to("cpu", copy=True) for tensor in (move.position, force, psi))
+        return Trial(row.number, position, parameters, upcoming, reference, feedforward, basis)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from gpsnap_torch.definition.controller import setpoint_force
 from gpsnap_torch.definition.definition import Definition
 from gpsnap_torch.definition.records import Result, visits
 
@@ -12,10 +13,37 @@ _WORSE_THAN_NOTHING = 5.0  # times the nominal error without feedforward
 _SURPRISE_ELSEWHERE = 30.0  # times the largest error that was predicted, or seen after the first position
 _SURPRISE_HERE = 10.0  # times the error that was predicted, or last seen at this position
 _OPPOSITE = 0.7  # the cosine between the expected and the measured change, negated
+_GAINS_ENERGY = 0.3  # the work done on the axes, negated, over the most that the feedback could have done
+_DOUBLED = 1.6
 _FLAT_TOP = 4  # samples in a row
+_SIGN = "the error is reference − position"
+_WILD = (
+    "the error is wildly off, {:.3g} times the most that was expected; check its unit and sign, and that the machine "
+    "ran this trial undisturbed"
+)
 
 
-def repetition(
+def suspicion(
+    definition: Definition,
+    trial: Result,
+    recordings: Tensor,
+    forces: Tensor | None,
+    earlier: Sequence[tuple[Result, Tensor]],
+) -> str | None:
+    """Why the `recordings` of `trial` should not be trusted, if there is a reason.
+
+    Args:
+        recordings, forces: `(count, samples, axes)`.
+        earlier: each result so far, with its recordings.
+    """
+    results = [result for result, _ in earlier]
+    cause = _repetition(definition, trial, recordings, earlier) or _saturation(definition, trial, recordings, forces)
+    if definition.touring:
+        return cause or _wild_tour(definition, trial, recordings, results) or _reversed_tour(definition, trial, results)
+    return cause or _wildness(definition, trial, recordings, results) or _reversal(definition, trial, results)
+
+
+def _repetition(
     definition: Definition, trial: Result, recordings: Tensor, earlier: Sequence[tuple[Result, Tensor]]
 ) -> str | None:
     """Whether one of the `recordings` `(count, samples, axes)` was told before, along with an `earlier` result."""
@@ -23,15 +51,16 @@ def repetition(
     for k, recording in enumerate(recordings):
         if (recordings[:k] == recording).flatten(1).all(-1).any():
             return f"recording {k + 1} is the same log as an earlier one of this trial"
-        for result, others in earlier:
+        for result, others in (pair for pair in earlier if pair[1].shape[1:] == recording.shape):
             change = (problem.metric @ (trial.parameters - result.parameters)).norm()
+            differs = definition.touring or change > 1e-6 * problem.norm(recording)
             # Without noise, the same parameters may rightly give the same trace.
-            if (others == recording).flatten(1).all(-1).any() and change > 1e-6 * problem.norm(recording):
+            if (others == recording).flatten(1).all(-1).any() and differs:
                 return f"this is the same log that was already told for trial {result.number}"
     return None
 
 
-def saturation(definition: Definition, recordings: Tensor, forces: Tensor | None) -> str | None:
+def _saturation(definition: Definition, trial: Result, recordings: Tensor, forces: Tensor | None) -> str | None:
     """Whether an error or a logged force, each `(count, samples, axes)`, is clipped or dead."""
     if not recordings.flatten(1).any(-1).all():
         return "the error is zero throughout, so the channel may be dead"
@@ -40,15 +69,14 @@ def saturation(definition: Definition, recordings: Tensor, forces: Tensor | None
         where = f" of axis {name!r}" if len(definition.basis.axes) > 1 else ""
         for signal, traces in [("error", recordings), ("force", forces)]:
             for trace in [] if traces is None else traces[..., axis]:
-                reference = definition.reference.position[:, axis] if signal == "error" else None
-                if (level := _clipped_at(trace, reference)) is not None:
+                if (level := _clipped_at(trace, trial.reference.position[:, axis], signal == "error")) is not None:
                     return f"the {signal}{where} is saturated: it is cut off flat at {level:.4g}"
         if forces is not None and limit is not None and (peak := forces[..., axis].abs().max()) >= limit[axis]:
             return f"the force{where} reaches {peak:.4g}, so it may have saturated at the limit of {limit[axis]:.4g}"
     return None
 
 
-def wildness(definition: Definition, trial: Result, recordings: Tensor, results: Sequence[Result]) -> str | None:
+def _wildness(definition: Definition, trial: Result, recordings: Tensor, results: Sequence[Result]) -> str | None:
     """Whether a recording's error is far larger than anything that the model or the trials so far allow."""
     problem = definition.problem
     unforced = problem.norm(problem.unforced)
@@ -64,13 +92,44 @@ def wildness(definition: Definition, trial: Result, recordings: Tensor, results:
     size = problem.norm(recordings).max()
     if size <= ceiling * yardstick and size <= _WORSE_THAN_NOTHING * worst:
         return None
-    return (
-        f"the error is wildly off, {size / torch.minimum(yardstick, worst):.3g} times the most that was expected; "
-        "check its unit and sign, and that the machine ran this trial undisturbed"
-    )
+    return _WILD.format(size / torch.minimum(yardstick, worst))
 
 
-def reversal(definition: Definition, trial: Result, results: Sequence[Result]) -> str | None:
+def _wild_tour(definition: Definition, trial: Result, recordings: Tensor, results: Sequence[Result]) -> str | None:
+    """The same for a tour. In the first, friction and cogging may outweigh the mass, which is all the model knows."""
+
+    def size(error: Tensor) -> Tensor:
+        return definition.problem.norm(error).max() / error.shape[-2] ** 0.5
+
+    unforced = size(definition.loop.sensitivity.simulate(trial.reference.position))
+    seen = torch.stack([unforced, *(size(result.error) for result in results)]).max()
+    ratio = size(recordings) / seen
+    return _WILD.format(ratio) if ratio > (_WORSE_THAN_NOTHING if results else _SURPRISE_ELSEWHERE) else None
+
+
+def _reversed_tour(definition: Definition, trial: Result, results: Sequence[Result]) -> str | None:
+    """Whether the axes seem to gain energy from friction, or the first tour's lesson to have doubled the error."""
+    moved = slice(trial.run_in, None)
+    feedback = definition.loop.controller.simulate(trial.error)
+    total = feedback + trial.feedforward + setpoint_force(definition.config.controller, trial.reference)
+    feedback, total, velocity = (x[moved] - x[moved].mean(0) for x in (feedback, total, trial.reference.velocity))
+    if (total * velocity).sum() < -_GAINS_ENERGY * (feedback.norm(dim=0) * velocity.norm(dim=0)).sum() and not results:
+        return f"friction seems to drive the axis, so the error may have the wrong sign; {_SIGN}"
+    assert definition.touring is not None
+    fixed = [k for k in range(len(trial.position)) if k not in definition.touring.scope.along]
+    if len(results) == 1 and torch.equal(results[0].position[fixed], trial.position[fixed]):
+        before, now = (
+            definition.problem.norm(r.error[moved]) / len(r.error[moved]) ** 0.5 for r in (results[0], trial)
+        )
+        if now > _DOUBLED * before:
+            return (
+                f"the error is {now / before:.2g} times that of the first tour, so it or the feedforward may have the "
+                f"wrong sign; {_SIGN}. If trial 1 had the same fault, undo it too"
+            )
+    return None
+
+
+def _reversal(definition: Definition, trial: Result, results: Sequence[Result]) -> str | None:
     """Whether the first change of parameters moved the error the opposite way to what any model with a mass says."""
     if len(results) != 1 or not torch.equal(results[0].position, trial.position):
         return None
@@ -80,8 +139,8 @@ def reversal(definition: Definition, trial: Result, results: Sequence[Result]) -
     if (expected * seen).sum() >= -_OPPOSITE * expected.norm() * seen.norm():
         return None
     return (
-        "the error moved the opposite way to the change in feedforward, so one of them has the wrong sign; the error "
-        "is reference − position. If trial 1 had the same fault, undo it too"
+        "the error moved the opposite way to the change in feedforward, so one of them has the wrong sign; "
+        f"{_SIGN}. If trial 1 had the same fault, undo it too"
     )
 
 
@@ -91,17 +150,24 @@ def _step(signal: Tensor, dust: Tensor) -> float:
     return gaps[gaps > dust].min().item() if (gaps > dust).any() else 0.0
 
 
-def _clipped_at(trace: Tensor, reference: Tensor | None) -> float | None:
+def _clipped_at(trace: Tensor, reference: Tensor, is_error: bool) -> float | None:
     """A peak that is flat because of rounding or steady state is approached gently; a clipped one has corners.
 
-    For an error, `reference` is given: it may be the position, and not the error, that comes in counts.
+    It may be the position, and not the error, that comes in counts. An axis that friction holds gives a flat error
+    and a flat force too, so a flat top counts only while the `reference` moves.
     """
     dust = 1e-6 * trace.abs().max()  # what subtracting two absolute positions leaves
-    resolution = max(_step(trace, dust), 0.0 if reference is None else _step(reference - trace, dust))
+    resolution = max(_step(trace, dust), _step(reference - trace, dust) if is_error else 0.0)
+    speed = torch.gradient(reference)[0].abs()
+    moving = speed >= 0.01 * speed.max()
     for level in (trace.min(), trace.max()):
         distance = (trace - level).abs()
         flat = distance <= dust
-        if flat.all() or level.abs() < 0.25 * trace.abs().max() or not flat.unfold(0, _FLAT_TOP, 1).all(-1).any():
+        if (
+            flat.all()
+            or level.abs() < 0.25 * trace.abs().max()
+            or not (flat & moving).unfold(0, _FLAT_TOP, 1).all(-1).any()
+        ):
             continue
         beside = (distance <= distance[~flat].min() + dust) & ~flat
         corner = trace.diff().abs()[flat[1:] != flat[:-1]].max().item()

@@ -1,12 +1,13 @@
 """Where to train next, and when there is no need to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from gpsnap_torch.config.tables import ACQUISITIONS
 from gpsnap_torch.definition.definition import Definition
+from gpsnap_torch.definition.records import Result
 from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.gp.designs import Box, covering, design, first_best
 from gpsnap_torch.schedule.schedule import Schedule
@@ -37,6 +38,18 @@ def next_positions(
     if left <= 0:
         return visited[:0]
     return schedule().suggest(left, acquisition=acquisition or placement.strategy, allowed=allowed, seed=learning.seed)
+
+
+def next_start(
+    definition: Definition, results: Sequence[Result], schedule: Callable[[], Schedule], acquisition: Acquisition | None
+) -> Tensor:
+    """Where the next tour starts, `(d,)`. Once every allowed position has had its turn, they come round again."""
+    starts = torch.stack([result.position for result in results]) if results else definition.bounds.T[:0]
+    if len(fresh := next_positions(definition, starts.unique(dim=0), schedule, acquisition)):
+        return fresh[0]
+    allowed = allowed_positions(definition)
+    choices = starts.unique(dim=0) if allowed is None else allowed
+    return choices[len(results) % len(choices)]
 
 
 def tolerance_met(definition: Definition, visited: Tensor, schedule: Callable[[], Schedule]) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 from gpsnap_torch.config.tables import Config
 from gpsnap_torch.errors import InputError
 
-_FREE_TABLES = ("placement", "gp", "safety", "log")
+_FREE_TABLES = ("placement", "gp", "safety", "log", "specification", "units")
 _FREE_LEARNING_KEYS = ("max_trials", "tolerance", "relative_tolerance")
 
 

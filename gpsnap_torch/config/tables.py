@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from gpsnap_torch.config.controller import Controller
 from gpsnap_torch.config.fields import Count, Name, NotNegative, OneOrMore, Pair, Positive, Table
 from gpsnap_torch.config.plant import Plant
+from gpsnap_torch.config.specification import Specification, UnitNames
 from gpsnap_torch.config.systems import Model
 from gpsnap_torch.errors import suggest
 from gpsnap_torch.limits import MAX_AXES, MAX_TRIALS, MAX_VARIABLES
@@ -93,6 +94,8 @@ class Config(Table):
     placement: Placement = Placement()
     gp: GaussianProcess = GaussianProcess()
     safety: Safety = Safety()
+    specification: Specification = Specification()
+    units: UnitNames = {}
     log: LogLayout = LogLayout()
 
     @model_validator(mode="after")

@@ -1,7 +1,7 @@
 """Everything that is fixed before the first trial, built from a configuration or restored from a store."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,13 +11,17 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.config import Config
-from gpsnap_torch.definition.nominal import nominal_loop
+from gpsnap_torch.definition.controller import setpoint_force
+from gpsnap_torch.definition.first_trial import check_first_trial
+from gpsnap_torch.definition.nominal import loop_arrays, nominal_loop, restored_loop
 from gpsnap_torch.definition.systems import per_axis, rigid_mass
+from gpsnap_torch.definition.touring import Touring, touring
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.learning.problem import Problem
 from gpsnap_torch.limits import MAX_AXES, MAX_TRIAL_SAMPLES, MIN_TRIAL_SAMPLES
+from gpsnap_torch.merit import Gauge
 from gpsnap_torch.motion import Basis, Reference, plan_move
-from gpsnap_torch.motion.basis import Term, preview_shifts
+from gpsnap_torch.motion.basis import LEARNED_FORCES, Term, preview_shifts
 from gpsnap_torch.motion.reference import DERIVATIVES, mapped
 from gpsnap_torch.schedule.drive import recorded_terms
 from gpsnap_torch.schedule.schedule import held_parameters
@@ -53,9 +57,10 @@ class Definition:
         shifts = learning.preview_shifts or []
         if "preview" in learning.basis and not shifts:
             shifts = preview_shifts(move, _slowest_mode(loop.plant))
-        if move.snap[: max([*shifts, 0])].any():
-            raise InputError(f"preview_shifts: looking {max(shifts)} samples ahead needs a lead_in that long.")
-        basis = Basis(learning.basis, axes=axes, structure=learning.structure, preview=shifts, custom=terms)  # type: ignore[arg-type]
+        basis = Basis(
+            _terms(config, terms or ()), axes=axes, structure=learning.structure, preview=shifts, custom=terms
+        )  # type: ignore[arg-type]
+        basis.require_lead_in(move)
         return cls(config, loop, move, basis)
 
     @classmethod
@@ -65,20 +70,16 @@ class Definition:
         config = Config.model_validate(settings["config"])
         stored = {name: as_tensor(array, name).to(device) for name, array in arrays.items()}
 
-        def system(prefix: str) -> StateSpace:
-            A, B, C, D = (stored[f"{prefix}_{name}"] for name in "ABCD")
-            return StateSpace(A, B, C, D, config.sample_time)
-
         move = Reference(**{name: stored[name] for name in DERIVATIVES}, sample_time=config.sample_time)
         signals = {name: stored[f"term_{k}"] for k, name in enumerate(settings["custom_terms"])}
         basis = Basis(
-            config.learning.basis,
+            _terms(config, signals),
             axes=settings["axes"],
             structure=settings["masks"],
             preview=settings["preview_shifts"],
             custom=recorded_terms(signals, move, terms),
         )
-        return cls(config, Loop(system("model"), system("controller")), move, basis)
+        return cls(config, restored_loop(arrays, config.sample_time, device), move, basis)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """What `restore` needs, so that no file is read and nothing is planned or fitted a second time."""
@@ -92,12 +93,11 @@ class Definition:
             "custom_terms": list(basis.custom),
         }
         tensors = {name: getattr(self.reference, name) for name in DERIVATIVES}
-        for prefix, system in [("model", self.loop.plant), ("controller", self.loop.controller)]:
-            tensors |= {f"{prefix}_{name}": matrix for name, matrix in zip("ABCD", system.matrices, strict=True)}
         tensors |= {
             f"term_{k}": as_tensor(term(self.reference), "term") for k, term in enumerate(basis.custom.values())
         }
-        return settings, {name: tensor.detach().cpu().double().numpy() for name, tensor in tensors.items()}
+        arrays = {name: tensor.detach().cpu().double().numpy() for name, tensor in tensors.items()}
+        return settings, arrays | loop_arrays(self.loop)
 
     def with_config(self, config: Config) -> "Definition":
         return replace(self, config=config)
@@ -105,8 +105,8 @@ class Definition:
     def check(self) -> None:
         """Raise now what would otherwise stop the campaign after trials were spent."""
         held_parameters(self.config.gp.constant, self.basis.names)
-        problem = self.problem
-        if self.force_limit is not None:
+        touring, problem, _ = self.touring, self.problem, self.gauge
+        if self.force_limit is not None and touring is None:  # a tour slows down instead
             mass = rigid_mass(self.loop.plant, 1 / (len(problem.psi) * self.config.sample_time))
             needed = (self.reference.acceleration @ mass.T).abs().amax(0)
             if (needed > self.force_limit).any():
@@ -114,6 +114,12 @@ class Definition:
                     f"accelerating the mass alone takes a force of {[float(f'{force:.4g}') for force in needed]}, "
                     f"above the force_limit of {self.force_limit.tolist()}; lower the move's acceleration."
                 )
+
+    def check_model(self) -> None:
+        """Raise if the force that is best on the model is absurd for the move. A stored campaign is spared this."""
+        problem, builtin = self.problem, setpoint_force(self.config.controller, self.reference)
+        theta = problem.solve(problem.unforced, problem.response)[0]
+        check_first_trial(self.loop, self.reference, problem.psi @ theta, builtin if self.touring is None else None)
 
     @cached_property
     def bounds(self) -> Tensor:
@@ -130,8 +136,22 @@ class Definition:
         weights = self._per_axis(learning.error_weights, "learning.error_weights")
         return Problem(self.loop, self.reference, self.basis, weights, learning.preview_regularization)
 
+    @cached_property
+    def touring(self) -> Touring | None:
+        """None if each trial is `reference`; otherwise that is only a typical move."""
+        return touring(self.config, self.loop, self.basis)
+
+    @cached_property
+    def gauge(self) -> Gauge:
+        return Gauge.from_config(self.config, self.basis.axes, self.reference.position.cpu().numpy())
+
     def _per_axis(self, values: list[float] | None, key: str) -> Tensor | None:
         return per_axis(values, len(self.basis.axes), key).to(self.reference.position) if values else None
+
+
+def _terms(config: Config, custom: Container[str]) -> list[str]:
+    """The terms of Ψ. Cogging and friction are learned beside it, unless the user has terms of those names."""
+    return [term for term in config.learning.basis if term not in LEARNED_FORCES or term in custom]
 
 
 def _move(config: Config, given: Reference | None, axes: int) -> Reference:

@@ -6,6 +6,8 @@ from itertools import groupby
 
 from torch import Tensor
 
+from gpsnap_torch.motion import Reference
+
 
 @dataclass(frozen=True, eq=False)
 class Trial:
@@ -13,11 +15,11 @@ class Trial:
 
     Attributes:
         number: from 1.
-        position: `(d,)`.
-        parameters: θ, `(parameters,)`.
+        position: `(d,)`; where a tour starts.
+        parameters: θ there, `(parameters,)`.
         upcoming: the further positions that are already decided, `(count, d)`.
-        reference: `(samples, outputs)`.
-        feedforward: Ψθ, `(samples, inputs)`.
+        reference: from 0, `(samples, outputs)`. Each tour has its own length.
+        feedforward: `(samples, inputs)`: Ψθ or, in a tour, the schedule's whole force along the way.
         basis: Ψ, `(samples, inputs, parameters)`.
     """
 
@@ -41,6 +43,9 @@ class Result:
         expected: the weighted ‖e‖ that was predicted for it, `()`.
         error: the mean of its recordings, `(samples, outputs)`.
         noise: the standard deviation of that mean, from their scatter, `(outputs,)`; zero for a single recording.
+        reference: the move or the tour, with its derivatives.
+        feedforward: `(samples, inputs)`.
+        run_in: the samples at the start of a tour that are neither fitted nor scored; 0 for a single move.
     """
 
     number: int
@@ -49,6 +54,9 @@ class Result:
     expected: Tensor
     error: Tensor = field(repr=False)
     noise: Tensor
+    reference: Reference = field(repr=False)
+    feedforward: Tensor = field(repr=False)
+    run_in: int
 
 
 def visits(results: Sequence[Result]) -> list[list[Result]]:
