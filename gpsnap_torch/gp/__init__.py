@@ -4,7 +4,7 @@ from typing import Any
 
 import gpsnap_torch
 from gpsnap_torch.gp.acquisition import IntegratedVariance, MutualInformation, PosteriorVariance
-from gpsnap_torch.gp.regression import Prediction
+from gpsnap_torch.gp.records import Prediction
 
 __all__ = ["IntegratedVariance", "MutualInformation", "PosteriorVariance", "Prediction", "Schedule"]
 

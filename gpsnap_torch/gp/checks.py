@@ -10,7 +10,8 @@ from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.gp.choice import choose
 from gpsnap_torch.gp.designs import Box, design
 from gpsnap_torch.gp.kernels import KernelChoice
-from gpsnap_torch.gp.regression import Observations, Regression
+from gpsnap_torch.gp.records import Observations
+from gpsnap_torch.gp.regression import Regression
 
 _ROUNDING = 1e-6  # of the largest covariance
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import product
 from typing import Any
 
@@ -11,9 +11,11 @@ import torch
 from botorch.exceptions import OptimizationWarning
 from botorch.optim.closures import get_loss_closure
 from botorch.optim.fit import fit_gpytorch_mll_scipy
+from botorch.utils.context_managers import parameter_rollback_ctx
 from gpytorch import settings
 from gpytorch.kernels import Kernel
-from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
+from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
@@ -22,7 +24,7 @@ from gpsnap_torch.gp.settings import exact
 
 _AT_ONCE = 2**20  # entries of the covariance matrices of the starts that are tried together
 _STEPS = 30
-_SETTLED = 1.0  # a slope of the log likelihood, per factor e in a hyperparameter, that is not worth following
+_SETTLED = 0.3  # a slope of the log likelihood, per factor e in a hyperparameter, that is not worth following
 _STALLED = 5e-3  # nor is a step that gains less than this
 
 
@@ -37,9 +39,12 @@ def maximise(mll: MarginalLogLikelihood, optimizer: Callable[..., Any] | None, *
         warnings.simplefilter("ignore", OptimizationWarning)
         mll.train()
         if optimizer is None:
-            _take_best_start(mll)
+            if type(mll) is ExactMarginalLogLikelihood:  # other objectives may not take a batch of starts
+                _take_best_start(mll)
             options = {"options": _tolerances(mll.model.train_targets)} | options
-        (optimizer or fit_gpytorch_mll_scipy)(mll, **options)
+        with parameter_rollback_ctx(dict(mll.named_parameters())) as start, suppress(NotPSDError):
+            if math.isfinite((optimizer or fit_gpytorch_mll_scipy)(mll, **options).fval):
+                start.clear()  # else a step left the range in which the kernel can be computed, and the start stands
     mll.zero_grad()
     mll.eval()
 

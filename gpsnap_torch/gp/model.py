@@ -125,9 +125,7 @@ class ParameterGP(SingleTaskGP):
             cross = self.covar_module.forward(trained, x).mT
             posterior = self(x, cross=cross)
             spread = posterior.lazy_covariance_matrix.diagonal() if variance else torch.zeros_like(posterior.mean)
-        return Marginals(
-            self._by_output(posterior.mean), self._by_output(spread.clamp_min(0)), self._by_output(cross, 2)
-        )
+        return Marginals(*map(self._by_output, (posterior.mean, spread.clamp_min(0))), self._by_output(cross, 2))
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance, each `(..., outputs, points)`, at `x` `(points, d)`."""

@@ -15,7 +15,8 @@ import torch
 
 from gpsnap_torch.gp.designs import Box
 from gpsnap_torch.gp.kernels import KernelChoice
-from gpsnap_torch.gp.regression import Observations, Regression
+from gpsnap_torch.gp.records import Observations
+from gpsnap_torch.gp.regression import Regression
 
 _GROWTH = 1.5  # refit when the positions have grown by this factor,
 _SURPRISE = 4.0  # or when one misses its prediction by this many standard deviations

@@ -1,7 +1,6 @@
 """θ(ρ) in physical units, around the dimensionless GP."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -13,51 +12,13 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.gp.designs import Box
 from gpsnap_torch.gp.kernels import KernelChoice, build_kernel
 from gpsnap_torch.gp.model import Marginals, ParameterGP
+from gpsnap_torch.gp.records import Observations, Prediction
 from gpsnap_torch.gp.settings import exact
 from gpsnap_torch.gp.tracking import EqualWeights, TrackingError, between, unavoidable
 from gpsnap_torch.gp.trend import features, fit_trend
 from gpsnap_torch.tensors import as_tensor, identity
 
 _KEPT = ("trend", "trend_mask", "scale")
-
-
-@dataclass(frozen=True, eq=False)
-class Prediction:
-    """Parameters at some positions.
-
-    Attributes:
-        mean: `(..., parameters)`.
-        std: `(..., parameters)`.
-        outside: whether a position lies beyond the range of the trained ones, `(...)`.
-    """
-
-    mean: Tensor
-    std: Tensor
-    outside: Tensor
-
-
-@dataclass(frozen=True, eq=False)
-class Observations:
-    """What is known at the trained positions.
-
-    Attributes:
-        positions: `(points, d)`.
-        values: `(points, parameters)`.
-        covariance: of the values, `(points, parameters, parameters)`.
-        metric: R, such that a step Δθ changes the error by ‖R Δθ‖, `(points, parameters, parameters)`, if known.
-        overlap: ⟨eᵢ, eⱼ⟩ of the errors left at the values, without noise, `(points, points)`; given with `metric`.
-    """
-
-    positions: Tensor
-    values: Tensor
-    covariance: Tensor
-    metric: Tensor | None = None
-    overlap: Tensor | None = None
-
-    def first(self, count: int) -> "Observations":
-        metric = None if self.metric is None else self.metric[:count]
-        overlap = None if self.overlap is None else self.overlap[:count, :count]
-        return Observations(self.positions[:count], self.values[:count], self.covariance[:count], metric, overlap)
 
 
 class Regression:

@@ -28,7 +28,7 @@ class TrackingError:
     Attributes:
         sites: the trained positions in the unit cube, `(points, d)`.
         effect: what a unit of each output's variance adds to the squared error there, `(outputs, points)`.
-        overlap: ⟨eᵢ, eⱼ⟩ of the traces that the best parameters leave there, `(points, points)`, if known.
+        overlap: ⟨eᵢ, eⱼ⟩ of the traces that the best parameters leave there, `(points, points)`.
     """
 
     sites: Tensor

@@ -21,15 +21,21 @@ from gpytorch.constraints import GreaterThan, Interval
 from gpytorch.kernels import CosineKernel, Kernel, MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import GammaPrior
+from linear_operator.utils.errors import NotPSDError
 from scipy.stats import multivariate_normal, norm
 
-from gpsnap_torch import InputError, Schedule
-from gpsnap_torch.gp import IntegratedVariance, MutualInformation, PosteriorVariance
+from gpsnap_torch import Campaign, InputError, Schedule, compare, run_campaign
+from gpsnap_torch.gp import IntegratedVariance, MutualInformation, PosteriorVariance, refits
 from gpsnap_torch.gp.checks import check_plug_ins
 
 RHO, DENSE = np.array([0.0, 0.1, 0.2, 0.3, 0.4, 0.55, 0.9, 1.0]), np.linspace(0, 1, 21)
 GAP, GRID = torch.tensor([[0.75]], dtype=torch.float64), torch.tensor(DENSE)[:, None]
 ACQUISITIONS = [PosteriorVariance, IntegratedVariance, MutualInformation]
+KERNELS = {
+    "scaled": ScaleKernel(RBFKernel()),
+    "botorch": get_covar_module_with_dim_scaled_prior(1),
+    "constrained": MaternKernel(lengthscale_constraint=GreaterThan(0.1)),
+}
 
 
 def truth(rho, outputs):
@@ -56,8 +62,9 @@ def schedule(request):
 
 
 def test_a_campaigns_profile_shows_the_libraries_at_work():
+    refits._states.clear()
     with cProfile.Profile() as profile:
-        learn(preset("beam", learning={"max_trials": 3, "seed": 11}))
+        learn(preset("beam", learning={"max_trials": 3}))
     called = {(Path(file).stem, name) for file, _, name in pstats.Stats(profile).stats}
     assert {
         ("exact_gp", "__call__"),
@@ -81,20 +88,30 @@ def test_the_objective_is_the_marginal_likelihood_times_the_documented_priors():
 
 
 @pytest.mark.parametrize("outputs", [1, 2])
-@pytest.mark.parametrize(
-    "kernel",
-    [
-        ScaleKernel(RBFKernel()),
-        get_covar_module_with_dim_scaled_prior(1),
-        MaternKernel(lengthscale_constraint=GreaterThan(0.1)),
-    ],
-    ids=["scaled", "botorch", "constrained"],
-)
+@pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
 def test_usual_kernels_fit_and_are_left_untouched(kernel, outputs):
     before = copy.deepcopy(kernel.state_dict())
     mean, expected = fitted(outputs, kernel=kernel).predict(DENSE[:11]).mean, truth(DENSE[:11], outputs)
     assert (abs(mean.numpy() - expected) < 0.03 * np.ptp(expected, axis=0)).all()
     assert all(torch.equal(value, before[name]) for name, value in kernel.state_dict().items())
+
+
+@pytest.mark.parametrize("name", ["botorch", "constrained"])
+def test_a_campaign_learns_with_them(name, beam):
+    campaign = Campaign.create(None, preset("beam", learning={"max_trials": 8}), kernel=KERNELS[name])
+    run_campaign(campaign, beam[1])
+    assert compare(campaign, beam[1]).worst_ratio() < 1.25
+
+
+def test_a_fit_that_breaks_down_keeps_its_start():
+    def astray(mll):
+        mll.likelihood.excess = torch.tensor([1e3])
+        raise NotPSDError
+
+    schedule = fitted(1)
+    before = schedule.state()
+    fit_gpytorch_mll(likelihood_of(schedule.model), optimizer=astray)
+    assert schedule.state() == before
 
 
 def test_frozen_values_constraints_and_priors_are_respected():
