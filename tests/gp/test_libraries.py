@@ -148,6 +148,18 @@ def test_what_cannot_work_is_refused(kernel, acquisition, variables, message):
         check_plug_ins(kernel, acquisition, variables, outputs=2)
 
 
+def test_a_campaign_refuses_it_before_anything_is_stored(tmp_path):
+    with pytest.raises(InputError, match="kernel: it cannot model"):
+        Campaign.create(tmp_path / "run", "beam", kernel=Lopsided())
+    assert not (tmp_path / "run").exists()
+
+
+def test_changing_a_schedules_model_leaves_its_campaign_alone(beam):
+    before, schedule = beam[0].schedule().state(), beam[0].schedule()
+    own_part(schedule).lengthscale = 0.01
+    assert beam[0].schedule().state() == before != schedule.state()
+
+
 def test_the_outputs_are_centred_and_map_to_the_predictions(schedule):
     model, (low, high) = schedule.model, schedule.bounds.T
     x, y = schedule.to_model(schedule.positions, schedule.values)
