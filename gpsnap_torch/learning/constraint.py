@@ -5,6 +5,10 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
+from gpsnap_torch.learning.problem import Problem
+from gpsnap_torch.systems.lifted import filter_columns
+
+_HEADROOM = 0.95  # of the limit, for the total force, which is only predicted
 _MARGIN = 1 - 1e-9  # so that rounding cannot carry a force over its limit
 
 
@@ -42,3 +46,20 @@ def limit_feedforward(theta: Tensor, metric: Tensor, psi: Tensor, limit: Tensor 
     nearest = within_limit(theta, metric, rows)
     nearest = theta if nearest is None else nearest
     return nearest * (_MARGIN / (rows @ nearest).abs().max()).clamp_max(1)
+
+
+def limit_total_force(
+    problem: Problem, theta: Tensor, metric: Tensor, unforced: Tensor, response: Tensor, limit: Tensor | None
+) -> Tensor:
+    """The nearest θ whose feedforward is within `limit` and, if that can be had, whose total force is too.
+
+    The total force is Ψθ + C e, with e = `unforced` − `response` θ.
+    """
+    if limit is None:
+        return theta
+    psi, controller = problem.psi, problem.model.controller
+    feedback = controller.simulate(unforced) / _HEADROOM
+    rows = torch.cat([psi, (psi - filter_columns(controller, response)) / _HEADROOM]) / limit[:, None]
+    offset = torch.cat([torch.zeros_like(feedback), feedback]) / limit
+    both = within_limit(theta, metric, rows.flatten(0, 1), offset.flatten())
+    return limit_feedforward(theta if both is None else both, metric, psi, limit)

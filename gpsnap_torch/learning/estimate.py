@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from gpsnap_torch.learning.correction import Corrector
+from gpsnap_torch.learning.behaviour import Behaviour
+from gpsnap_torch.learning.correction import Correction, Corrector
 from gpsnap_torch.learning.problem import Problem
-from gpsnap_torch.learning.signals import noise_level
-from gpsnap_torch.tensors import identity, solve
+from gpsnap_torch.learning.visit import Visit, moving
+from gpsnap_torch.tensors import identity
 
-_REPEATABILITY = 1e-3  # no trial is trusted to repeat more closely than this fraction of its error
-_NONLINEAR = 30.0  # differences between trials that no linear system explains to within this many times the noise
-_SECANT_PRIOR = 0.5  # the relative error of SGΨ to expect on such a machine
+STANDING_WEIGHT = 0.01  # not zero, since an axis that is meant to stand may be all that a cross term acts on
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +24,9 @@ class Estimate:
         covariance: of θ, `(parameters, parameters)`.
         metric: R, such that a step Δθ changes the weighted error here by ‖R Δθ‖.
         error: the trace expected at the best θ, with the noise that was measured, `(samples, axes)`.
-        noise: the white noise in the trials, per sample, `(axes,)`.
+        noise: the RMS of that noise, `(axes,)`.
         correction: see `Correction.mean`.
-        misfit: see `Correction.misfit`.
-        trials: how many there were.
-        linear: whether the machine acts as a linear one, so that a prediction needs no trial to confirm it.
+        reducible: the part of `excess` that only another trial at this position can remove.
     """
 
     parameters: Tensor
@@ -37,9 +35,7 @@ class Estimate:
     error: Tensor
     noise: Tensor
     correction: Tensor
-    misfit: Tensor
-    trials: int
-    linear: bool
+    reducible: Tensor
 
     @property
     def excess(self) -> Tensor:
@@ -47,78 +43,66 @@ class Estimate:
         return (self.metric @ self.covariance * self.metric).sum()
 
 
-def estimate(
-    problem: Problem,
-    corrector: Corrector,
-    parameters: Tensor,
-    errors: Tensor,
-    measured_noise: Tensor,
-    start: Tensor,
-    misfit: Tensor,
-    linear: bool,
+def corrected_step(
+    problem: Problem, corrector: Corrector, visit: Visit, behaviour: Behaviour, correction: Correction
 ) -> Estimate:
-    """One ILCBF step with the corrected SGΨ, from the average of the trials that favours the smallest errors.
-
-    Args:
-        parameters: `(trials, parameters)`.
-        errors: `(trials, samples, axes)`.
-        measured_noise: `(trials, axes)`, from repeated recordings; zero where there were none.
-        start, misfit: what the neighbouring positions say; see `Corrector.fit`.
-        linear: whether the machine has acted as a linear one at all of them.
-    """
-    white = torch.maximum(noise_level(errors.mT), measured_noise)
-    size = problem.norm(errors)[:, None] / problem.weights / errors[0].numel() ** 0.5
-    rounding = 1e-13 * problem.reference.position.abs().mul(problem.weights).amax() / problem.weights
-    noise = (white.square() + (_REPEATABILITY * size).square() + rounding.square()).sqrt()
-    correction = corrector.fit(parameters, errors, noise, start, misfit)
-    linear = linear and bool((correction.scatter < _NONLINEAR).all())
-    adjustment = correction.mean if linear else corrector.zero()  # fitted to friction, it is worse than none
-    response = corrector.response(adjustment)
-
-    share = size[:, 0].clamp_min(rounding[0]).pow(-2)
+    """One ILCBF step with the corrected SGΨ, from the average of the trials that favours the smallest errors."""
+    response = corrector.response(correction.mean)
+    share = (visit.norms.square() + problem.norm(visit.white[None]).square()).reciprocal()
     share = share / share.sum()
-    centre, mean_error = share @ parameters, torch.einsum("t,tno->no", share, errors)
-    if not linear:
-        response = _along_secants(problem, response, parameters - centre, errors - mean_error, share, noise)
-    theta, r = problem.solve(mean_error + response @ centre, response)
-    residual = mean_error - response @ (theta - centre)
+    centre, error = share @ visit.parameters, torch.einsum("t,tno->no", share, visit.errors)
+    theta, r = problem.solve(error + response @ centre, response)
+    residual = error - response @ (theta - centre)
 
-    # To first order, δθ = H⁻¹ [δ(SGΨ)ᵀ W² e − (SGΨ)ᵀ W² δ(SGΨ) (θ − centre) + (SGΨ)ᵀ W² δe], with H = RᵀR.
-    inverse = torch.linalg.solve_triangular(r, identity(len(r), r), upper=True)
-    squared = problem.weights.square()
-    directions, forces = (response @ inverse).movedim(-1, 0) * squared, (problem.psi @ inverse).movedim(-1, 0)
-    slope = corrector.gradient(residual * squared, forces)
+    # To first order, R δθ = R⁻ᵀ [δ(SGΨ)ᵀ W e − (SGΨ)ᵀ W δ(SGΨ) (θ − centre) + (SGΨ)ᵀ W δe].
+    inverse, directions = _directions(problem, response, r)
+    slope = corrector.gradient(residual * problem.weights.square(), (problem.psi @ inverse).movedim(-1, 0))
     slope = slope - corrector.gradient(directions, problem.psi @ (theta - centre))
-    from_model = torch.einsum("pok,okl->pol", slope, correction.root).flatten(1)
-    mean_noise = (share[:, None] * noise).norm(dim=0)
-    from_noise = (directions * mean_noise * correction.scatter).flatten(1)
-    root = inverse @ torch.cat([from_model, from_noise], 1)
-    if not linear:  # the step that no trial has confirmed may be as wrong as it is long
-        root = torch.column_stack([root, theta - parameters[share.argmax()]])
-    return Estimate(
-        theta,
-        root @ root.T,
-        r,
-        residual,
-        (share[:, None] * white).norm(dim=0),
-        adjustment,
-        correction.misfit,
-        len(errors),
-        linear,
-    )
+    root = torch.einsum("pok,okl->pol", slope, correction.root).flatten(1)
+    from_model = root @ root.T
+    from_noise = _variance(directions, behaviour.power(visit.white)) * share.square().sum()
+    covariance = inverse @ (from_model + from_noise) @ inverse.T
+    noise = behaviour.noise(visit.white) * share.norm()
+    return Estimate(theta, covariance, r, residual, noise, correction.mean, from_model.trace())
 
 
-def _along_secants(
-    problem: Problem, response: Tensor, steps: Tensor, changes: Tensor, share: Tensor, noise: Tensor
-) -> Tensor:
-    """SGΨ, changed as little as possible to give the measured `changes` for the `steps` (Broyden's update).
+def sliding_step(problem: Problem, corrector: Corrector, visit: Visit, behaviour: Behaviour) -> Estimate:
+    """One ILCBF step from the best trial, on the samples at which the axis slides; no step if that one has failed.
 
-    While friction holds an axis, force has no effect. No time-invariant model can express that, and with one alone
-    the parameters creep towards their best values.
+    While friction holds an axis, force has no effect. A time-invariant correction fitted to that is worse than none.
     """
-    missed = -changes - torch.einsum("nop,tp->tno", response, steps)
-    moved = steps @ problem.metric.T
-    ridge = share @ (noise * problem.weights).square().sum(-1) * len(response) / _SECANT_PRIOR**2
-    weighted = moved.T * share
-    gain = solve(weighted @ moved + ridge * identity(len(weighted), moved), weighted)
-    return response + torch.einsum("tno,tp->nop", missed, gain.T @ problem.metric)
+    best, error, reference = visit.parameters[visit.best], visit.errors[visit.best], problem.reference.position
+    sliding = moving(reference) & moving(reference - error)
+    weight = sliding.to(error).clamp_min(STANDING_WEIGHT)[..., None]
+    both = problem.outside(
+        _breakaway(problem, sliding) * weight, torch.cat([problem.response, error[..., None]], -1) * weight
+    )
+    response = both[..., :-1]
+    theta, r = problem.solve(both[..., -1] + response @ best, response)
+    step, failed = theta - best, bool(visit.tried(theta).any())
+
+    inverse, directions = _directions(problem, response, r)
+    from_noise = inverse @ _variance(directions * weight[..., 0], behaviour.power(visit.white)) @ inverse.T
+    covariance = from_noise + step.outer(step)  # the step may be as wrong as it is long
+    reducible = (problem.metric @ step).square().sum() * (not failed)
+    noise = behaviour.noise(visit.white)
+    return Estimate(best if failed else theta, covariance, problem.metric, error, noise, corrector.zero(), reducible)
+
+
+def _breakaway(problem: Problem, sliding: Tensor) -> Tensor:
+    """The errors `(samples, axes, 2·axes)` that follow a speed and an offset with which each axis starts to slide."""
+    starts = sliding.byte().argmax(0).tolist()
+    kicks = torch.stack([pad(problem.impulse[:, axis], (start, -start)).T for axis, start in enumerate(starts)], -1)
+    return torch.cat([kicks, torch.gradient(kicks, dim=0)[0]], -1)
+
+
+def _directions(problem: Problem, response: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+    """R⁻¹, and the traces `(parameters, samples, axes)` whose products with an error give the step R Δθ."""
+    inverse = torch.linalg.solve_triangular(r, identity(len(r), r), upper=True)
+    return inverse, (response @ inverse).movedim(-1, 0) * problem.weights.square()
+
+
+def _variance(directions: Tensor, power: Tensor) -> Tensor:
+    """The covariance of the products of `directions` with noise of that `power`, `(parameters, parameters)`."""
+    root = torch.view_as_real(torch.fft.fft(directions, dim=1, norm="ortho") * power.sqrt()).flatten(1)
+    return root @ root.T

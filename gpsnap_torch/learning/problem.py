@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gpsnap_torch.learning.least_squares import orthogonalize
+from gpsnap_torch.learning.least_squares import orthogonalize, outside, scaled_qr
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.systems.lifted import filter_columns
@@ -52,12 +52,15 @@ class Problem:
 
     def solve(self, unforced: Tensor, response: Tensor) -> tuple[Tensor, Tensor]:
         """The best θ `(..., parameters)` for a given S r and SGΨ, and the R of the problem's QR factors."""
-        columns = self._stacked(response)
-        scale = columns.norm(dim=-2, keepdim=True)
-        q, r = torch.linalg.qr(columns / scale)
+        q, r, scale = scaled_qr(self._stacked(response))
         target = (unforced * self.weights).flatten(-2)[..., None]
         theta = torch.linalg.solve_triangular(r, q[..., : target.shape[-2], :].mT @ target, upper=True)
         return (theta.mT / scale).squeeze(-2), r * scale
+
+    def outside(self, columns: Tensor, traces: Tensor) -> Tensor:
+        """`traces` `(samples, axes, count)`, less their weighted least-squares fit by `columns`, shaped alike."""
+        weights = self.weights[:, None]
+        return outside(*((part * weights).flatten(0, 1) for part in (columns, traces))).view_as(traces) / weights
 
     def _stacked(self, response: Tensor) -> Tensor:
         weighted = (response * self.weights[:, None]).flatten(-3, -2)

@@ -27,13 +27,6 @@ def noise_level(signal: Tensor) -> Tensor:
     return (power[..., power.shape[-1] // 2 :].median(-1).values / math.log(2)).sqrt()
 
 
-def correlation_length(signal: Tensor) -> Tensor:
-    """How many samples of `signal` are worth one independent sample; 1 for white noise."""
-    power = rfft(signal).abs().square()
-    power = power / power.mean(-1, keepdim=True).clamp_min(torch.finfo(power.dtype).tiny)
-    return (power.square().mean(-1) / 2).clamp_min(1)
-
-
 def envelope_filters(impulse: Tensor) -> Tensor:
     """Minimum-phase filters as large as a square system's response, without its resonances and notches.
 

@@ -1,0 +1,103 @@
+"""Checking a schedule from short moves at positions that it was not fitted to, against constant gains."""
+
+import torch
+from torch import Tensor
+
+from gpsnap_torch.definition.definition import Definition
+from gpsnap_torch.definition.positions import allowed_positions, survey
+from gpsnap_torch.learners.assessment import Assessment
+from gpsnap_torch.learning.behaviour import Behaviour
+from gpsnap_torch.learning.correction import Corrector
+from gpsnap_torch.learning.estimate import Estimate
+from gpsnap_torch.learning.remainder import has_slow_force, lacking_term
+from gpsnap_torch.learning.visit import Visit
+from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.tensors import solve
+
+_FEWEST = 3  # positions: leaving one out must leave a slope
+_BETTER = 0.9  # an error must fall to this fraction to count as lower
+_NEGLIGIBLE = 1e-6  # of the error without feedforward
+
+_TOURS = "Start a campaign of tours: set `along` in [reference] to the variable that the axis travels along, and add"
+_COGGING = (
+    "A slow force that differs from place to place dominates the error. It is probably cogging, which short moves "
+    f'cannot learn. {_TOURS} "cogging" to the basis, with "friction" unless the axis floats.'
+)
+_FRICTION = (
+    "The trials do not fit a linear machine that repeats itself. The usual cause is friction, and the schedule may "
+    f'then hold for the trained move alone. {_TOURS} "friction" to the basis.'
+)
+_CONSTANT = "The best parameters hardly vary with position, so constant gains will do."
+_NO_BETTER = "At positions left out of the fit, the schedule is no better than constant gains."
+_TOO_FEW = "The parameters change faster than {} positions can follow; raise `max_trials`, or narrow the range."
+_LACKING = 'Most of the error differs from place to place as "{0}" would; start a campaign with "{0}" in the basis.'
+
+
+def validate(
+    definition: Definition,
+    corrector: Corrector,
+    schedule: Schedule,
+    behaviour: Behaviour,
+    sites: list[Estimate],
+    visits: list[Visit],
+) -> Assessment:
+    """Predict each position's error with parameters from the other positions alone: e = eᵢ + (SGΨ)ᵢ (θᵢ − θ)."""
+    problem, warnings = definition.problem, [] if behaviour.linear else [_FRICTION]
+    if len(sites) < _FEWEST:
+        return Assessment(warnings=warnings)
+    left_out = torch.stack([_constant_gains(problem.metric, sites), schedule.values - schedule.leave_one_out()[0]], -1)
+    errors = [
+        site.error[..., None] + corrector.response(site.correction) @ (site.parameters[:, None] - theta)
+        for site, theta in zip(sites, left_out, strict=True)
+    ]
+    constant, scheduled = torch.stack(errors).unbind(-1)
+    own = torch.stack([site.error for site in sites])
+    with_constant, with_schedule, with_own = (problem.norm(traces).square() for traces in (constant, scheduled, own))
+
+    if cogging := behaviour.disturbed and has_slow_force(problem, visits, sliding=not behaviour.linear):
+        warnings.insert(0, _COGGING)
+    elif term := lacking_term(problem, own, with_schedule.mean()):
+        warnings.append(_LACKING.format(term))
+    chance = (
+        2 * torch.stack([site.excess for site in sites]).mean() + (_NEGLIGIBLE * problem.norm(problem.unforced)) ** 2
+    )
+    if not warnings and _BETTER**2 * with_constant.mean() <= with_own.mean() + chance:
+        warnings.append(_CONSTANT)
+    elif with_schedule.mean() > _BETTER**2 * with_constant.mean():
+        cause = warnings.pop(0) if cogging or not behaviour.linear else _TOO_FEW.format(len(sites))
+        warnings.insert(0, f"{_NO_BETTER} {cause}")
+
+    reference = problem.reference.position.cpu().numpy()
+    return Assessment(
+        stages={"constant gains": _rms(constant), "with scheduling": _rms(scheduled)},
+        doubt=(with_schedule.std() / with_schedule.mean().clamp_min(1e-300)).item() / (2 * len(sites) ** 0.5),
+        gain=_gain(definition, schedule, behaviour.noise(visits[-1].white)),
+        warnings=warnings,
+        traces=[(error, reference) for error in scheduled.cpu().numpy()],
+    )
+
+
+def _constant_gains(metric: Tensor, sites: list[Estimate]) -> Tensor:
+    """For each position, the one θ that is best at all the others, `(points, parameters)`."""
+    relative = torch.linalg.solve_triangular(
+        metric, torch.stack([site.metric for site in sites]), upper=True, left=False
+    )
+    hessians = relative.mT @ relative  # of φ = R θ, in which they are well conditioned
+    pulls = hessians @ metric @ torch.stack([site.parameters for site in sites])[..., None]
+    phi = solve(hessians.sum(0) - hessians, pulls.sum(0) - pulls)
+    return torch.linalg.solve_triangular(metric, phi, upper=True)[..., 0]
+
+
+def _gain(definition: Definition, schedule: Schedule, noise: Tensor) -> float | None:
+    """The largest fraction of the error, at any position, that is due to the parameters' uncertainty."""
+    problem, allowed = definition.problem, allowed_positions(definition)
+    enough = 2 * len(definition.bounds) + 3
+    if len(schedule.positions) < (enough if allowed is None else min(enough, len(allowed))):
+        return None
+    predicted, best = schedule.tracking_error(survey(definition))
+    floor = problem.norm(noise.expand_as(problem.unforced))
+    return 1 - (torch.hypot(best, floor) / torch.hypot(predicted, floor)).min().item()
+
+
+def _rms(errors: Tensor) -> list[float]:
+    return errors.square().mean((0, 1)).sqrt().tolist()
