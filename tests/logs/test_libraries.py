@@ -31,10 +31,9 @@ def timeseries(values, **clock):
 
 
 @pytest.mark.parametrize("version", ["v7", "v7.3"])
-def test_matlab_objects(tmp_path, version):
+def test_matlab_objects(tmp_path, monkeypatch, version):
     matio, pandas = pytest.importorskip("matio"), pytest.importorskip("pandas")
-    table = pandas.DataFrame({"time": TIME, "lag": ERROR, "note": list("abcdef")})
-    table.attrs["VariableUnits"] = ["s", "nm", ""]
+    table = pandas.DataFrame({"time": TIME, "lag [nm]": ERROR, "note": list("abcdef")})
     even = timeseries(ERROR.reshape(1, 1, -1), Time_=np.empty((0, 0)), Start_=0.0, Increment_=2.0, Length=6.0)
     elements = np.empty((1, 1), dtype=object)
     elements[0, 0] = matlab_object("Simulink.SimulationData.Signal", Name="force", Values=even)
@@ -50,11 +49,17 @@ def test_matlab_objects(tmp_path, version):
     matio.save_to_mat(tmp_path / "log.mat", variables, version=version)
     log, error = read_log(tmp_path / "log.mat"), list(ERROR)
     found = summary(log)
-    assert found["table.lag"][1:] == (0.002, error)
+    assert found["table.lag"] == ("nm", 0.002, error)
     assert found["timetable.q"] == (None, 250e-6, error)
     assert found["even"] == found["logsout.force"] == ("um", 0.002, error)
     assert (found["run.pair_2"], found["run.plain"]) == (("um", 0.008, error), (None, None, error[:4]))
     assert log.unreadable == {"controller": "a MATLAB object of the class pid"}
+
+    monkeypatch.setattr("gpsnap_torch.logs.formats.matlab.objects.find_spec", lambda name: None)
+    log = read_log(tmp_path / "log.mat")
+    assert list(log) == ["run.plain"]
+    with pytest.raises(InputError, match=r"'even' holds a timeseries.*needs mat-io"):
+        log["even"]
 
 
 @pytest.mark.parametrize(("version", "compression"), [("4.10", 0), ("4.10", 2), ("3.30", 0)])

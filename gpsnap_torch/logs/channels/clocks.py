@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -24,17 +25,12 @@ def with_time(log: Log, time: str | None, time_unit: str | None) -> tuple[list[C
     if not clocks and all(channel.time is None and not channel.sample_time for channel in log.values()):
         refuse_unreadable(log, _TIME_NAMES[1])
     seconds = {clock.name: to_seconds(clock, time_unit) for clock in clocks}
-    stated: dict[tuple[int, float], Array] = {}
+    evenly = cache(lambda count, step: step * np.arange(count))  # channels share the array
     channels = []
     for channel in log.values():
         stamps = channel.time if channel.time is not None and time is None else _time_of(channel, clocks, seconds)
-        if stamps is None and (step := channel.sample_time):
-            count = len(channel.values)
-            stamps = (
-                stated[count, step]
-                if (count, step) in stated
-                else stated.setdefault((count, step), step * np.arange(count))
-            )
+        if stamps is None and channel.sample_time:
+            stamps = evenly(len(channel.values), channel.sample_time)
         channels.append(channel if stamps is None else replace(channel, time=stamps))
     return channels, list(seconds)
 

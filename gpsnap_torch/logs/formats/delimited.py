@@ -59,11 +59,11 @@ def read_columns(text: Text, separator: str | None) -> Contents:
     )
     table = read_rows(text, start, stop, columns)
 
-    units = [clean_unit(unit) for unit in units] + [None] * len(labels)
+    units = units + [""] * len(labels)
     sample_time, implied = preamble.sample_time(lines[:start], separator), preamble.units(lines[:start], labels)
     for column in sorted([*columns.numbers, *columns.clocks, *columns.complexes]):
         name, unit = split_label(labels[column])
-        unit = units[column] or unit or implied.get(column)
+        unit = clean_unit(units[column]) or unit or implied.get(column)
         values = table[column]
         if column in columns.complexes:
             contents.add(name, values + 1j * table[len(labels) + columns.complexes.index(column)], unit=unit)

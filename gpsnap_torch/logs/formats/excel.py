@@ -36,16 +36,20 @@ def read(source: Source) -> Contents:
     if not tables:
         raise max(refusals.values(), key=lambda refusal: refusal[0])[1]
 
-    contents = next(iter(tables.values())) if len(tables) == 1 else Contents()
-    for title, table in tables.items() if len(tables) > 1 else ():
+    contents = next(iter(tables.values())) if len(tables) == 1 else _joined(tables)
+    for title, (count, refusal) in refusals.items():
+        reason = str(refusal).split(repr(title))[-1].split(";")[0].strip(",:. ")
+        if count:
+            contents.unreadable[title] = f"no table that can be read ({reason})"
+    return contents
+
+
+def _joined(tables: dict[str, Contents]) -> Contents:
+    contents = Contents()
+    for title, table in tables.items():
         contents.channels += [replace(channel, name=f"{title}/{channel.name}") for channel in table.channels]
         contents.unreadable |= {f"{title}/{label}": what for label, what in table.unreadable.items()}
         contents.tags |= table.tags
-    for title, (count, error) in refusals.items():
-        if count:
-            contents.unreadable[title] = (
-                f"no table that can be read ({str(error).split(repr(title))[-1].strip(',:. ')})"
-            )
     return contents
 
 

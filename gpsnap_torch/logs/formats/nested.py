@@ -33,7 +33,7 @@ def flatten(path: Path, tree: Any) -> Contents:
         values, time, unit = leaf if isinstance(leaf, Series) else (leaf, None, unit)
         array = np.squeeze(values)
         if array.dtype.kind in "mM" and array.size > 1:
-            array, unit = (array - array.flat[0]) / np.timedelta64(1, "s"), "s"
+            array, unit = (array - array.flat[0]).astype("m8[ns]") / np.timedelta64(1, "s"), "s"
         if array.dtype.kind not in "biufc" or array.size < 2:
             continue
         length = max(array.shape) if time is None else len(time)

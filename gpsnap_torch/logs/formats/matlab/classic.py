@@ -7,6 +7,7 @@ elements are walked first, as MathWorks' "MAT-File Format" describes them, witho
 import math
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -35,30 +36,41 @@ def load(source: Source) -> dict[str, Any]:
             return [plain(item) for item in node.flat]
         return node
 
-    budget, sealed = Budget(source.path), {}
+    def variables(names: list[str] | None) -> dict[str, Any]:
+        file.seek(0)
+        loaded = loadmat(file, squeeze_me=True, struct_as_record=False, variable_names=names)
+        return {name: plain(node) for name, node in loaded.items() if not name.startswith("__")}
+
+    budget = Budget(source.path)
     with source.file.open("rb") as file:
-        if order := MARKS.get(source.head[124:128]):
-            file.seek(128)
-            sealed = dict(_objects(file, order, budget))
-        else:
+        if (order := MARKS.get(source.head[124:128])) is None:
             for _, shape, _ in whosmat(file):
                 budget.spend_array(shape)
-        file.seek(0)
-        variables = loadmat(file, squeeze_me=True, struct_as_record=False)
-    nameless = {"None"} if sealed else set()  # what SciPy calls every object
-    return {name: plain(node) for name, node in variables.items() if name[:2] != "__" and name not in nameless} | sealed
+            return variables(None)
+        file.seek(128)
+        classes = dict(_listing(file, order, budget))
+        tree: dict[str, Any] = {name: Sealed(f"a {kind or 'variable'}") for name, kind in classes.items()}
+        names = [name for name, kind in classes.items() if not kind]
+        try:
+            return tree | variables(names)
+        except Exception:  # SciPy fails on some text and function handles, which need not cost the signals beside them
+            for name in names:
+                with suppress(Exception):
+                    tree |= variables([name])
+            return tree
 
 
-def _objects(file: Any, order: str, budget: Budget) -> Iterator[tuple[str, Sealed]]:
-    """Check every variable against the limits, and name those that are objects."""
+def _listing(file: Any, order: str, budget: Budget) -> Iterator[tuple[str, str]]:
+    """Check every variable against the limits, and give its name and, of an object, its class."""
     while tag := file.read(8):
         kind, size = struct.unpack(order + "II", tag)
         end = file.tell() + size
         if kind != _COMPRESSED:
             file.seek(-8, 1)
         walk = _Walk(inflated(file, size, budget) if kind == _COMPRESSED else pieces(file, size + 8), order, budget)
-        if names := walk.element(variable=True):
-            yield names[0], Sealed(f"a {names[2]}")
+        name, kind = walk.element(variable=True)
+        if name:
+            yield name, kind
         file.seek(end)
 
 
@@ -93,34 +105,43 @@ class _Walk:
             raise ValueError("an array has an impossible type or size")
         return self.take(size + -(self.passed + size) % 8)[:size]
 
-    def element(self, variable: bool = False) -> list[str]:
-        """Pass one element. Of an object, return its name, type system and class."""
+    def text(self) -> str:
+        return self.content(*self.tag()).decode("latin-1")
+
+    def element(self, variable: bool = False) -> tuple[str, str]:
+        """Pass one element, and return its name and class as far as it has them."""
         kind, size = self.tag()
         if kind != _MATRIX:
             self.content(kind, size)
         if kind != _MATRIX or not size:
-            return []
-        end, names = self.passed + size, []
+            return "", ""
+        end = self.passed + size
         (flags,) = struct.unpack_from(self.order + "I", self.content(*self.tag()))
-        if (group := flags & 0xFF) == _OBJECT:
-            names = [self.content(*self.tag()).decode("ascii", "replace") for _ in range(3)]
+        if flags & 0xFF == _OBJECT:
+            name, _, of_class = self.text(), self.text(), self.text()
         else:
             shape = np.frombuffer(self.content(*self.tag()), self.order + "u4").tolist()
-            name, count = self.content(*self.tag()), math.prod(shape)
-            if variable and not name and group in _NUMBERS:  # the objects' properties, as a file within the file
+            name, of_class = self.text(), ""
+            if variable and not name and flags & 0xFF in _NUMBERS:  # the objects' properties: a file within the file
                 self.tag()
                 self.take(8)
                 self.element()
-                return []
-            if group in _CONTAINERS:
-                self.budget.spend_values(count * _ENTRY_VALUES)
-            elif group == _TEXT or group in _NUMBERS:
-                self.budget.spend_array(shape, channels=False)
-                for _ in range(1 + bool(flags & _COMPLEX) if count or self.passed < end else 0):
-                    self.content(*self.tag(), most=8 * count)
-            elif group == _SPARSE:
-                for _ in range(3 + bool(flags & _COMPLEX)):
-                    self.content(*self.tag())
+                return "", ""
+            if self.passed < end or math.prod(shape):
+                self.values(flags, shape)
         while self.passed < end:
             self.element()
-        return names
+        return name, of_class
+
+    def values(self, flags: int, shape: list[int]) -> None:
+        """Count a matrix, and pass its numbers if it has any."""
+        group, count, parts = flags & 0xFF, math.prod(shape), 1 + bool(flags & _COMPLEX)
+        if group in _CONTAINERS:
+            self.budget.spend_values(count * _ENTRY_VALUES)
+        elif group == _TEXT or group in _NUMBERS:
+            self.budget.spend_array(shape, channels=False)
+            for _ in range(parts):
+                self.content(*self.tag(), most=8 * count)
+        elif group == _SPARSE:
+            for _ in range(2 + parts):
+                self.content(*self.tag())

@@ -137,4 +137,4 @@ def _time(properties: dict[str, Any], clock: dict[str, Any], budget: Budget) -> 
 def _first(properties: dict[str, Any], *keys: str) -> Any:
     """The first of these properties that is there and not empty."""
     found = (properties.get(key) for key in keys)
-    return next((item for item in found if hasattr(item, "properties") or getattr(item, "size", 0)), None)
+    return next((item for item in found if hasattr(item, "properties") or getattr(item, "size", 0) > 0), None)
