@@ -21,6 +21,11 @@ def as_tensor(value: ArrayLike, name: str, like: Tensor | None = None) -> Tensor
     """
     if isinstance(value, Tensor):
         tensor = value
+    elif _holds_tensors(value):  # NumPy would refuse those on an accelerator, and those with a gradient
+        parts = together(*(as_tensor(part, name) for part in value))  # type: ignore[union-attr]
+        if len({part.shape for part in parts}) > 1:
+            raise InputError(f"{name}: expected a rectangular array, got shapes {[tuple(p.shape) for p in parts]}.")
+        tensor = torch.stack(parts).double()
     else:
         try:
             array = np.asarray(value)
@@ -91,3 +96,9 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """matrix⁻¹ right, broadcast first because torch would take some batches of matrices for batches of vectors."""
     batch = batch_shape("systems", matrix.shape[:-2], right.shape[:-2])
     return torch.linalg.solve_ex(matrix.expand(*batch, -1, -1), right.expand(*batch, -1, -1)).result
+
+
+def _holds_tensors(value: Any) -> bool:
+    kinds = set(map(type, value)) if isinstance(value, list | tuple) else set()
+    nested = not kinds.isdisjoint((list, tuple))
+    return any(issubclass(kind, Tensor) for kind in kinds) or (nested and any(map(_holds_tensors, value)))

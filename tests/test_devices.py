@@ -117,6 +117,32 @@ def test_cuda_agrees_with_the_cpu(cuda, name):
     assert close(result, EVERY[name](RHO), 1e-8 if name in LINEAR else 1e-3)
 
 
+def test_lists_of_tensors_are_taken_and_nan_is_found_on_cuda(cuda):
+    with cuda():
+        rho = RHO.cuda()
+        schedule = fitted(rho)
+        for listed in (list(rho), [list(row) for row in rho], [rho[0], RHO[1], RHO[2].tolist(), [rho[3, 0], 3.0]]):
+            assert close(schedule.predict(listed).mean, schedule.predict(rho).mean.cpu(), 1e-12)
+        with pytest.raises(InputError, match="rectangular"):
+            schedule.predict([rho[0], rho[1, :1]])
+        spoilt = torch.where(rho == 4.0, torch.nan, rho)
+        for positions, values in [(spoilt, rho), (rho, spoilt)]:
+            with pytest.raises(InputError, match=r"NaN or infinity, first at index \(2, 1\)"):
+                Schedule.fit(positions, values)
+
+
+@pytest.mark.parametrize(("own", "other"), [("cuda", "cpu"), ("cpu", "cuda")])
+def test_the_machine_may_be_on_another_device(cuda, own, other, tmp_path):
+    with cuda():
+        campaign = Campaign.create(None, preset("beam", learning={"max_trials": 3}), device=own)
+        beside, apart = (SimulatedMachine.from_config("beam", campaign.model.controller.to(d)) for d in (own, other))
+        run_campaign(campaign, apart)
+        errors = [compare(campaign, machine).norm("scheduled").cpu() for machine in (beside, apart)]
+        write_report(tmp_path / "r.html", campaign, apart)
+    assert close(*errors, 1e-6)
+    assert (tmp_path / "r.html").stat().st_size > 10_000
+
+
 @pytest.mark.parametrize(
     ("name", "changes"),
     [
