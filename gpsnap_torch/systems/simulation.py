@@ -2,12 +2,13 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.nn.functional import pad
 
-_CACHED = 2**18  # samples
+# The compiled kernel takes half a second to load, and BLAS beats it at many states or short signals.
+_LARGE, _MOST_STATES, _SAMPLES_PER_STATE = 2**19, 64, 20
 _FEW_BLOCKS = 12  # stepping through this many is quicker than merging them further
 
 
@@ -25,6 +26,11 @@ def simulate_invariant(A: Tensor, B: Tensor, C: Tensor, D: Tensor, u: Tensor) ->
     """
     systems, signals, samples, inputs = u.shape
     outputs, states = C.shape[-2:]
+    pays = u.numel() >= _LARGE and states <= min(_MOST_STATES, signals * samples / _SAMPLES_PER_STATE)
+    if pays and outputs and all(map(_is_plain, (A, B, C, D, u))):
+        from gpsnap_torch.systems.kernel import simulate_compiled
+
+        return torch.from_numpy(simulate_compiled(*(part.numpy() for part in (A, B, C, D, u))))
     length = _block_length(signals * samples, states, inputs * outputs)
     blocks = -(-samples // length)
 
@@ -38,24 +44,12 @@ def simulate_invariant(A: Tensor, B: Tensor, C: Tensor, D: Tensor, u: Tensor) ->
         power = power.bmm(power)
     impulse = torch.cat([D, observe[:, :-outputs].bmm(B)], -2).view(systems, length, outputs, inputs)
 
-    within = toeplitz(impulse).mT
-
-    def respond(part: slice, out: Tensor | None) -> Tensor:
-        rows, count = u[part], len(u[part])
-        if missing := blocks * length - samples:
-            padded = _room((count, signals, blocks * length, inputs), u)
-            rows = torch.cat([rows, u.new_zeros(count, signals, missing, inputs)], 2, out=padded)
-        rows = rows.reshape(count, signals * blocks, length * inputs)
-        gained = reach[part].mT.bmm(rows.mT).mT.contiguous()  # BLAS is quicker with the long side last
-        starts = _scan_blocks(power[part].mT, gained.view(count, signals, blocks, states))
-        return torch.bmm(rows, within[part], out=out).baddbmm_(starts.flatten(1, 2), observe[part].mT)
-
-    if (y := _room((systems, signals * blocks, length * outputs), u, impulse)) is None:
-        y = respond(slice(None), None)
-    else:  # a few megabytes at a time stay in the cache
-        group = max(_CACHED // y[0].numel(), 1)
-        for first in range(0, systems, group):
-            respond(slice(first, first + group), y[first : first + group])
+    if missing := blocks * length - samples:
+        u = torch.cat([u, u.new_zeros(systems, signals, missing, inputs)], 2)
+    rows = u.reshape(systems, signals * blocks, length * inputs)
+    gained = reach.mT.bmm(rows.mT).mT.contiguous()  # BLAS is quicker with the long side last
+    starts = _scan_blocks(power.mT, gained.view(systems, signals, blocks, states))
+    y = rows.bmm(toeplitz(impulse).mT).baddbmm_(starts.flatten(1, 2), observe.mT)
     return y.view(systems, signals, blocks * length, outputs)[:, :, :samples]
 
 
@@ -73,10 +67,16 @@ def toeplitz(impulse: Tensor) -> Tensor:
     return columns.flip(-3).reshape(*batch, samples * inputs, samples * outputs).mT
 
 
-def _room(shape: tuple[int, ...], *sources: Tensor) -> Tensor | None:
-    """Memory for a large result, from NumPy, which asks for huge pages: small ones take as long as the arithmetic."""
-    plain = all(type(x) is Tensor and x.is_cpu and x.dtype == torch.float64 and not x.requires_grad for x in sources)
-    return torch.from_numpy(np.empty(shape)) if plain and math.prod(shape) >= 2**19 else None
+def _is_plain(tensor: Tensor) -> bool:
+    """Whether NumPy can stand in for it: float64 on the CPU, with no derivative of any kind to carry."""
+    return (
+        type(tensor) is Tensor
+        and tensor.is_cpu
+        and tensor.dtype == torch.float64
+        and not tensor.requires_grad
+        and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        and unpack_dual(tensor).tangent is None
+    )
 
 
 def _block_length(samples: int, states: int, channels: int) -> int:

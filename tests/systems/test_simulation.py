@@ -4,9 +4,11 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.autograd import forward_ad
 
 from gpsnap_torch import InputError, StateSpace
 from gpsnap_torch.systems import Lifted
+from gpsnap_torch.systems.kernel import simulate_compiled
 
 
 def random_matrices(rng, states, inputs, outputs, batch=()):
@@ -53,6 +55,24 @@ def test_large_work_matches_its_closed_form(systems, samples):
     pole = np.linspace(0.9, 0.999, systems)[:, None]
     y = StateSpace(pole[..., None], [[1.0]], [[1.0]], [[0.0]], 1.0).simulate(np.ones((samples, 1)))
     assert np.allclose(y[..., 0], (1 - pole ** np.arange(samples)) / (1 - pole), rtol=1e-11)
+
+
+@given(st.integers(0, 999), st.tuples(st.integers(0, 30), st.integers(1, 4), st.integers(1, 7)), st.integers(1, 90))
+def test_the_compiled_kernel_follows_the_recursion(seed, size, samples):
+    rng = np.random.default_rng(seed)
+    matrices, u = random_matrices(rng, *size, (2,)), rng.standard_normal((2, 3, samples, size[1]))
+    expected = stepped(*(np.broadcast_to(M[1], (samples, *M.shape[1:])) for M in matrices), u[1, 2])
+    assert np.allclose(simulate_compiled(*matrices, u)[1, 2], expected, rtol=1e-9, atol=1e-10)
+
+
+def test_large_work_keeps_its_derivatives_and_names_a_bad_sample():
+    system, u = StateSpace([[0.5]], [[1.0]], [[1.0]], [[0.0]], 1.0), torch.ones(2**19 + 5, 1, dtype=torch.float64)
+    with forward_ad.dual_level():
+        assert forward_ad.unpack_dual(system.simulate(forward_ad.make_dual(u, u))).tangent[-1] == pytest.approx(2)
+    assert torch.func.grad(lambda u: system.simulate(u)[-1, 0])(u)[-3:, 0].tolist() == [0.5, 1, 0]
+    for where in (7, len(u) - 1):
+        with pytest.raises(InputError, match=rf"first at index \({where}, 0\)"):
+            system.simulate(u.index_fill(0, torch.tensor(where), np.nan))
 
 
 @pytest.mark.parametrize("samples", [0, 1, 2])

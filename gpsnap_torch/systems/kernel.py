@@ -1,0 +1,153 @@
+"""Simulation in compiled code, for large signals on the CPU. Importing this module loads Numba.
+
+A block of samples is one product: [inputs of the block, state] · matrix = [outputs of the block, next state].
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_LANES = 8  # LLVM splits a vector that the processor's registers are too narrow for
+_WIDTH = 3 * _LANES  # columns that stay in registers while the rows go by
+
+
+def simulate_compiled(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """As `simulate_invariant`, in float64."""
+    outputs, states = C.shape[1:]
+    length = (_padded(states + max(12, 4 * outputs)) - states) // outputs  # fills the columns
+    y = np.empty((*u.shape[:3], outputs))
+    A, B, C, D, u = (np.require(part, requirements="CW") for part in (A, B, C, D, u))
+    _simulate(A, B, C, D, u.reshape(*u.shape[:2], -1), y.reshape(*u.shape[:2], -1), length)
+    return y
+
+
+def _compiled(function: Any) -> Any:
+    try:
+        return njit(function, cache=True, nogil=True)
+    except RuntimeError:  # no folder can take the cache
+        return njit(function, nogil=True)
+
+
+@_compiled
+def _padded(columns: int) -> int:
+    return -(-columns // _WIDTH) * _WIDTH
+
+
+@_compiled
+def _aligned(rows: int, columns: int) -> np.ndarray:
+    """Zeros that start on a cache line, since a vector that straddles two takes twice as long to load."""
+    room = np.zeros(rows * columns + 8)
+    start = 8 - np.intp(room.ctypes.data % 64) // 8
+    return room[start : start + rows * columns].reshape(rows, columns)
+
+
+@_compiled
+def _simulate(
+    A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, u: np.ndarray, y: np.ndarray, length: int
+) -> None:
+    """u is `(systems, signals, samples · inputs)`, and y likewise."""
+    outputs, inputs = D.shape[1:]
+    states, taken, given = A.shape[1], length * inputs, length * outputs
+    width = _padded(given + states)
+    matrix, results = _aligned(taken + states, width), _aligned(2, width)  # of this block and the last, in turns
+    for system in range(len(A)):
+        _fill(matrix, A[system], B[system], C[system], D[system], length)
+        for signal in range(u.shape[1]):
+            source, target = u[system, signal], y[system, signal]
+            results[:] = 0
+            for block in range(-(-len(target) // given)):
+                own, first = block % 2 * width, block * taken
+                state = (results, width - own + given, states)
+                _multiply((source, first, min(taken, len(source) - first)), state, matrix, (results, own, width))
+                _copy((results, own, min(given, len(target) - block * given)), target, block * given)
+
+
+@_compiled
+def _fill(matrix: np.ndarray, A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, length: int) -> None:
+    """The block's matrix, from stepping each unit state, and the state that each unit input leaves, through it."""
+    outputs, inputs = D.shape
+    states, taken, given, columns = len(A), length * inputs, length * outputs, matrix.shape[1]
+    width = _padded(states + outputs)
+    step, now, then = _aligned(states, width), _aligned(states + inputs, width), _aligned(states + inputs, width)
+    for j in range(states + outputs):
+        for i in range(states):
+            step[i, j] = A[j, i] if j < states else C[j - states, i]
+            now[i, j] = i == j
+        for i in range(inputs):
+            now[states + i, j] = B[j, i] if j < states else D[j - states, i]
+    for k in range(length):
+        for i in range(inputs):  # k samples after an input: its state, and a further term of its impulse response
+            origin = (states + i) * width
+            _copy((now, origin, states), matrix, (taken - (k + 1) * inputs + i) * columns + given)
+            _copy((now, origin + states, outputs), matrix, i * columns + k * outputs)
+        for i in range(states + inputs):
+            _multiply((now, 0, 0), (now, i * width, states), step, (then, i * width, width))
+        now, then = then, now
+        for i in range(states):
+            for j in range(outputs):
+                matrix[taken + i, k * outputs + j] = now[i, states + j]
+    for i in range(inputs, taken):  # later inputs have the same impulse response, later
+        late = i // inputs * outputs
+        _copy((matrix, i % inputs * columns, given - late), matrix, i * columns + late)
+    for i in range(states):
+        _copy((now, i * width, states), matrix, (taken + i) * columns + given)
+
+
+# Numba's own loops keep sums in memory and count references to slices, which makes them four times as slow as these
+# two. A span is (array, start, count), and stands for array.flat[start : start + count].
+
+
+def _opened(context: Any, builder: Any, kind: Any, span: Any) -> tuple[Any, Any]:
+    """A span's address and count."""
+    array, *numbers = cgutils.unpack_tuple(builder, span)
+    start, count = (context.cast(builder, number, kind[k + 1], types.intp) for k, number in enumerate(numbers))
+    return builder.gep(context.make_array(kind[0])(context, builder, array).data, [start]), count
+
+
+@intrinsic
+def _copy(typing: Any, span: Any, target: Any, at: Any) -> Any:
+    """Copies a span to target.flat[at:]."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        there = builder.gep(context.make_array(target)(context, builder, values[1]).data, [values[2]])
+        cgutils.raw_memcpy(builder, there, *_opened(context, builder, span, values[0]), 8)
+
+    return types.void(span, target, types.intp), generate
+
+
+@intrinsic
+def _multiply(typing: Any, head: Any, tail: Any, matrix: Any, result: Any) -> Any:
+    """result = head · the matrix's first rows + tail · its last rows, for three spans."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first, last, (sums, columns) = (_opened(context, builder, signature.args[k], values[k]) for k in (0, 1, 3))
+        table = context.make_array(matrix)(context, builder, values[2])
+        rows, zero = cgutils.unpack_tuple(builder, table.shape)[0], columns.type(0)
+        vector, lanes = ir.VectorType(ir.DoubleType(), _LANES), ir.VectorType(ir.IntType(32), _LANES)(None)
+        totals = [cgutils.alloca_once(builder, vector) for _ in range(_WIDTH // _LANES)]
+
+        def vectors(address: Any, offset: Any) -> Any:
+            """Each running sum, with the address of its columns."""
+            start = builder.bitcast(builder.gep(address, [offset]), vector.as_pointer())
+            return [(total, builder.gep(start, [columns.type(k)])) for k, total in enumerate(totals)]
+
+        with cgutils.for_range_slice(builder, zero, columns, columns.type(_WIDTH)) as (column, _):
+            for total in totals:
+                builder.store(vector(None), total)
+            for (factors, count), top in [(first, zero), (last, builder.sub(rows, last[1]))]:
+                with cgutils.for_range(builder, count) as loop:
+                    factor = builder.load(builder.gep(factors, [loop.index]))
+                    factor = builder.insert_element(vector(None), factor, ir.IntType(32)(0))
+                    factor = builder.shuffle_vector(factor, factor, lanes)
+                    row = builder.mul(builder.add(top, loop.index), columns)
+                    for total, entries in vectors(table.data, builder.add(row, column)):
+                        product = builder.fmul(factor, builder.load(entries, align=8), flags=["contract"])
+                        builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+            for total, place in vectors(sums, column):
+                builder.store(builder.load(total), place, align=8)
+
+    return types.void(head, tail, matrix, result), generate
