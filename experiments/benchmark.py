@@ -1,14 +1,10 @@
-"""Our speed beside python-control, SciPy's sosfilt and a dense NumPy ILCBF, in one run, with agreement checked.
+"""Our speed beside SciPy's sosfilt, python-control, philtorch and a dense NumPy ILCBF, with agreement checked.
 
-Needs python-control, and a Unix for the memory figure.
+Needs python-control. philtorch joins in where it is installed.
 """
 
-import resource
-import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -18,33 +14,17 @@ from typing import Any
 import control
 import numpy as np
 import torch
-from common import command_line, preset, save_results
+from benchmark_campaigns import light_commands, tell_and_ask, whole_commands
+from common import command_line, save_results
 from scipy import linalg, signal
+from timing import Clock
 
-from gpsnap_torch import ILCBF, Basis, Campaign, Loop, Reference, SimulatedMachine, StateSpace, plan_move
-from gpsnap_torch.logs import read_log
+from gpsnap_torch import ILCBF, Basis, Loop, Reference, StateSpace, plan_move
 from gpsnap_torch.plants import lead_controller, paper_beam
 
 STEP = 1e-3
-CONTROL_SAMPLES = 50_000  # python-control is timed on about this many, and scaled up
-
-
-def timed(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    """The least time of a few runs, and the result."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = work()
-        if torch.cuda.is_initialized():
-            torch.cuda.synchronize()
-        times.append(time.perf_counter() - start)
-    return min(times), result
-
-
-def in_turns(*contenders: Callable[[], Any]) -> list[tuple[float, Any]]:
-    """`timed` for each, taking turns so that a busy spell of the machine falls on all alike."""
-    rounds = [[timed(work, 3) for work in contenders] for _ in range(7)]
-    return [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
+CONTROL_SAMPLES = 20_000  # python-control is timed on about this many, and scaled up
+PARTS = ("simulation", "ilcbf", "campaigns", "commands", "float32")
 
 
 def mismatch(ours: Any, theirs: np.ndarray, most: float = 1e-9) -> float:
@@ -67,24 +47,42 @@ def random_systems(count: int, rng: np.random.Generator) -> tuple[np.ndarray, li
     return np.concatenate([top, bottom], -1), [M.expand(count, -1, -1).contiguous().numpy() for M in chain.matrices]
 
 
-def simulation(count: int, samples: int, device: str) -> dict[str, float]:
+def simulation(count: int, samples: int, clock: Clock) -> dict[str, float]:
     rng = np.random.default_rng(0)
     sections, (A, B, C, D) = random_systems(count, rng)
     u = rng.standard_normal((count, samples))
-    system, inputs = StateSpace(A, B, C, D, STEP).to(device), torch.from_numpy(u[..., None]).to(device)
+    system, inputs = StateSpace(A, B, C, D, STEP).to(clock.device), torch.from_numpy(u[..., None]).to(clock.device)
+    tracked = inputs.clone().requires_grad_()
     some, short = max(1, CONTROL_SAMPLES // samples), min(samples, CONTROL_SAMPLES)
     peers = [control.ss(A[k], B[k], C[k], D[k], STEP) for k in range(some)]
-    (ours, y), (scipy, y_scipy), (slow, y_control) = in_turns(
+    (ours, y), (differentiable, _), (copy, _), (scipy, y_scipy), (slow, y_control), *others = clock.in_turns(
         lambda: system.simulate(inputs)[..., 0],
+        lambda: system.simulate(tracked),
+        inputs.clone,
         lambda: [signal.sosfilt(*pair) for pair in zip(sections, u, strict=True)],
         lambda: [control.forced_response(peer, U=u[k, :short]).y[0] for k, peer in enumerate(peers)],
+        *philtorch_peer(system, inputs),
     )
+    differences = [mismatch(y, np.array(y_scipy)), mismatch(y[:some, :short], np.array(y_control))]
     return {
         "seconds": ours,
         "times_sosfilt": scipy / ours,
+        "times_sosfilt_with_gradient": scipy / differentiable,
         "times_python_control": slow * count * samples / (some * short) / ours,
-        "mismatch": max(mismatch(y, np.array(y_scipy)), mismatch(y[:some, :short], np.array(y_control))),
+        **({"times_philtorch": others[0][0] / ours} if others else {}),
+        "copies_of_the_signal": ours / copy,
+        "mismatch": max(differences + [mismatch(y, theirs.cpu().numpy()) for _, theirs in others]),
     }
+
+
+def philtorch_peer(system: StateSpace, inputs: torch.Tensor) -> list[partial[torch.Tensor]]:
+    """Its `lti.state_space` on the same work, with its default settings; nothing if it is not installed."""
+    try:
+        from philtorch.lti import state_space
+    except ImportError:
+        return []
+    A, B, C, D = system.matrices
+    return [partial(state_space, A, inputs[..., 0], B=B[..., 0], C=C[:, 0], D=D[:, 0, 0])]
 
 
 def learning_problem(samples: int, device: str, dtype: torch.dtype = torch.float64) -> tuple[Loop, Loop, Reference]:
@@ -118,12 +116,12 @@ def dense_ilcbf(model: Loop, machine: Loop, move: Reference, as_printed: bool) -
     return theta
 
 
-def against_dense(device: str) -> dict[str, float]:
+def against_dense(clock: Clock) -> dict[str, float]:
     dense = partial(dense_ilcbf, *learning_problem(4000, "cpu"))
-    (ours, theta), (lean, expected) = in_turns(
-        partial(our_ilcbf, *learning_problem(4000, device)), partial(dense, False)
+    (ours, theta), (lean, expected) = clock.in_turns(
+        partial(our_ilcbf, *learning_problem(4000, clock.device)), partial(dense, False)
     )
-    printed, again = timed(partial(dense, True), 3)
+    printed, again = clock.timed(partial(dense, True), 3)
     return {
         "seconds": ours,
         "times_dense_as_printed": printed / ours,
@@ -132,45 +130,23 @@ def against_dense(device: str) -> dict[str, float]:
     }
 
 
-def long_trial(samples: int, device: str) -> dict[str, float]:
+def peak_megabytes() -> float:
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 2**20
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def long_trial(samples: int, clock: Clock) -> dict[str, float]:
     """To be run in a process of its own."""
-    our_ilcbf(*learning_problem(1000, device))
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    seconds, _ = timed(partial(our_ilcbf, *learning_problem(samples, device)), 5)
-    grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return {"seconds": seconds, "megabytes": grown / (2**20 if sys.platform == "darwin" else 2**10)}
-
-
-def tell_and_ask(name: str, folder: Path, device: str) -> dict[str, float]:
-    """Up to 30 positions, stored on disk."""
-    config = preset(name, learning={"max_trials": 90}, placement={"count": 30})
-    campaign = Campaign.create(folder, config, device=device)
-    machine, times = SimulatedMachine.from_config(config, campaign.model.controller), []
-    trial = campaign.ask()
-    while trial is not None:
-        error, start = machine(trial), time.perf_counter()
-        campaign.tell(trial, error)
-        trial = campaign.ask()
-        times.append(time.perf_counter() - start)
-    return {"median": float(np.median(times)), "longest": max(times)}
-
-
-def commands(folder: Path) -> dict[str, float]:
-    def log(name: str, rows: int) -> Path:
-        columns = np.column_stack([np.arange(rows) * STEP, np.random.default_rng(0).standard_normal((rows, 3))])
-        np.savetxt(folder / name, columns, "%.9g", ",", header="time,reference,position,error", comments="")
-        return folder / name
-
-    def seconds(*arguments: Any) -> float:
-        command = [sys.executable, "-m", "gpsnap_torch", *arguments]
-        return timed(lambda: subprocess.run(command, check=True, capture_output=True), 3)[0]
-
-    return {
-        "--help": seconds("--help"),
-        "inspect": seconds("inspect", log("short.csv", 1000)),
-        "status": seconds("status", folder / "beam"),
-        "read a million rows": timed(partial(read_log, log("long.csv", 1_000_000)), 3)[0],
-    }
+    clock.limit_threads()
+    our_ilcbf(*learning_problem(1000, clock.device))
+    before = peak_megabytes()
+    seconds, _ = clock.timed(partial(our_ilcbf, *learning_problem(samples, clock.device)), 5)
+    return {"seconds": seconds, "megabytes": peak_megabytes() - before}
 
 
 def single_precision(device: str) -> dict[str, float]:
@@ -189,21 +165,31 @@ def single_precision(device: str) -> dict[str, float]:
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--device", default="cpu", help="where our side runs; the peers stay on the CPU")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="default: all")
+    parser.add_argument("--device", default="cpu", help="where we and philtorch run; the others stay on the CPU")
+    parser.add_argument("--wall", action="store_true", help="time by the wall clock on all cores, not CPU time on one")
     options = parser.parse_args()
-    device = options.device
-    results: dict[str, Any] = {"device": device, "threads": torch.get_num_threads(), "torch": torch.__version__}
-    for samples in (100_000, 1_000_000):  # first, as a child inherits its parent's peak memory
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            results[f"ILCBF, N = {samples}"] = pool.submit(long_trial, samples, device).result()
-    for count, samples in [(1000, 654), (256, 10_000), (1, 1_000_000)]:
-        results[f"{count} x {samples}"] = simulation(count, samples, device)
-    results["ILCBF, N = 4000"] = against_dense(device)
+    clock, parts = Clock(options.device, options.wall or options.device != "cpu"), options.parts
+    clock.limit_threads()
+    results: dict[str, Any] = {"device": clock.device, "wall": clock.wall, "threads": torch.get_num_threads()}
+    results["torch"] = torch.__version__
+    if "ilcbf" in parts:
+        for samples in (100_000, 1_000_000):  # first, as a child inherits its parent's peak memory
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                results[f"ILCBF, N = {samples}"] = pool.submit(long_trial, samples, clock).result()
+        results["ILCBF, N = 4000"] = against_dense(clock)
+    if "simulation" in parts:
+        for count, samples in [(1000, 654), (256, 10_000), (1, 1_000_000)]:
+            results[f"{count} x {samples}"] = simulation(count, samples, clock)
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("beam", "gantry"):
-            results[f"tell and ask, {name}"] = tell_and_ask(name, Path(folder, name), device)
-        results["commands"] = commands(Path(folder))
-    results["float32"] = single_precision(device)
+        if "campaigns" in parts:
+            for name in ("beam", "gantry"):
+                results[f"tell and ask, {name}"] = tell_and_ask(name, Path(folder, name), clock)
+        if "commands" in parts:
+            results["commands after 100 trials"] = whole_commands(Path(folder, "long"), clock)
+            results["commands"] = light_commands(Path(folder, "long"), clock)
+    if "float32" in parts:
+        results["float32"] = single_precision(clock.device)
     for name, figures in results.items():
         print(name, {key: float(f"{x:.3g}") for key, x in figures.items()} if isinstance(figures, dict) else figures)
     save_results(options.out, results)
