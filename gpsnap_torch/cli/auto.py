@@ -18,6 +18,7 @@ import typer
 
 from gpsnap_torch.cli.exchange import Format, TrialFormat, next_trial, tell_logs, write_trial
 from gpsnap_torch.cli.folder import CONFIG, Device, Folder, OtherConfig, open_or_start
+from gpsnap_torch.cli.model import show_fit
 from gpsnap_torch.cli.output import named, say, typed
 from gpsnap_torch.errors import InputError, SuspectTraceError
 
@@ -43,16 +44,16 @@ def auto(
         )
     if not re.fullmatch(r"\.?\w+(\.\w+)*", suffix):
         raise InputError(f"--log-suffix: expected the end of a file name, such as .mat, got {suffix!r}.")
-    from gpsnap_torch.cli.summary import in_brief, print_assessment
-    from gpsnap_torch.merit import Gauge
+    from gpsnap_torch.cli.summary import in_brief, last_measured, print_assessment
 
     arguments = [program, *command[1:], *["{log}"] * all("{log}" not in word for word in command[1:])]
     campaign = open_or_start(folder, config, device)
     with _alone(folder):
+        show_fit(folder, campaign)
         for played in count(1):
             if (trial := next_trial(campaign)) is None:
                 return say(f"The campaign is over: {campaign.finished}. Next: gpsnap report {typed(folder)}")
-            gauge = Gauge.from_config(campaign.config, campaign.basis.axes, campaign.reference.position.cpu())
+            gauge = campaign.definition.gauge
             place = named(trial.position.tolist(), gauge.units.variables)
             say(f"Trial {trial.number} of at most {campaign.config.learning.max_trials}, at {place}")
             file, log = write_trial(folder, campaign, trial, file_format)[0], _new_log(folder, trial.number, suffix)
@@ -60,8 +61,8 @@ def auto(
             with _resumable(folder, trial.number, log):
                 _play(arguments, {"trial": file.absolute(), "log": log, "number": trial.number, "position": position})
                 _check_fresh(log, trial.number)
-                errors = tell_logs(campaign, trial, [log], campaign.config.log)
-            say(f"Measured: {in_brief(gauge, gauge.measure(errors[0], trial.reference))}")
+                tell_logs(campaign, trial, [log], campaign.config.log)
+            say(f"Measured: {in_brief(gauge, last_measured(gauge, campaign))}")
             print_assessment(gauge, campaign.assess())
             if played == trials:
                 return say("Paused. Run the same command to go on.")

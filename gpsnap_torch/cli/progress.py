@@ -11,6 +11,7 @@ from gpsnap_torch.config import Config
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.learners.assessment import Assessment
 from gpsnap_torch.merit import Gauge
+from gpsnap_torch.merit.figures import run_in
 from gpsnap_torch.merit.wording import quantity
 
 
@@ -27,11 +28,12 @@ class Progress:
             self.gauge = Gauge.from_config(config, settings["axes"], move)
         self.folder, self.budget, self.finished = folder, config.learning.max_trials, settings["finished"]
         self.pending = rows[-1] if rows and not rows[-1].told else None
-        self.told = [
-            (row, self.gauge.measure(row.told["recordings"].mean(0), row.asked.get("reference", move)))
-            for row in rows
-            if row.told
-        ]
+        self.told = []
+        for row in rows:
+            if row.told:
+                reference = row.asked["reference"][0] if "reference" in row.asked else move
+                first = run_in(reference, config.sample_time) if "reference" in row.asked else 0
+                self.told.append((row, self.gauge.measure(row.told["recordings"].mean(0)[first:], reference[first:])))
         self.assessment = Assessment()
 
     def to_json(self) -> dict[str, Any]:

@@ -20,8 +20,7 @@ def predict(
 ) -> None:
     """Print the parameters and their uncertainty at positions."""
     from gpsnap_torch import Schedule
-    from gpsnap_torch.io.labels import parameter_units, units_of
-    from gpsnap_torch.merit.units import Units
+    from gpsnap_torch.io.labels import parameter_units, units_of, was_visited
     from gpsnap_torch.merit.wording import uncertain
 
     campaign = None if source.is_file() else open_campaign(source, device)
@@ -32,7 +31,7 @@ def predict(
     if as_json:
         labels = {"variables": schedule.variables, "names": schedule.names}
         return print_json(labels | {"positions": places, "mean": means, "std": stds, "outside": outside})
-    units = Units.from_config(campaign.config, campaign.basis.axes) if campaign else units_of(schedule)
+    units = campaign.definition.gauge.units if campaign else units_of(schedule)
     symbols = parameter_units(schedule, units)
     rows = [
         [named(place, units.variables), name, symbols[name], uncertain(value, sigma), f"{sigma:.2g}"]
@@ -40,6 +39,8 @@ def predict(
         for name, value, sigma in zip(schedule.names, mean, std, strict=True)
     ]
     print_table(["position", "parameter", "unit", "mean", "std"], rows, text_columns=3)
+    if not was_visited(schedule) and any(axis.cogging or axis.friction for axis in schedule.drive.forces):
+        say("Cogging or friction was learned too, and these gains need it. `gpsnap export` writes the whole force.")
     for place, beyond in zip(places, outside, strict=True):
         if beyond:
             say(f"Note: {named(place, units.variables)} lies outside the trained range.", error=True)

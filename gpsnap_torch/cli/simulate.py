@@ -28,25 +28,25 @@ def run(
     from rich.progress import MofNCompleteColumn, Progress
 
     from gpsnap_torch import Trial, run_campaign
-    from gpsnap_torch.cli.summary import in_brief, print_figures, print_verdict
+    from gpsnap_torch.cli.summary import in_brief, last_measured, print_figures, print_verdict
     from gpsnap_torch.config import read_config
     from gpsnap_torch.io.report.campaign import write_evidence
     from gpsnap_torch.io.report.evidence import Evidence
     from gpsnap_torch.io.writers import write_json
-    from gpsnap_torch.merit import Gauge
 
     config, folder = read_config(source), out or _new_folder(Path(source).stem)
     campaign, machine = _start(folder, config, device)
     write_json(folder / SIMULATION, config.model_dump(mode="json", exclude_defaults=True))
-    gauge = Gauge.from_config(config, campaign.basis.axes, campaign.reference.position.cpu())
+    gauge = campaign.definition.gauge
 
     columns = *Progress.get_default_columns()[:2], MofNCompleteColumn()
     with Progress(*columns, console=Console(), transient=True, disable=not sys.stdout.isatty()) as progress:
         task = progress.add_task("Learning", total=config.learning.max_trials)
 
         def show(trial: Trial) -> None:
-            figures = gauge.measure(campaign.results[-1].error.cpu(), trial.reference)
-            say(f"trial {trial.number:3d}  {in_brief(gauge, figures)}  at {gauge.units.place(trial.position.tolist())}")
+            where = "from" if campaign.definition.touring else "at"
+            figures, place = in_brief(gauge, last_measured(gauge, campaign)), gauge.units.place(trial.position.tolist())
+            say(f"trial {trial.number:3d}  {figures}  {where} {place}")
             progress.advance(task)
 
         run_campaign(campaign, machine, show)

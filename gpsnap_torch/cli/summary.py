@@ -1,18 +1,42 @@
-"""Errors and what is predicted of them, as the commands print them. This module does not use torch."""
+"""Trials, their errors and what is predicted, as the commands print them. This module does not use torch."""
 
 import shutil
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from gpsnap_torch.cli.output import print_table, say
+from gpsnap_torch.cli.output import named, print_table, say
 from gpsnap_torch.learners.assessment import Assessment
+from gpsnap_torch.merit.figures import moves
 from gpsnap_torch.merit.gauge import HEADINGS, Figures, Gauge
 from gpsnap_torch.merit.outlook import outlook
-from gpsnap_torch.merit.wording import percent
+from gpsnap_torch.merit.wording import counted, percent, quantity
 
 if TYPE_CHECKING:
+    from gpsnap_torch import Campaign, Trial
     from gpsnap_torch.io.report.page import Verdict
+
+
+def print_trial(campaign: "Campaign", trial: "Trial") -> None:
+    """What the machine is about to do."""
+    basis, units, step = campaign.basis, campaign.definition.gauge.units, campaign.config.sample_time
+    setpoint, start = trial.reference.numpy(), trial.position.tolist()
+    say(f"Trial {trial.number} of at most {campaign.config.learning.max_trials}")
+    say(f"  position:   {named(start, units.variables)}")
+    if touring := campaign.definition.touring:  # its force is in the file alone, since the parameters vary on the way
+        for (axis, unit), track, k in zip(units.axes.items(), setpoint.T, touring.scope.along, strict=True):
+            ends = (
+                quantity(round(end + (0.0 if k is None else start[k]), 9), unit) for end in (track.min(), track.max())
+            )
+            count, relative = counted(len(moves(track, step)), "move"), " of its start" * (k is None)
+            say(f"  tour:       {count} of {axis} between {' and '.join(ends)}{relative}")
+    else:
+        say(f"  parameters: {named(trial.parameters.tolist(), units.parameters(basis), 9)}")
+    peaks = zip(basis.axes, trial.feedforward.abs().amax(0).tolist(), strict=True)
+    say(f"  duration:   {quantity(len(setpoint) * step, 's')}")
+    say(f"  peak force: {', '.join(f'{axis} = {quantity(peak, units.force(axis))}' for axis, peak in peaks)}")
+    for position in trial.upcoming.tolist():
+        say(f"  later:      {named(position, units.variables)}")
 
 
 def print_figures(
@@ -27,6 +51,12 @@ def print_figures(
     ]
     print_table([*headings, *["axis"] * several, *HEADINGS], rows, text_columns=text_columns)
     say(gauge.conditions())
+
+
+def last_measured(gauge: Gauge, campaign: "Campaign") -> Figures:
+    """Of the trial that was just told, without a tour's run-in."""
+    result = campaign.results[-1]
+    return gauge.measure(result.error[result.run_in :].cpu(), result.reference.position[result.run_in :].cpu())
 
 
 def in_brief(gauge: Gauge, figures: Figures) -> str:

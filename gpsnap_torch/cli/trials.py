@@ -8,7 +8,8 @@ import typer
 
 from gpsnap_torch.cli.exchange import Format, TrialFormat, next_trial, tell_logs, write_trial
 from gpsnap_torch.cli.folder import CONFIG, Device, Folder, OtherConfig, as_edited, open_or_start
-from gpsnap_torch.cli.output import Json, named, print_json, say, typed
+from gpsnap_torch.cli.model import show_fit
+from gpsnap_torch.cli.output import Json, print_json, say, typed
 from gpsnap_torch.errors import InputError
 
 
@@ -41,8 +42,7 @@ def ask(
     as_json: Json = False,
 ) -> None:
     """Write the next trial to DIR/asked. It stays the same until it is told. The first call starts the campaign."""
-    from gpsnap_torch.merit.units import Units
-    from gpsnap_torch.merit.wording import quantity
+    from gpsnap_torch.cli.summary import print_trial
 
     campaign = open_or_start(folder, config, device)
     if (trial := next_trial(campaign)) is None:
@@ -50,6 +50,7 @@ def ask(
             return print_json({"trial": None, "finished": campaign.finished})
         return say(f"The campaign is over: {campaign.finished}. Next: gpsnap report {typed(folder)}")
     files, basis = write_trial(folder, campaign, trial, file_format), campaign.basis
+    model = show_fit(folder, campaign, quiet=as_json)
     if as_json:
         return print_json(
             {
@@ -60,16 +61,9 @@ def ask(
                 "files": list(map(str, files)),
                 "finished": None,
             }
+            | model
         )
-    units, peaks = Units.from_config(campaign.config, basis.axes), trial.feedforward.abs().amax(0).tolist()
-    forces = [f"{axis} = {quantity(peak, units.force(axis))}" for axis, peak in zip(basis.axes, peaks, strict=True)]
-    say(f"Trial {trial.number} of at most {campaign.config.learning.max_trials}")
-    say(f"  position:   {named(trial.position.tolist(), units.variables)}")
-    say(f"  duration:   {quantity(len(trial.reference) * campaign.config.sample_time, 's')}")
-    say(f"  parameters: {named(trial.parameters.tolist(), units.parameters(basis), 9)}")
-    say(f"  peak force: {', '.join(forces)}")
-    for position in trial.upcoming.tolist():
-        say(f"  later:      {named(position, units.variables)}")
+    print_trial(campaign, trial)
     say(f"Run {files[0]} from that position, then: gpsnap tell {typed(folder)} LOG")
 
 
@@ -83,7 +77,7 @@ def tell(
 ) -> None:
     """Record the trial that was asked for. A log that is refused changes nothing."""
     from gpsnap_torch import Campaign
-    from gpsnap_torch.cli.summary import print_assessment, print_figures
+    from gpsnap_torch.cli.summary import last_measured, print_assessment, print_figures
     from gpsnap_torch.merit import Gauge
 
     campaign = Campaign.open(folder)
@@ -97,7 +91,7 @@ def tell(
     gauge = Gauge.from_config(config, campaign.basis.axes, campaign.reference.position)
     errors = tell_logs(campaign, trial, logs, config.log, accept)
     say(f"Trial {trial.number} recorded. Measured error:")
-    print_figures(gauge, [], [([], gauge.measure(errors.mean(0), trial.reference))])
+    print_figures(gauge, [], [([], last_measured(gauge, campaign))])
     if len(logs) > 1:
         say(f"Averaged {len(logs)} logs. Noise in each: {gauge.each(errors.var(0, ddof=1).mean(0) ** 0.5)} RMS.")
     with suppress(InputError):  # the trial is recorded, even if a kernel of the user's own is missing here

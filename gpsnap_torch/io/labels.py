@@ -1,25 +1,34 @@
-"""The units of a schedule, which may have no configuration to state them, and even no basis."""
+"""What to call the parts of a schedule, which may have no configuration to state units, and even no basis."""
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.merit.units import Units
-from gpsnap_torch.motion import Basis
+from gpsnap_torch.schedule.drive import Drive
 from gpsnap_torch.schedule.schedule import Schedule
 
 
 def units_of(schedule: Schedule) -> Units:
     """As far as its names tell."""
-    basis = _basis(schedule)
-    return Units.guess(basis.axes if basis else ["x"], schedule.variables)
+    drive = _drive(schedule)
+    along = (
+        [None if axis.variable is None else schedule.variables[axis.variable] for axis in drive.forces] if drive else []
+    )
+    return Units.guess(drive.basis.axes if drive else ["x"], schedule.variables, along=along)
 
 
 def parameter_units(schedule: Schedule, units: Units) -> dict[str, str]:
     """By name, with "" where the unit is unknown."""
-    basis = _basis(schedule)
-    return dict.fromkeys(schedule.names, "") | (units.parameters(basis) if basis else {})
+    drive = _drive(schedule)
+    return dict.fromkeys(schedule.names, "") | (units.parameters(drive.basis) if drive else {})
 
 
-def _basis(schedule: Schedule) -> Basis | None:
+def was_visited(schedule: Schedule) -> bool:
+    """Whether its `positions` are places where trials ran, and not the nodes of a fit to tours or logs."""
+    drive = _drive(schedule)
+    return not (drive and drive.forces)
+
+
+def _drive(schedule: Schedule) -> Drive | None:
     try:
-        return schedule.drive.basis
+        return schedule.drive
     except InputError:
         return None

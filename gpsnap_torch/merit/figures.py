@@ -41,6 +41,11 @@ def rests(reference: np.ndarray, sample_time: float) -> list[list[slice]]:
     return [[slice(a, b + 1) for a, b in own if b - a >= _shortest_rest(sample_time)] for own in spans]
 
 
+def run_in(tour: np.ndarray, sample_time: float) -> int:
+    """The samples before any axis starts its second move. In them, the states that a tour began with fade."""
+    return int(min((start for setpoint in tour.T for start in moves(setpoint, sample_time)[1:2, 0]), default=0))
+
+
 def settling_time(error: np.ndarray, reference: np.ndarray, band: np.ndarray, sample_time: float) -> np.ndarray:
     """The longest time from the end of a move until |e| stays within `band` `(axes,)`, in seconds, `(axes,)`.
 

@@ -84,9 +84,9 @@ class Gauge:
     def from_config(cls, config: Config, axes: Sequence[str], reference: ArrayLike) -> "Gauge":
         """The gauge of a campaign, whose typical move is `reference` `(samples, axes)`."""
         setpoint = np.asarray(reference, float)
-        table = getattr(config, "specification", None)
-        gauge = cls(config.sample_time, np.ptp(setpoint, axis=0), Units.from_config(config, axes), table)
-        if "settling_time" in gauge.limits and not getattr(config.reference, "along", None):
+        gauge = cls(config.sample_time, np.ptp(setpoint, axis=0), Units.from_config(config, axes), config.specification)
+        tours = "friction" in config.learning.basis or (config.reference and any(config.reference.along or []))
+        if "settling_time" in gauge.limits and not tours:  # a tour has rests of its own
             rests = figures.rests(setpoint, config.sample_time)
             for axis, own, limit, travel in zip(axes, rests, gauge.limits["settling_time"], setpoint.T, strict=True):
                 longest = max((span.stop - span.start for span in own), default=0) * config.sample_time

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 from gpsnap_torch.config import Config
@@ -30,32 +31,39 @@ class Units:
     variables: Mapping[str, str]
 
     @classmethod
-    def guess(cls, axes: Sequence[str], variables: Sequence[str] = (), known: Mapping[str, str] = {}) -> "Units":
-        """What is not `known` follows from the name: "yaw" turns, a "payload" is a mass, and other axes are linear."""
-        return cls(
-            {name: known.get(name) or ("rad" if _by_name(name) == "rad" else "m") for name in axes},
-            {name: known.get(name, _by_name(name)) for name in variables},
-        )
+    def guess(
+        cls,
+        axes: Sequence[str],
+        variables: Sequence[str] = (),
+        known: Mapping[str, str] = {},
+        along: Sequence[str | None] = (),
+    ) -> "Units":
+        """What is not `known` follows from the name: "yaw" turns, a "payload" is a mass, and other axes are linear.
+
+        An axis shares its unit with the variable that it travels `along`.
+        """
+        of_axes, of_variables = {}, {name: known.get(name, _by_name(name)) for name in variables}
+        for axis, variable in zip_longest(axes, along[: len(axes)], fillvalue=None):
+            names = [name for name in (axis, variable) if name]
+            hints = [known[name] for name in names if name in known][:1] or map(_by_name, names)
+            of_axes[names[0]] = "rad" if "rad" in hints else "m"
+            of_variables |= {variable: of_axes[names[0]]} if variable else {}
+        return cls(of_axes, of_variables)
 
     @classmethod
     def from_config(cls, config: Config, axes: Sequence[str]) -> "Units":
-        """`[units]` comes first, then the kind of `[log] unit`, then the names. `along` shares its axis's unit."""
-        stated: Mapping[str, str] = getattr(config, "units", {})
-        for name, unit in stated.items():
+        """`[units]` comes first, then the kind of `[log] unit`, then the names."""
+        along = (config.reference and config.reference.along) or []
+        for name, unit in config.units.items():
             if name not in (*axes, *config.positions):
                 raise InputError(f"units: {name!r} is no axis or variable; {suggest(name, [*axes, *config.positions])}")
-            if name in axes and unit not in ("m", "rad"):
+            if name in (*axes, *along) and unit not in ("m", "rad"):
                 raise InputError(f"units.{name}: an axis is in 'm' or 'rad', got {unit!r}; prefixes are chosen to fit.")
         logged = [config.log.unit] * len(axes) if isinstance(config.log.unit, str) else config.log.unit or []
         kinds = {axis: parse_unit(unit, MOTION) for axis, unit in zip(axes, logged, strict=False)}
         known = {axis: "rad" if u.kind == "angle" else "m" for axis, u in kinds.items() if u and u.kind != "count"}
-        known |= stated
-        for axis, variable in zip(axes, getattr(config.reference, "along", None) or [], strict=False):
-            if variable:
-                hints = [stated.get(axis), stated.get(variable), known.get(axis), _by_name(axis), _by_name(variable)]
-                told = next(filter(None, hints[:3]), None)
-                known[axis] = known[variable] = "rad" if "rad" in ([told] if told else hints) else "m"
-        return cls.guess(axes, list(config.positions), known)
+        known |= {axis: config.units[name] for axis, name in zip(axes, along, strict=False) if name in config.units}
+        return cls.guess(axes, list(config.positions), known | config.units, along)
 
     def force(self, axis: str) -> str:
         return "N·m" if self.axes[axis] == "rad" else "N"

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 _SMALL = {-9: "n", -6: "µ", -3: "m", 0: ""}
 _PREFIXES = {"m": _SMALL, "rad": _SMALL, "s": {-6: "µ", -3: "m", 0: ""}, "Hz": {0: "", 3: "k"}}
-_PREFIXES |= dict.fromkeys(["N", "N·m"], _SMALL | {3: "k"})
+_PREFIXES |= dict.fromkeys(["m/s", "rad/s"], _SMALL) | dict.fromkeys(["N", "N·m"], _SMALL | {3: "k"})
 
 
 def number(value: float) -> str:

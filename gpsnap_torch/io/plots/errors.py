@@ -17,10 +17,11 @@ from gpsnap_torch.tensors import ArrayLike, as_tensor
 def plot_convergence(ax: Axes, campaign: Campaign, axis: str | None = None, *, units: Units | None = None) -> None:
     """The measured error of every trial, of one axis or weighted over all; a line joins those at one position."""
     results, config, k = campaign.results, campaign.config, index_of(axis, campaign.basis.axes)
-    touring = bool(config.reference and any(config.reference.along or []))
+    touring = campaign.definition.touring
     for visit in [results] if touring else visits(results):
-        norms = [campaign.definition.problem.norm(r.error) if axis is None else r.error[:, k].norm() for r in visit]
-        sizes = [_size(norm, len(result.error), units) for norm, result in zip(norms, visit, strict=True)]
+        errors = [result.error[result.run_in :] for result in visit]
+        norms = [campaign.definition.problem.norm(error) if axis is None else error[:, k].norm() for error in errors]
+        sizes = [_size(norm, len(error), units) for norm, error in zip(norms, errors, strict=True)]
         ax.semilogy([result.number for result in visit], sizes, "o-", color="C0", markersize=4)
     if config.learning.method == "adaptive" and axis is None and not touring:
         best = campaign.schedule().tracking_error(torch.stack([result.position for result in results]))[1]

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.io.labels import parameter_units, units_of
+from gpsnap_torch.io.labels import parameter_units, units_of, was_visited
 from gpsnap_torch.io.plots.dressing import count_along, host, index_of, label, legend_above, literal, number_points
 from gpsnap_torch.merit.units import Units
 from gpsnap_torch.schedule.schedule import Schedule
@@ -23,7 +23,7 @@ def plot_schedule(
     ax.plot(x, mean, label="mean")
     ax.fill_between(x, mean - 2 * std, mean + 2 * std, alpha=0.25, linewidth=0, label="±2σ")
     ax.margins(y=0.1)
-    if len(schedule.variables) == 1:
+    if len(schedule.variables) == 1 and was_visited(schedule):
         number_points(ax, host(schedule.positions[:, 0]), host(schedule.values[:, k]), "C3")
     label(ax.xaxis, schedule.variables[v], units.variables[schedule.variables[v]])
     label(ax.yaxis, schedule.names[k], parameter_units(schedule, units)[schedule.names[k]])
@@ -48,7 +48,7 @@ def plot_map(
     label(bar.ax.yaxis, "σ of " * std + schedule.names[k], parameter_units(schedule, units)[schedule.names[k]])
     ax.set_title(bar.ax.get_ylabel(), fontsize="medium")
     bar.set_label("")
-    if std:
+    if std and was_visited(schedule):
         number_points(ax, host(schedule.positions[:, 0]), host(schedule.positions[:, 1]), "black")
     for axis, name in zip((ax.xaxis, ax.yaxis), schedule.variables, strict=False):
         label(axis, name, units.variables[name])

@@ -65,7 +65,8 @@ def _before_and_after(evidence: Evidence) -> Iterator[Block]:
     measured = {errors.label: errors for errors in (evidence.first, evidence.again, evidence.latest) if errors}
     predicted = [evidence.predicted] if evidence.predicted else []
     remarks = [_KINDS[kind] for kind in simulated if kind in _KINDS]
-    remarks += ["Figures that are not measured are the worst over the range."] * bool(simulated or evidence.predicted)
+    remarks += ["Figures that are not measured are the worst over the range."] * bool(simulated or predicted)
+    remarks += ["A tour's slow first move is not scored."] * evidence.touring
     yield parts.figure_table([*measured.values(), *predicted, *simulated.values()], " ".join(remarks))
     yield from parts.stage_tables(evidence.gauge, evidence.assessment.stages)
     if simulated:
@@ -127,6 +128,8 @@ def _responses(evidence: Evidence) -> Iterator[Block]:
 
 
 def _values(evidence: Evidence) -> Iterator[Block]:
+    if evidence.touring:
+        return
     schedule, units = evidence.schedule, evidence.gauge.units
     places = [list(map(quantity, place, units.variables.values())) for place in schedule.positions.tolist()]
     spreads = schedule.predict(schedule.positions).std.tolist()

@@ -8,7 +8,7 @@ from gpsnap_torch.campaign.campaign import Campaign
 from gpsnap_torch.definition.records import Result, visits
 from gpsnap_torch.io.plots.dressing import host
 from gpsnap_torch.io.report.verdict import Errors
-from gpsnap_torch.merit import Gauge
+from gpsnap_torch.merit.gauge import Trace
 from gpsnap_torch.simulation.comparison import compare
 from gpsnap_torch.simulation.machine import SimulatedMachine
 
@@ -21,14 +21,11 @@ class Evidence:
     def __init__(self, campaign: Campaign, machine: SimulatedMachine | None = None) -> None:
         self.campaign, self.machine = campaign, machine
         self.schedule, self.results, self.assessment = campaign.schedule(), campaign.results, campaign.assess()
-        self.gauge = Gauge.from_config(campaign.config, campaign.basis.axes, host(campaign.reference.position))
+        self.gauge, self.touring = campaign.definition.gauge, campaign.definition.touring is not None
         self.comparison = compare(campaign, machine) if machine else None
-        self.touring = bool(campaign.config.reference and any(campaign.config.reference.along or []))
 
     def measured(self, result: Result) -> Errors:
-        reference = getattr(result, "reference", None) or self.campaign.reference
-        trace = host(result.error), host(reference.position)
-        return Errors(f"trial {result.number}", "measured", [trace], self.gauge)
+        return Errors(f"trial {result.number}", "measured", [_scored(result)], self.gauge)
 
     @cached_property
     def first(self) -> Errors:
@@ -51,7 +48,7 @@ class Evidence:
         later = visits(self.results)[len(visits(self.results)) // 2 :]
         if self.touring or len(later) == 1:
             return self.latest
-        traces = [self.measured(self._best(visit)).traces[0] for visit in later]
+        traces = [_scored(self._best(visit)) for visit in later]
         return Errors(f"the last {len(later)} positions", "measured", traces, self.gauge)
 
     @cached_property
@@ -93,3 +90,7 @@ class Evidence:
 
     def _best(self, results: list[Result]) -> Result:
         return min(results, key=lambda result: self.campaign.definition.problem.norm(result.error).item())
+
+
+def _scored(result: Result) -> Trace:
+    return host(result.error[result.run_in :]), host(result.reference.position[result.run_in :])

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from gpsnap_torch.campaign.placement import survey
 from gpsnap_torch.io.report import verdict
 from gpsnap_torch.io.report.evidence import Evidence
@@ -17,8 +19,9 @@ _NOT_LINEAR = (
 
 def campaign_verdict(evidence: Evidence) -> Verdict:
     campaign = evidence.campaign
-    now = evidence.predicted or evidence.recent
-    limits, advice = verdict.limits(now, campaign.model, campaign.basis.terms)
+    # Once tours have little left to learn, the last one shows the schedule's error better than any prediction.
+    now = evidence.recent if _has_run(evidence) else evidence.predicted or evidence.recent
+    limits, advice = verdict.limits(now, campaign.model, campaign.config.learning.basis)
     held = [evidence.simulated.get("scheduled"), evidence.latest, evidence.predicted]
     findings = {
         "Specification": [sentence for errors in held if errors for sentence in verdict.specification(errors)],
@@ -30,13 +33,17 @@ def campaign_verdict(evidence: Evidence) -> Verdict:
     return Verdict(list(_headlines(evidence)), findings, list(_warnings(evidence)))
 
 
+def _has_run(evidence: Evidence) -> bool:
+    return evidence.touring and evidence.assessment.gain is not None and len(evidence.results) > 2
+
+
 def _headlines(evidence: Evidence) -> Iterator[Headline]:
     if simulated := evidence.simulated:
         yield verdict.headline(next(iter(simulated.values())), simulated["scheduled"], ", each at its worst position")
     place = evidence.gauge.units.place(evidence.results[0].position.tolist())
     yield verdict.headline(evidence.first, evidence.again, "" if evidence.touring else f", at {place}")
     if evidence.predicted and not simulated:
-        yield verdict.headline(evidence.first, evidence.predicted, ", at its worst")
+        yield verdict.headline(evidence.first, evidence.predicted, ", at its worst" * (not evidence.touring))
 
 
 def _warnings(evidence: Evidence) -> Iterator[str]:
@@ -54,6 +61,9 @@ def _sureness(evidence: Evidence) -> Iterator[str]:
         *_, error = assessment.stages.values()
         doubt = "" if assessment.doubt is None else f", give or take {percent(assessment.doubt)}"
         yield f"On data left out of the fit, the predicted RMS error is {evidence.gauge.each(error)}{doubt}."
+        measured = evidence.latest.figures.rms
+        if _has_run(evidence) and (measured > 2 * np.array(error)).any():
+            yield f"But the last tour measured {evidence.gauge.each(measured)}, so expect about that on the machine."
     else:
         yield "The schedule's error has not been checked on data left out of the fit."
     if len(schedule.positions) > 2 and not evidence.touring:

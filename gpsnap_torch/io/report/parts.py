@@ -5,14 +5,16 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpsnap_torch.io.labels import parameter_units
-from gpsnap_torch.io.plots import plot_map, plot_schedule, plot_traces
+from gpsnap_torch.io.labels import parameter_units, was_visited
+from gpsnap_torch.io.plots import plot_cogging, plot_friction, plot_map, plot_schedule, plot_traces
+from gpsnap_torch.io.plots.dressing import host
+from gpsnap_torch.io.plots.parameters import line_along
 from gpsnap_torch.io.plots.signals import plot_spectrum
 from gpsnap_torch.io.report.page import Picture, Table, picture
 from gpsnap_torch.io.report.verdict import Errors, change
 from gpsnap_torch.merit.gauge import FIGURES, HEADINGS, Gauge
 from gpsnap_torch.merit.units import Units
-from gpsnap_torch.merit.wording import quantity
+from gpsnap_torch.merit.wording import listed, quantity
 from gpsnap_torch.schedule.schedule import Schedule
 
 _LINES = {"measured": "-", "predicted": "--", "simulated": "-"}
@@ -59,23 +61,41 @@ def error_pictures(entries: Sequence[Errors]) -> Iterator[Picture]:
 
 
 def schedule_pictures(schedule: Schedule, units: Units) -> Iterator[Picture]:
-    """Each parameter over position, snap first. The preview parameters are many, and have no picture."""
+    """Cogging, friction, and each parameter over position, snap first. The many of preview have no picture."""
+    yield from _forces(schedule, units)
     columns, symbols = schedule.drive.basis.columns, parameter_units(schedule, units)
     spread = schedule.predict(schedule.positions).std.median(0).values.tolist()
     for k, column in sorted(enumerate(columns), key=lambda entry: entry[1].term != "snap"):
-        name = f"δ, the {column.name} parameter" if column.name == "snap" else column.name
+        name = "δ, the snap parameter," if column.name == "snap" else f"The {column.name} parameter"
         if column.term == "preview":
             continue
         if len(schedule.variables) == 2:
-            yield picture(f"{name}: mean.", plot_map, schedule, column.name, units=units)
-            caption = f"{name}: σ, and the positions, the early ones numbered in order."
-            yield picture(caption, plot_map, schedule, column.name, std=True, units=units)
+            yield picture(f"{name} over the range.", plot_map, schedule, column.name, units=units)
+            caption = "Its σ" + ", and the positions, the early ones numbered in order" * was_visited(schedule)
+            yield picture(f"{caption}.", plot_map, schedule, column.name, std=True, units=units)
             continue
         for variable in schedule.variables:
             others = ", the other variables at mid-range" * (len(schedule.variables) > 1)
-            caption = f"{name}, over {variable}{others}. Where it was learned, σ is about "
-            caption += f"{quantity(spread[k], symbols[column.name])}."
+            caption = f"{name} over {variable}{others}. Its σ is about {quantity(spread[k], symbols[column.name])}."
             yield picture(caption, plot_schedule, schedule, column.name, variable, units=units)
+
+
+def _forces(schedule: Schedule, units: Units) -> Iterator[Picture]:
+    for (axis, unit), forces in zip(units.axes.items(), schedule.drive.forces, strict=False):
+        of_axis = f" of {axis}" * (len(units.axes) > 1)
+        if forces.cogging and forces.variable is not None:
+            sizes = abs(forces.waves(host(line_along(schedule, forces.variable)))).mean(0)
+            waves = [
+                f"{quantity(period, unit)} ({quantity(size, units.force(axis))})"
+                for period, size in zip(forces.cogging.periods, sizes, strict=True)
+            ]
+            found = f"Periods, with their mean amplitudes: {listed(waves)}." if waves else "No period was found."
+            yield picture(f"Cogging and cable force{of_axis}. {found}", plot_cogging, schedule, axis, units=units)
+        if forces.friction:
+            caption = f"Friction{of_axis} at a steady speed in mid-range, with the velocity term."
+            yield picture(caption, plot_friction, schedule, axis, units=units)
+            caption = f"Friction{of_axis} as it builds up after a slow reversal."
+            yield picture(caption, plot_friction, schedule, axis, presliding=True, units=units)
 
 
 def _style(entries: Sequence[Errors], index: int) -> dict[str, str]:
