@@ -2,8 +2,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gpsnap_torch import InputError
+from gpsnap_torch.config import read_config
+from gpsnap_torch.merit import Gauge
 from gpsnap_torch.merit.units import Units
 from gpsnap_torch.merit.wording import quantity, times
+
+BARE = {"sample_time": 1e-3, "positions": {"q": [0.0, 1.0]}}
+ALONG = dict.fromkeys(["distance", "velocity", "acceleration", "jerk", "snap"], 0.1) | {"along": "q"}
 
 
 @pytest.mark.parametrize(
@@ -45,3 +51,33 @@ def test_units_follow_from_names():
     )
     entries = [("acceleration", 0, 0), ("jerk", 0, 1), ("snap", 1, 1), ("velocity", 1, 0), ("coulomb", 1, 1), ("own",)]
     assert [units.parameter(*entry) for entry in entries] == ["kg", "kg·m·s", "kg·m²·s²", "N·m·s/m", "N·m", ""]
+
+
+@pytest.mark.parametrize(
+    ("tables", "axis", "variable"),
+    [
+        ({}, "m", ""),
+        ({"log": {"unit": "deg"}}, "rad", ""),
+        ({"log": {"unit": "deg"}, "units": {"x": "m", "q": "K"}}, "m", "K"),
+        ({"log": {"unit": "urad"}, "reference": ALONG}, "rad", "rad"),
+        ({"log": {"unit": "mm"}, "units": {"q": "rad"}, "reference": ALONG}, "rad", "rad"),
+        ({"reference": ALONG}, "m", "m"),
+    ],
+)
+def test_what_the_configuration_says_of_units_comes_first(tables, axis, variable):
+    assert Units.from_config(read_config(BARE | tables), ["x"]) == Units({"x": axis}, {"q": variable})
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"units": {"x": "mm"}}, "an axis is in 'm' or 'rad'"),
+        ({"units": {"Q": "m"}}, "did you mean 'q'"),
+        ({"specification": {"settling_time": 0.1}}, "needs band"),
+        ({"specification": {"moving_average": 1e-6}}, "need window"),
+        ({"specification": {"settling_time": 0.1, "band": 1e-6}}, "longer reference.settle"),
+    ],
+)
+def test_a_specification_that_cannot_be_checked_is_refused(tables, message):
+    with pytest.raises(InputError, match=message):
+        Gauge.from_config(read_config(BARE | tables), ["x"], [[min(k, 50.0)] for k in range(100)])

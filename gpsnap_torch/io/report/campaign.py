@@ -65,8 +65,9 @@ def _before_and_after(evidence: Evidence) -> Iterator[Block]:
     measured = {errors.label: errors for errors in (evidence.first, evidence.again, evidence.latest) if errors}
     predicted = [evidence.predicted] if evidence.predicted else []
     remarks = [_KINDS[kind] for kind in simulated if kind in _KINDS]
-    remarks += ["Figures that are not measured are the worst over the range."] * bool(simulated or predicted)
-    remarks += ["A tour's slow first move is not scored."] * evidence.touring
+    worst = ["simulated"] * bool(simulated) + ["predicted"] * (bool(predicted) and not evidence.touring)
+    remarks += [f"{listed(worst).capitalize()} figures are the worst over the range."] * bool(worst)
+    remarks += ["The prediction is for the last tour. A tour's slow first move is not scored."] * evidence.touring
     yield parts.figure_table([*measured.values(), *predicted, *simulated.values()], " ".join(remarks))
     yield from parts.stage_tables(evidence.gauge, evidence.assessment.stages)
     if simulated:
