@@ -19,6 +19,7 @@ from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
 from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.schedule.drive import Drive, recorded_terms
+from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.tensors import as_tensor
 
 _KIND = "gpsnap_torch schedule"
@@ -28,7 +29,7 @@ Built = TypeVar("Built")
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """Everything about a schedule that does not come from trials; the fields are those of `Schedule.fit`."""
+    """Everything about a schedule that is not fitted. All but the `forecast` are the arguments of `Schedule.fit`."""
 
     names: tuple[str, ...]
     variables: tuple[str, ...]
@@ -37,6 +38,7 @@ class Setup:
     mean: str
     constant: tuple[str, ...]
     drive: Drive | None
+    forecast: Forecast | None = None
 
 
 def save(path: str | PathLike[str], data: Observations, setup: Setup, state: dict[str, Any]) -> None:
@@ -50,6 +52,7 @@ def save(path: str | PathLike[str], data: Observations, setup: Setup, state: dic
         "drive": setup.drive and _drive_to_json(setup.drive),
         "observations": {field.name: _listed(getattr(data, field.name)) for field in fields(data)},
         "fit": state,
+        "forecast": setup.forecast and setup.forecast.to_json(),
     }
     write_document(path, _KIND, _VERSION, body)
 
@@ -81,7 +84,8 @@ def load(
             basis, reference, tensor(stored["force_limit"]), tuple(map(_forces_from_json, stored.get("forces", ())))
         )
     names, variables, constant = (tuple(body[key]) for key in ("names", "variables", "constant"))
-    setup = Setup(names, variables, tensor(body["bounds"]), body["kernel"] or kernel, body["mean"], constant, drive)
+    bounds, forecast = tensor(body["bounds"]), body.get("forecast") and Forecast.from_json(body["forecast"])
+    setup = Setup(names, variables, bounds, body["kernel"] or kernel, body["mean"], constant, drive, forecast)
     data = Observations(**{name: tensor(value) for name, value in body["observations"].items()})
     try:
         return build(data, setup, body["fit"])
