@@ -259,6 +259,7 @@ def test_tours(tmp_path, sizes):
         (whole[: len(approach) + len(plan) - 40], "too short: it lacks the last 40 "),
         (whole[:9000], f"too short: it lacks the last {len(approach) + len(plan) - 9000} "),
         (plan[:200], "too short, 200 of"),
+        (plan[:340], "too short"),
         (plan[5000:], "starts late: it lacks the first 5000 "),
         (stopped, r"cut short: the reference stops at sample \d+, in move 1\d of 25"),
         (np.r_[stopped[: middle + 500], whole[middle:]], "leaves the planned tour.*paused"),

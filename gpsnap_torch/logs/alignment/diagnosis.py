@@ -77,6 +77,8 @@ def _other_tour(trace: Array, plan: Array, timed: bool) -> str:
         apart = np.abs(window - part - window[0] + part[0]) > limit
         best = max(best, (int(np.argmax(np.append(apart, True))), start))
     index, start = best
+    if not index and len(trace) <= moves[1].start + len(opening):
+        return f"the recording is too short: it has {len(trace)} of the trial's {len(plan)} samples; record it all."
     if not index:
         return "this is a log of another tour" + ("" if timed else ", or one not at the servo rate") + f"; {_RERUN}"
     where = f"at sample {start + index}, in move {sum(move.start <= index for move in moves)} of {len(moves)}"
