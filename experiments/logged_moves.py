@@ -10,13 +10,14 @@ from gpsnap_torch import Reference, SimulatedMachine
 from gpsnap_torch.config import read_config
 from gpsnap_torch.definition.controller import build_controller
 from gpsnap_torch.simulation.yardstick import Feedforward
+from gpsnap_torch.tuning.signals import as_reference
 
 Channels: TypeAlias = dict[str, np.ndarray]
 
 
 def machine_of(config: dict[str, Any]) -> SimulatedMachine:
     table = read_config(config)
-    return SimulatedMachine.from_config(config, build_controller(table.controller, table.sample_time))
+    return SimulatedMachine.from_config(config, build_controller(table.controller or [], table.sample_time))
 
 
 def s_curves(config: dict[str, Any], seconds: float, seed: int, limit_jerk: bool = True) -> Reference:
@@ -39,23 +40,14 @@ def s_curves(config: dict[str, Any], seconds: float, seed: int, limit_jerk: bool
         speeds += [speed, np.zeros(round(rng.uniform(0.05, 0.15) / step))]
         place += direction * distance
         direction *= -1 if distance == room else 1
-    return with_derivatives(start + step * np.concatenate(speeds).cumsum()[:, None], step)
-
-
-def with_derivatives(position: np.ndarray, step: float) -> Reference:
-    """By central differences."""
-    padded = np.pad(position, ((2, 2), (0, 0)), "edge")
-    second = np.diff(padded, 2, axis=0) / step**2
-    velocity, jerk = (padded[3:-1] - padded[1:-3]) / (2 * step), (second[2:] - second[:-2]) / (2 * step)
-    signals = position, velocity, second[1:-1], jerk, np.diff(second, 2, axis=0) / step**2
-    return Reference(*map(torch.from_numpy, signals), step)
+    return as_reference(start + step * np.concatenate(speeds).cumsum()[:, None], step)
 
 
 def record(
     machine: SimulatedMachine, path: Reference, feedforward: Feedforward | None = None, seed: int = 0
 ) -> Channels:
     """The channels of a one-axis log, by name, for a `feedforward` given as a function of path and move."""
-    force = torch.zeros_like(path.position) if feedforward is None else feedforward(path, path)
+    force = torch.zeros_like(path.position) if feedforward is None else torch.as_tensor(feedforward(path, path))
     log = machine.run(path.position[0], path.position, force, seed=seed)
     signals = {"setpoint": path.position, "position": log.position, "force": log.force, "feedforward": force}
     return {"time": path.time.numpy()} | {name: signal[:, 0].numpy() for name, signal in signals.items()}
@@ -64,7 +56,7 @@ def record(
 def save(channels: Channels, path: Path) -> Path:
     """As NumPy's archive or, by the suffix, as text."""
     if Path(path).suffix == ".npz":
-        np.savez(path, **channels)
+        np.savez(path, allow_pickle=False, **channels)
     else:
         np.savetxt(path, np.column_stack([*channels.values()]), "%.12g", ",", header=",".join(channels), comments="")
     return path

@@ -6,11 +6,12 @@ from typing import Annotated
 import typer
 
 from gpsnap_torch import __version__
-from gpsnap_torch.cli import auto, export, logs, results, simulate, trials
+from gpsnap_torch.cli import auto, export, learn, logs, results, simulate, trials
 from gpsnap_torch.cli.output import say
 from gpsnap_torch.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(learn.learn)
 for running in (simulate.run, trials.init, trials.ask, trials.tell, auto.auto, trials.status, trials.undo):
     app.command()(running)
 app.command(context_settings={"ignore_unknown_options": True})(results.predict)  # −0.3 is a position, not an option

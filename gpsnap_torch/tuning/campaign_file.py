@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from gpsnap_torch.files import write_text
+from gpsnap_torch.limits import MAX_TOUR_SAMPLES
 from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.tuning.loops import ClosedRun
 from gpsnap_torch.tuning.naming import Keys
-from gpsnap_torch.tuning.runs import Layout, Run, for_each_axis
-from gpsnap_torch.tuning.signals import derivatives, smooth
+from gpsnap_torch.tuning.reading import Layout, for_each_axis
+from gpsnap_torch.tuning.runs import Run
+from gpsnap_torch.tuning.signals import TERMS, derivatives, smooth
 
 _RAMP = 0.01  # s; where the drive's planner has no limit on jerk or snap, each ramp takes this long
 _HEADING = "# Written by `gpsnap learn`, which replaces it unless it was edited: "
@@ -20,7 +24,7 @@ _REMARKS = {
     "positions": "the travel that the logs covered; no trial leaves it",
     "reference": "limits that the logs reached",
     "controller": "as the logs show it",
-    "model": "1 / (mass s² + damping s)",
+    "model": "a mass with viscous damping",
 }
 
 
@@ -50,7 +54,31 @@ def motion_keys(runs: list[Run], setpoints: list[Array], axes: list[str], travel
     }
 
 
-def log_keys(run: Run, layout: Layout) -> Keys:
+def campaign_tables(
+    last: ClosedRun, layout: Layout, axes: list[str], motion: Keys, periods: list[float] | None
+) -> Keys:
+    """A whole configuration, with the loop of the `last` run. Its tours are long enough for a slow axis."""
+    run, moves = last.run, motion["reference"]
+    lasts = np.max(
+        np.divide(moves["distance"], moves["velocity"]) + np.divide(moves["velocity"], moves["acceleration"])
+    )
+    longest = min(max(10, math.ceil(16 * lasts)), math.floor(MAX_TOUR_SAMPLES * run.step))
+    learning: Keys = {"basis": [*TERMS[1:], "cogging", "friction"], "max_trials": 6}
+    tables = {
+        "sample_time": run.step,
+        "axes": axes,
+        "positions": motion["positions"],
+        "reference": moves | ({"longest_trial": float(longest)} if longest != 10 else {}),
+        "controller": _rounded(_single(last.controller())),
+        "model": _rounded(last.model),
+        "learning": learning | ({} if periods is None else {"periods": periods}),
+        "units": {axis: "rad" for axis, turns in zip(axes, run.rotary, strict=True) if turns},
+        "log": _log_keys(run, layout),
+    }
+    return {name: table for name, table in tables.items() if table}
+
+
+def _log_keys(run: Run, layout: Layout) -> Keys:
     """`[log]`, for trials that are recorded as these logs were."""
     keys: Keys = {name: getattr(layout, name) for name in ("time", "time_unit", "encoding", "decimal")}
     keys |= {role: _single(run.channels[role]) for role in ("reference", "position", "force")}
@@ -82,6 +110,15 @@ def write_campaign(folder: Path, tables: Mapping[str, Any] | None) -> Path | Non
     text = "\n".join([*lines, "", "[safety]", "# force_limit = 100.0  # on the feedforward; set it for your drive", ""])
     write_text(path, f"{_HEADING}{_digest(text)}\n{text}")
     return path
+
+
+def _rounded(value: Any) -> Any:
+    """To six digits, but for a system by its roots or matrices, whose integrators need them all."""
+    if isinstance(value, dict):
+        return value if {"A", "poles"} & value.keys() else {key: _rounded(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return list(map(_rounded, value))
+    return float(f"{value:.6g}") if isinstance(value, float) else value
 
 
 def _single(values: list[Any]) -> Any:

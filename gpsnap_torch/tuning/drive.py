@@ -4,18 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy.signal import lfilter
 
 from gpsnap_torch.config.controller import Controller
 from gpsnap_torch.definition.controller import setpoint_force
 from gpsnap_torch.logs.channels.log import Array
-from gpsnap_torch.motion import Reference
 from gpsnap_torch.tuning.exact_fit import fit_exactly
 from gpsnap_torch.tuning.feedback import LONGEST_SKEW, Feedback
 from gpsnap_torch.tuning.naming import Keys, named_forms
 from gpsnap_torch.tuning.runs import Run
-from gpsnap_torch.tuning.signals import derivatives, rms, solve, without_rounding
+from gpsnap_torch.tuning.signals import as_reference, rms, solve, without_rounding
 from gpsnap_torch.tuning.smoothed_fit import fit_smoothed
 from gpsnap_torch.tuning.terms import Window, fewest, fit_terms, term_signals
 
@@ -46,10 +44,15 @@ class AxisDrive:
     @property
     def own_force(self) -> Array:
         """What the drive added by itself, `(samples,)`. A remainder counts only if it is known sample by sample."""
-        signals = term_signals(self.run.setpoint[:, self.axis], self.run.step)
         exact = not self.feedback.reach and self.unexplained > _NEGLIGIBLE / 10
-        force = sum((gain * signals[term] for term, gain in self.terms.items()), self.remainder * exact)
-        return force - force[self.run.known].mean() * self.feedback.integrates  # its state passes for an offset
+        level = self.remainder[self.run.known].mean() * self.feedback.integrates  # the integrator's state at the start
+        return self.force_of_terms(self.run) + (self.remainder - level) * exact
+
+    def force_of_terms(self, run: Run) -> Array:
+        """Along the setpoint of any `run`, `(samples,)`. With an integrator, position counts from the mean."""
+        signals = term_signals(run.setpoint[:, self.axis], run.step)
+        signals["position"] = signals["position"] - self.run.setpoint[:, self.axis].mean() * self.feedback.integrates
+        return sum((gain * signals[term] for term, gain in self.terms.items()), np.zeros(len(run.known)))
 
     @property
     def hides_more(self) -> bool:
@@ -84,7 +87,7 @@ def controller_keys(drive: AxisDrive) -> Keys:
     signals = term_signals(setpoint, run.step)
     own = drive.remainder + sum(gain * signals[term] for term, gain in drive.terms.items())
     floor = _NEGLIGIBLE * rms(window(drive.feedback.force(run.error)))
-    move = Reference(*(torch.from_numpy(s[:, None]) for s in derivatives(setpoint, run.step)), run.step)
+    move = as_reference(setpoint[:, None], run.step)
     forms = named_forms(drive.feedback, drive.axis, run.step)
     plain = next(keys for keys in forms if "position_gain" not in keys)
     options = [(plain, drive.terms)]

@@ -1,18 +1,18 @@
 """From files to runs that can be learned from, each with its loop."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.merit.wording import counted, number
 from gpsnap_torch.tuning import faults
 from gpsnap_torch.tuning.loops import ClosedRun, close_loops
-from gpsnap_torch.tuning.runs import Layout, Run, read_runs
+from gpsnap_torch.tuning.reading import Layout, Source, read_runs
+from gpsnap_torch.tuning.runs import Run
 
 
-def take_in(paths: Sequence[Path], layout: Layout, notes: list[str]) -> list[ClosedRun]:
+def take_in(sources: Sequence[Source], layout: Layout, notes: list[str]) -> list[ClosedRun]:
     """Read, check and align the logs, in order. What was assumed or mended is appended to `notes`."""
-    runs = [run for path in paths for run in _checked(read_runs(path, layout, notes), notes)]
+    runs = [run for k, source in enumerate(sources) for run in _checked(read_runs(source, layout, notes, k + 1), notes)]
     if len({run.force.shape[1] for run in runs}) > 1:
         raise InputError("the logs have different numbers of axes; name the same channels in each.")
     step = layout.sample_time or min((run.step for run in reversed(runs)), key=lambda step: float(f"{step:.2g}"))
@@ -31,7 +31,7 @@ def take_in(paths: Sequence[Path], layout: Layout, notes: list[str]) -> list[Clo
 
 
 def _checked(runs: list[Run], notes: list[str]) -> list[Run]:
-    """The stretches of one log in which an axis moves."""
+    """The stretches of one log in which an axis moves. The longest comes last, to be judged by."""
     kept = []
     for run in runs:
         axes = range(run.force.shape[1])
@@ -43,4 +43,4 @@ def _checked(runs: list[Run], notes: list[str]) -> list[Run]:
             kept.append(run)
     if not kept:
         faults.no_motion(runs[0])
-    return kept
+    return sorted(kept, key=lambda run: len(run.known))

@@ -100,7 +100,8 @@ def _readings(
             continue
         seen.add(order)
         first, second = (None if k is None else _filter(roots[k]) for k in order)
-        keys, passed = {"low_pass": second} if second else {}, _low_pass(second, s) + 0 * s
+        keys: Keys = {"low_pass": second} if second else {}
+        passed = _low_pass(second, s) + 0 * s
         for root in notched:
             top, bottom = _filter(min(pairs, key=lambda zero: abs(zero - root))), _filter(root)
             notch = {"frequency": top["frequency"], "zero_damping": max(top["damping"], 0.0)}

@@ -1,6 +1,7 @@
 """A rough model of the axes, enough to close the loop and to tell whether the channels make sense."""
 
 from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -66,7 +67,7 @@ def fit_rigid(position: Array, setpoint: Array, force: Array, known: np.ndarray,
     measured, planned = ([smooth(s, reach) for s in orders[1:]] for orders in (motion, derivatives(setpoint, step)))
     held, direction = smooth(force + np.roll(force, 1, 0), reach) / 2, smooth(np.sign(measured[0]), reach)
     usable = clear_of(smooth(1.0 * ~known, reach) > 0.25, reach + 4)
-    found = []
+    found: list[tuple[Any, ...]] = []
     for axis in range(axes):
         speed, jerk = measured[0][:, axis], measured[2][:, axis]
         still = np.abs(speed) < _STANDSTILL * np.abs(speed[usable]).max(initial=0)

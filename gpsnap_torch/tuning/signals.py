@@ -1,12 +1,14 @@
 """Derivatives and smoothing of logged signals, all without phase lag. Time is the first axis."""
 
 import numpy as np
+import torch
 from scipy.linalg import solveh_banded
 from scipy.ndimage import maximum_filter1d
 from scipy.signal import oaconvolve
 from scipy.special import comb
 
 from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.motion import Reference
 
 TERMS = ("position", "velocity", "acceleration", "jerk", "snap")
 
@@ -21,6 +23,12 @@ def derivatives(position: Array, step: float) -> list[Array]:
     acceleration = second(position)
     velocity, jerk = (np.gradient(signal, step, axis=0) for signal in (position, acceleration))
     return [position, velocity, acceleration, jerk, second(acceleration)]
+
+
+def as_reference(position: Array, step: float) -> Reference:
+    """A logged setpoint `(samples, axes)` with those derivatives."""
+    x, v, a, j, s = map(torch.from_numpy, derivatives(position, step))
+    return Reference(x, v, a, j, s, step)
 
 
 def smooth(signal: Array, reach: int) -> Array:

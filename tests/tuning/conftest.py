@@ -5,7 +5,7 @@ import pytest
 from logged_moves import s_curves, save
 
 from gpsnap_torch.tuning.intake import take_in
-from gpsnap_torch.tuning.runs import Layout
+from gpsnap_torch.tuning.reading import Layout
 
 STEP = 1e-3
 LIMITS = {"distance": 0.04, "velocity": 0.2, "acceleration": 2.0, "jerk": 60.0}

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpsnap_torch import InputError
-from gpsnap_torch.tuning.runs import Layout, read_runs
+from gpsnap_torch.tuning.reading import Layout, read_runs
 from gpsnap_torch.tuning.sampling import even_stretches
 from gpsnap_torch.tuning.signals import without_rounding
 

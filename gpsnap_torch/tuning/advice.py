@@ -1,0 +1,76 @@
+"""What the user should know about the logs and the drive, in sentences."""
+
+import numpy as np
+
+from gpsnap_torch.merit.gauge import Gauge
+from gpsnap_torch.merit.wording import listed, percent, quantity
+from gpsnap_torch.tuning.excitation import MOVES
+from gpsnap_torch.tuning.loops import ClosedRun
+
+_POOR = 0.1  # of the feedback force left unexplained
+
+
+def left_out(missing: list[list[str]], axes: list[str]) -> dict[str, str]:
+    """By term, the moves that would excite it."""
+    lacking = {term: [axis for axis, own in zip(axes, missing, strict=True) if term in own] for term in MOVES}
+    return {term: MOVES[term] + f" of {listed(names)}" * (len(axes) > 1) for term, names in lacking.items() if names}
+
+
+def warnings(last: ClosedRun) -> list[str]:
+    """What could not be told, and what follows from that."""
+    run = last.run
+    whole = (
+        "The schedule is the whole force that the axis needs. Take off it whatever the drive adds by itself"
+        f"{' beside the logged feedforward' * ('feedforward' in run.channels)}, such as its own gains or a cascade's "
+        "velocity loop."
+    )
+    if run.reference is None:
+        return [
+            "Without a setpoint channel (--reference) the controller is not known, so no error is predicted, and a "
+            f"delay between the channels passes for jerk gain. {whole}"
+        ]
+    if not last.drives:
+        return [
+            f"The controller cannot be told from {run.path.name}: no linear law of the error explains the force. The "
+            "usual causes are a slow logger, too few digits, gains that switch, or a table in the drive that is not "
+            f"logged (--feedforward). So no error is predicted, and there is no campaign.toml. {whole}"
+        ]
+    if last.loop is None:
+        return [
+            f"The controller found in {run.path.name} cannot be verified, as it makes no stable loop with the mass that "
+            "the moves show. So no error is predicted, and there is no campaign.toml. Record moves that speed up and "
+            "slow down briskly."
+        ]
+    worst = max(drive.unexplained * bool(drive.feedback.reach) for drive in last.drives)
+    rough = (
+        f"The controller leaves {percent(worst)} of the feedback force unexplained, so the prediction is rough. Log the "
+        "drive's command at the servo rate, with all its digits, and any feedforward that it adds (--feedforward)."
+    )
+    return [rough] * (worst > _POOR)
+
+
+def on_the_fit(last: ClosedRun, sample_time: float | None) -> list[str]:
+    notes = []
+    if bands := [drive.feedback.band / last.run.step for drive in last.drives if drive.feedback.reach]:
+        slower = " If the servo is faster than the logger, give --sample-time before you start a campaign."
+        known = f"The log shows the controller up to about {quantity(min(bands), 'Hz')}, not sample by sample."
+        notes.append(known + slower * (sample_time is None))
+    return notes
+
+
+def on_the_drive(last: ClosedRun, gauge: Gauge) -> list[str]:
+    """A cascade without velocity feedforward is better mended in the drive than by force."""
+    advice = []
+    for drive in last.drives:
+        axis = gauge.axes[drive.axis]
+        if drive.feedback.integrates and (stiffness := -drive.terms.get("position", 0.0)) > 0:
+            force = stiffness * np.ptp(last.run.setpoint[:, drive.axis]) / 2
+            if force > np.abs(last.run.force[:, drive.axis]).max() / 2:
+                size = quantity(force, last.run.force_unit[drive.axis] or gauge.units.force(axis))
+                advice.append(
+                    f"The drive{f' of {axis}' * (len(gauge.axes) > 1)} has less than full velocity feedforward, and its "
+                    f"integrator works against any gain that makes up for that. So the schedule holds a force that grows "
+                    f"with position, to ±{size}, and the constant gains alone will not do. It is better to set the "
+                    "drive's velocity feedforward to 100%, and learn from a new log."
+                )
+    return advice

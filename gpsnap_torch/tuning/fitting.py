@@ -1,0 +1,73 @@
+"""Hands the runs to the estimator that campaigns use."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gpsnap_torch.inverse.axis import Scope
+from gpsnap_torch.inverse.estimator import Estimate, estimate
+from gpsnap_torch.inverse.recording import Recording
+from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.motion import Basis
+from gpsnap_torch.tuning.loops import ClosedRun
+from gpsnap_torch.tuning.signals import TERMS, smooth, without_rounding
+
+
+def recordings_of(closed: Sequence[ClosedRun], variables: int) -> list[Recording]:
+    """What the drive adds by itself is that of the last log, since the schedule is for the machine as it is now."""
+    last, recordings = closed[-1], []
+    for entry in closed:
+        run = entry.run
+        position, setpoint = run.position, None
+        if run.reference is not None:
+            setpoint = np.column_stack([without_rounding(column) for column in run.reference.T])
+            # A logger that polls at uneven moments leaves the same noise on both.
+            moved = position + setpoint - run.reference
+            position = np.where(
+                np.diff(moved, 4, axis=0).std(0) < np.diff(position, 4, axis=0).std(0) / 2, moved, position
+            )
+        builtin = None
+        if entry is last or not any(drive.hides_more for drive in last.drives):
+            forces = [drive.own_force if entry is last else drive.force_of_terms(run) for drive in last.drives]
+            builtin = np.column_stack(forces) if forces else None
+        usable = np.repeat(smooth(1.0 * ~run.known, 6)[:, None] < 0.4, position.shape[1], axis=1)
+        recordings.append(
+            Recording(
+                run.step, position, run.force, np.zeros(variables), entry.impulse(), usable, setpoint, builtin=builtin
+            )
+        )
+    return recordings
+
+
+def scope_of(
+    last: ClosedRun,
+    axes: list[str],
+    along: list[int | None],
+    left_out: list[list[str]],
+    periods: Sequence[float] | None,
+) -> Scope:
+    """Each term of each axis that its moves excite drives every axis; velocity drives its own."""
+    count = len(axes)
+    masks = {
+        term: [[term not in left_out[j] and (i == j or term != "velocity") for j in range(count)] for i in range(count)]
+        for term in TERMS[1:]
+    }
+    masks["coulomb"] = np.diag(["coulomb" in drive.terms for drive in last.drives] or [False] * count).tolist()
+    masks = {term: mask for term, mask in masks.items() if np.any(mask)}
+    basis = Basis(list(masks) or ["offset"], axes=axes, structure=masks)
+    friction = any("friction" not in missing for missing in left_out)
+    return Scope(basis, tuple(along), friction=friction, periods=None if periods is None else [periods] * count)
+
+
+def as_it_ran(last: Recording, feedforward: Array, scope: Scope) -> tuple[Estimate, Scope]:
+    """The schedule that comes nearest to giving `feedforward` along the setpoint of `last`.
+
+    A Coulomb force by the sign of the velocity is tried beside friction with memory, which cannot imitate it at rest.
+    """
+    assert last.setpoint is not None
+    basis, imitated = scope.basis, replace(last, position=last.setpoint, force=feedforward, builtin=None)
+    masks = basis.masks | {"coulomb": "diagonal"}
+    scopes = [replace(scope, basis=Basis(list(masks), axes=basis.axes, structure=masks), friction=False), scope]
+    fits = [(estimate([imitated], choice), choice) for choice in scopes[: 1 + bool(feedforward.any())]]
+    return min(fits, key=lambda fit: np.linalg.norm(fit[0].held_out["with scheduling"]))
