@@ -16,6 +16,18 @@ def left_out(missing: list[list[str]], axes: list[str]) -> dict[str, str]:
     return {term: MOVES[term] + f" of {listed(names)}" * (len(axes) > 1) for term, names in lacking.items() if names}
 
 
+def role(last: ClosedRun, improves: bool | None) -> str:
+    """How the force relates to what ran."""
+    logged = listed([repr(name) for name in last.run.channels.get("feedforward", [])])
+    if improves is False:
+        return f"No change is proposed: this force {f'reproduces {logged} as it ran' if logged else 'is zero'}."
+    if not last.drives:
+        return "This is the whole force that the axis needs, the drive's own share included."
+    if logged:
+        return f"This force replaces {logged}."
+    return "This force adds to the machine as it last ran, so keep the drive's own gains."
+
+
 def warnings(last: ClosedRun) -> list[str]:
     """What could not be told, and what follows from that."""
     run = last.run
@@ -37,14 +49,14 @@ def warnings(last: ClosedRun) -> list[str]:
         ]
     if last.loop is None:
         return [
-            f"The controller found in {run.path.name} cannot be verified, as it makes no stable loop with the mass that "
-            "the moves show. So no error is predicted, and there is no campaign.toml. Record moves that speed up and "
-            "slow down briskly."
+            f"The controller found in {run.path.name} cannot be verified, as it makes no stable loop with the mass "
+            "that the moves show. So no error is predicted, and there is no campaign.toml. Record moves that speed up "
+            "and slow down briskly."
         ]
     worst = max(drive.unexplained * bool(drive.feedback.reach) for drive in last.drives)
     rough = (
-        f"The controller leaves {percent(worst)} of the feedback force unexplained, so the prediction is rough. Log the "
-        "drive's command at the servo rate, with all its digits, and any feedforward that it adds (--feedforward)."
+        f"The controller leaves {percent(worst)} of the feedback force unexplained, so the prediction is rough. Log "
+        "the drive's command at the servo rate, with all its digits, and any feedforward that it adds (--feedforward)."
     )
     return [rough] * (worst > _POOR)
 
@@ -68,9 +80,9 @@ def on_the_drive(last: ClosedRun, gauge: Gauge) -> list[str]:
             if force > np.abs(last.run.force[:, drive.axis]).max() / 2:
                 size = quantity(force, last.run.force_unit[drive.axis] or gauge.units.force(axis))
                 advice.append(
-                    f"The drive{f' of {axis}' * (len(gauge.axes) > 1)} has less than full velocity feedforward, and its "
-                    f"integrator works against any gain that makes up for that. So the schedule holds a force that grows "
-                    f"with position, to ±{size}, and the constant gains alone will not do. It is better to set the "
-                    "drive's velocity feedforward to 100%, and learn from a new log."
+                    f"The drive{f' of {axis}' * (len(gauge.axes) > 1)} has less than full velocity feedforward, and "
+                    "its integrator works against any gain that makes up for that. So the schedule holds a force that "
+                    f"grows with position, to ±{size}, and the constant gains alone will not do. It is better to set "
+                    "the drive's velocity feedforward to 100%, and learn from a new log."
                 )
     return advice

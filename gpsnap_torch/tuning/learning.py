@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any, TypeAlias
 
@@ -15,6 +16,7 @@ from gpsnap_torch.merit.units import Units
 from gpsnap_torch.motion import Basis, plan_move
 from gpsnap_torch.schedule.drive import Drive
 from gpsnap_torch.schedule.file import Setup
+from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.learned import schedule_of
 from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.tensors import as_tensor
@@ -109,12 +111,17 @@ def learn(
         assessment=assessment,
         loop=last.loop,
         force_units=last.run.force_unit,
-        replaces=last.run.channels.get("feedforward", []),
+        role=advice.role(last, improves),
         advice=advice.on_the_drive(last, gauge),
     )
+    warnings = advice.warnings(last)
+    forecast = Forecast(gauge.units, warnings=warnings, force_units=last.run.force_unit, role=evidence.role)
+    if last.loop and error is not None:
+        expected = assessment.stages["with scheduling"] if improves else error.tolist()
+        forecast = replace(forecast, error=expected, response=last.loop.process_sensitivity, setpoint=setpoints[-1])
     found_periods, amplitudes = _cogging(found)
     return Tuning(
-        schedule=_schedule(found, scope.basis, motion, last.run.step),
+        schedule=_schedule(found, scope.basis, motion, last.run.step, forecast),
         gains={name: by_axis(own.get(name, 0.0) for own in found.gains) for name in GAINS},
         periods=by_axis(found_periods),
         amplitudes=by_axis(amplitudes),
@@ -123,18 +130,20 @@ def learn(
         improves=improves,
         left_out=advice.left_out(missing, axes),
         campaign=campaign_tables(last, layout, axes, motion, given_periods) if last.loop else None,
-        warnings=advice.warnings(last),
+        warnings=warnings,
         notes=list(dict.fromkeys([*notes, *advice.on_the_fit(last, sample_time)])),
         _evidence=evidence,
     )
 
 
-def _schedule(found: Estimate, basis: Basis, motion: Keys, step: float) -> Schedule:
+def _schedule(found: Estimate, basis: Basis, motion: Keys, step: float, forecast: Forecast) -> Schedule:
     """Its own move, for `feedforward`, is a typical one within the limits that the logs reached."""
     limits = {name: values for name, values in motion["reference"].items() if name != "along"}
     drive = Drive(basis, plan_move(**limits, sample_time=step, settle=0.05))
     bounds = as_tensor(list(motion["positions"].values()), "positions")
-    return schedule_of(found, Setup(basis.names, tuple(motion["positions"]), bounds, "rbf", "auto", (), drive))
+    return schedule_of(
+        found, Setup(basis.names, tuple(motion["positions"]), bounds, "rbf", "auto", (), drive, forecast)
+    )
 
 
 def _cogging(found: Estimate) -> tuple[list[list[float]], list[list[float]]]:

@@ -27,7 +27,7 @@ class Evidence:
         ran: the measured error of the last log and its setpoint; None without a setpoint.
         assessment: of the best schedule that was found, proposed or not. Without a `loop` its errors are forces.
         force_units: of each axis, where the force stays as it was logged.
-        replaces: the channels whose force the schedule replaces; empty if it adds to the machine as it ran.
+        role: a sentence on whether the schedule's force adds to what ran or replaces it.
         advice: what to do about the drive's own settings.
     """
 
@@ -38,7 +38,7 @@ class Evidence:
     assessment: Assessment
     loop: Loop | None
     force_units: list[str | None]
-    replaces: list[str]
+    role: str
     advice: list[str]
 
 

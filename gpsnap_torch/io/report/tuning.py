@@ -54,7 +54,7 @@ def tables(tuning: Tuning) -> Iterator[Table]:
         for period, size in zip(_of(tuning.periods, k, several), _of(tuning.amplitudes, k, several), strict=True):
             turn = f" ({number(math.tau / period)} a turn)" * (motion == "rad")
             waves.append([*[axis] * several, quantity(period, motion) + turn, quantity(size, force)])
-    yield Table([*["axis"] * several, "term", "unit", "constant gain"], gains, _meaning(tuning), 2 + several)
+    yield Table([*["axis"] * several, "term", "unit", "constant gain"], gains, evidence.role, 2 + several)
     if waves:
         yield Table([*["axis"] * several, "cogging period", "amplitude"], waves, text_columns=int(several))
 
@@ -114,7 +114,7 @@ def _next(tuning: Tuning) -> Iterator[str]:
         moves = listed(list(dict.fromkeys(tuning.left_out.values())))
         yield f"The moves did not excite {listed(list(tuning.left_out))}, which is left out. Record {moves}."
     if tuning.improves is not False:
-        yield "Load the result with `gpsnap export`, record again with the feedforward as a channel, and learn from both logs."
+        yield "Load the result with `gpsnap export`. Then record again, feedforward included, and learn from both logs."
     if tuning.campaign:
         yield "If the drive can play a table of setpoints, `gpsnap ask` starts a campaign from campaign.toml."
 
@@ -125,20 +125,6 @@ def _before_and_after(tuning: Tuning) -> Iterator[Block]:
         yield parts.figure_table(errors)
         yield from parts.stage_tables(evidence.gauge, evidence.assessment.stages if evidence.loop else {})
         yield from parts.error_pictures(errors)
-
-
-def _meaning(tuning: Tuning) -> str:
-    replaces = listed([repr(name) for name in tuning._evidence.replaces])
-    if tuning.improves is False:
-        return f"These reproduce {replaces}, as it ran." if replaces else "There is nothing to add to what ran."
-    if replaces:
-        return f"These and the schedule replace {replaces}."
-    known = tuning.campaign or not tuning.warnings
-    return (
-        "Add these, or the schedule, to the machine as it last ran."
-        if known
-        else "See the warning for what these include."
-    )
 
 
 def _of(values: Any, axis: int, several: bool) -> Any:
