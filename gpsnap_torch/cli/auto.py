@@ -95,21 +95,24 @@ def _play(arguments: Sequence[str], values: Mapping[str, object]) -> None:
     program, *words = arguments[0], *(marks.sub(lambda mark: str(values[mark[1]]), word) for word in arguments[1:])
     if program.lower().endswith((".bat", ".cmd")) and any(re.search(r'[&|<>^%!"()\n]', word) for word in words):
         raise InputError("Windows has a shell read a batch file's arguments; use paths without & | < > ^ % ! ( ).")
-    with subprocess.Popen([program, *words]) as process:
+    started: list[subprocess.Popen] = []
 
-        def pass_on(*_: object) -> None:
+    def pass_on(*_: object) -> None:
+        for process in started:
             process.terminate()
-            raise KeyboardInterrupt
+        raise KeyboardInterrupt
 
-        previous = signal.signal(signal.SIGTERM, pass_on)
-        try:
-            status = process.wait()
-        except KeyboardInterrupt:
+    previous = signal.signal(signal.SIGTERM, pass_on)
+    try:
+        started.append(subprocess.Popen([program, *words]))
+        status = started[0].wait()
+    except KeyboardInterrupt:
+        for process in started:
             say("Waiting for the command to stop.", error=True)
             process.wait()
-            raise
-        finally:
-            signal.signal(signal.SIGTERM, previous)
+        raise
+    finally:
+        signal.signal(signal.SIGTERM, previous)
     if status:
         cause = f"failed with exit status {status}" if status > 0 else f"was ended by signal {-status}"
         raise InputError(f"trial {values['number']}: the command {cause}.")

@@ -25,6 +25,7 @@ if fault == f"{number} kill":
     os.kill(os.getppid(), signal.SIGKILL)
 elif fault == f"{number} terminate":
     signal.signal(signal.SIGTERM, lambda *_: (time.sleep(0.3), Path("parked").touch(), sys.exit(1)))
+    time.sleep(0.2)
     os.kill(os.getppid(), signal.SIGTERM)
     time.sleep(60)
 elif Path("request").exists():
