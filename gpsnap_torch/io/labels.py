@@ -7,7 +7,9 @@ from gpsnap_torch.schedule.schedule import Schedule
 
 
 def units_of(schedule: Schedule) -> Units:
-    """As far as its names tell."""
+    """Those that were saved with it, or else as far as its names tell."""
+    if forecast := schedule._setup.forecast:
+        return forecast.units
     drive = _drive(schedule)
     along = (
         [None if axis.variable is None else schedule.variables[axis.variable] for axis in drive.forces] if drive else []

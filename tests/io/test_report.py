@@ -52,7 +52,7 @@ def test_a_real_campaign_opens_with_its_verdict_and_names_stay_text(tmp_path, mo
     opening = page[: page.index("<h2>")]
     for words in [
         "RMS error 710 nm → 178 nm, 4.00× lower",
-        "From trial 1 (measured) to this schedule (predicted)",
+        "From trial 1 (measured) to this schedule (predicted), at its worst position",
         "200 nm, give or take 10%",
         "600 nm RMS with constant gains; then with scheduling, 3.00× lower",
         "Ringing at 1",

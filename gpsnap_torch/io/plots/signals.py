@@ -25,13 +25,15 @@ def plot_traces(ax: Axes, time: ArrayLike, traces: Mapping[str, ArrayLike], *, u
     legend_above(ax)
 
 
-def plot_spectrum(ax: Axes, error: np.ndarray, sample_time: float, name: str, unit: str, **style: Any) -> None:
+def plot_spectrum(
+    ax: Axes, error: np.ndarray, sample_time: float, name: str, unit: str, *, linear: bool = False, **style: Any
+) -> None:
     """Add the cumulative spectrum of an error `(samples,)`. It steps up at each tone, and ends at the RMS error."""
     hertz, level = cumulative_spectrum(error, sample_time)
     shown = np.unique(np.geomspace(1, len(hertz) - 1, _SPECTRUM_POINTS).round().astype(int))
     ax.semilogx(hertz[shown], level[shown], label=literal(name), **style)
     totals = [np.asarray(line.get_ydata())[-1] for line in ax.lines]
-    if max(totals) > 10 * min(totals) > 0:
+    if max(totals) > 10 * min(totals) > 0 and not linear:
         ax.set(yscale="log", ylim=(min(totals) / _DEPTH, 2 * max(totals)))
     else:
         ax.set_ylim(0, 1.08 * max(totals) or 1.0)

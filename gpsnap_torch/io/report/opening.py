@@ -11,18 +11,14 @@ from gpsnap_torch.io.report.page import Headline, Verdict
 from gpsnap_torch.merit.outlook import LITTLE, outlook
 from gpsnap_torch.merit.wording import percent, times
 
-_NOT_LINEAR = (
-    "The trials do not fit a linear machine that repeats itself; friction is the usual cause. The predicted error and "
-    "σ are then rough, so check the schedule on the machine."
-)
-
 
 def campaign_verdict(evidence: Evidence) -> Verdict:
     campaign = evidence.campaign
     # Once tours have little left to learn, the last one shows the schedule's error better than any prediction.
     now = evidence.recent if _has_run(evidence) else evidence.predicted or evidence.recent
     limits, advice = verdict.limits(now, campaign.model, campaign.config.learning.basis)
-    held = [evidence.simulated.get("scheduled"), evidence.latest, evidence.predicted]
+    measured = evidence.recent if evidence.touring or not evidence.predicted else None
+    held = [evidence.simulated.get("scheduled"), measured, evidence.predicted]
     findings = {
         "Specification": [sentence for errors in held if errors for sentence in verdict.specification(errors)],
         "How sure": list(_sureness(evidence)),
@@ -38,18 +34,20 @@ def _has_run(evidence: Evidence) -> bool:
 
 
 def _headlines(evidence: Evidence) -> Iterator[Headline]:
-    if simulated := evidence.simulated:
+    """What holds for the whole range comes first: a tour does, and a trial at one position does not."""
+    first, predicted, simulated = evidence.first, evidence.predicted, evidence.simulated
+    if simulated:
         yield verdict.headline(next(iter(simulated.values())), simulated["scheduled"], ", each at its worst position")
+    elif predicted and not evidence.touring:
+        yield verdict.headline(first, predicted, ", at its worst position")
     place = evidence.gauge.units.place(evidence.results[0].position.tolist())
-    yield verdict.headline(evidence.first, evidence.again, "" if evidence.touring else f", at {place}")
-    if evidence.predicted and not simulated:
-        yield verdict.headline(evidence.first, evidence.predicted, ", at its worst" * (not evidence.touring))
+    yield verdict.headline(first, evidence.again, "" if evidence.touring else f", at {place} alone")
+    if predicted and evidence.touring and not simulated:
+        yield verdict.headline(first, predicted)
 
 
 def _warnings(evidence: Evidence) -> Iterator[str]:
     yield from evidence.assessment.warnings
-    if not evidence.assessment.warnings and not evidence.touring and not evidence.campaign.linear:
-        yield _NOT_LINEAR
     if untrained := evidence.schedule.predict(survey(evidence.campaign.definition)).outside.double().mean().item():
         share = percent(untrained).capitalize()
         yield f"{share} of the range lies outside the trained positions. The schedule extrapolates there."
@@ -60,7 +58,12 @@ def _sureness(evidence: Evidence) -> Iterator[str]:
     if assessment.stages:
         *_, error = assessment.stages.values()
         doubt = "" if assessment.doubt is None else f", give or take {percent(assessment.doubt)}"
-        yield f"On data left out of the fit, the predicted RMS error is {evidence.gauge.each(error)}{doubt}."
+        data = (
+            "On data left out of the fit,"
+            if evidence.touring
+            else "Over all positions, each left out of the fit in turn,"
+        )
+        yield f"{data} the predicted RMS error is {evidence.gauge.each(error)}{doubt}."
         measured = evidence.latest.figures.rms
         if _has_run(evidence) and (measured > 2 * np.array(error)).any():
             yield f"But the last tour measured {evidence.gauge.each(measured)}, so expect about that on the machine."
@@ -69,7 +72,7 @@ def _sureness(evidence: Evidence) -> Iterator[str]:
     if len(schedule.positions) > 2 and not evidence.touring:
         miss, std = schedule.leave_one_out()
         within = (miss.abs() <= 2 * std).double().mean().item()
-        yield f"Left out in turn, {within:.0%} of the learned values lie within ±2σ of their prediction (95% should)."
+        yield f"Of the learned values, {within:.0%} lie within ±2σ of what the others predict (95% should)."
     if comparison and "best" in comparison.errors:
         yield f"Simulated, it is within {times(comparison.worst_ratio())} of the best parameters' error everywhere."
 

@@ -65,6 +65,7 @@ def schedule_pictures(schedule: Schedule, units: Units) -> Iterator[Picture]:
     yield from _forces(schedule, units)
     columns, symbols = schedule.drive.basis.columns, parameter_units(schedule, units)
     spread = schedule.predict(schedule.positions).std.median(0).values.tolist()
+    where = "At the learned positions σ" if was_visited(schedule) else "Its σ"
     for k, column in sorted(enumerate(columns), key=lambda entry: entry[1].term != "snap"):
         name = "δ, the snap parameter," if column.name == "snap" else f"The {column.name} parameter"
         if column.term == "preview":
@@ -76,7 +77,7 @@ def schedule_pictures(schedule: Schedule, units: Units) -> Iterator[Picture]:
             continue
         for variable in schedule.variables:
             others = ", the other variables at mid-range" * (len(schedule.variables) > 1)
-            caption = f"{name} over {variable}{others}. Its σ is about {quantity(spread[k], symbols[column.name])}."
+            caption = f"{name} over {variable}{others}. {where} is about {quantity(spread[k], symbols[column.name])}."
             yield picture(caption, plot_schedule, schedule, column.name, variable, units=units)
 
 
@@ -118,4 +119,4 @@ def _draw_spectra(ax: Axes, entries: Sequence[Errors], axis: int, first: int) ->
     gauge = entries[0].gauge
     for k, errors in enumerate(entries[first:], first):
         name, unit = f"{errors.label} ({errors.source})", gauge.units.axes[gauge.axes[axis]]
-        plot_spectrum(ax, errors.worst(axis), gauge.sample_time, name, unit, **_style(entries, k))
+        plot_spectrum(ax, errors.worst(axis), gauge.sample_time, name, unit, linear=first > 0, **_style(entries, k))
