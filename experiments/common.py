@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gpsnap_torch import Campaign, SimulatedMachine, run_campaign
-from gpsnap_torch.config import read_config
+from gpsnap_torch.study.case import Case, overridden, start
 
 
 def command_line(description: str | None) -> argparse.ArgumentParser:
@@ -22,17 +22,12 @@ def save_results(directory: Path, results: dict[str, Any]) -> None:
 
 
 def preset(name: str, **changes: dict[str, Any]) -> dict[str, Any]:
-    """A preset's tables, with some keys changed."""
-    tables = read_config(name).model_dump(exclude_defaults=True)
-    return tables | {table: tables.get(table, {}) | keys for table, keys in changes.items()}
+    """A preset's tables with some keys changed, set to spend the whole budget."""
+    return overridden(name, changes)
 
 
 def learn(config: Any, plant: Any = None, noise: float = 0.0) -> tuple[Campaign, SimulatedMachine]:
     """A whole campaign, on the configuration's `[plant]` unless another is given."""
-    campaign = Campaign.create(None, config)
-    if plant is None:
-        machine = SimulatedMachine.from_config(config, campaign.model.controller)
-    else:
-        machine = SimulatedMachine(plant, campaign.model.controller, noise=noise, seed=campaign.config.learning.seed)
+    campaign, machine = start(Case("", config, plant, noise), config)
     run_campaign(campaign, machine)
     return campaign, machine

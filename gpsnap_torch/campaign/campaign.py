@@ -3,39 +3,35 @@
 import copy
 import threading
 from collections.abc import Mapping
+from contextlib import suppress
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
-from torch import Tensor
 
 from gpsnap_torch.campaign import guards
-from gpsnap_torch.campaign.placement import is_allowed, next_positions, next_start, tolerance_met
+from gpsnap_torch.campaign.decision import Decision
+from gpsnap_torch.campaign.derived import histories, open_cache
+from gpsnap_torch.campaign.knowledge import Knowledge
+from gpsnap_torch.campaign.plug_ins import PlugIns
+from gpsnap_torch.campaign.rows import as_recordings, recordings_in, result_of, trial_of
 from gpsnap_torch.campaign.store import Arrays, Row, Store, holds_campaign, occupied
 from gpsnap_torch.config import Config, ConfigSource, read_config
 from gpsnap_torch.config.changes import check_adjustable
-from gpsnap_torch.config.tables import ACQUISITIONS
 from gpsnap_torch.definition.definition import Definition
-from gpsnap_torch.definition.records import Result, Trial, visits
+from gpsnap_torch.definition.positions import is_allowed
+from gpsnap_torch.definition.records import Result, Trial
 from gpsnap_torch.errors import InputError, SuspectTraceError
 from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.gp.checks import check_plug_ins
-from gpsnap_torch.learners.adaptive import AdaptiveLearner
 from gpsnap_torch.learners.assessment import Assessment
-from gpsnap_torch.learners.paper import PaperLearner
-from gpsnap_torch.learners.protocol import Learner
-from gpsnap_torch.learners.tours import TourLearner
-from gpsnap_torch.limits import MAX_SAMPLE_VALUE
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
-from gpsnap_torch.motion.reference import DERIVATIVES
-from gpsnap_torch.schedule.drive import Drive
-from gpsnap_torch.schedule.file import Setup
 from gpsnap_torch.schedule.schedule import Schedule, held_parameters
 from gpsnap_torch.systems import Loop
-from gpsnap_torch.tensors import ArrayLike, Device, as_tensor, available_device
+from gpsnap_torch.tensors import ArrayLike, Device, available_device
 
 
 class Campaign:
@@ -53,11 +49,11 @@ class Campaign:
         device: torch.device,
     ) -> None:
         self._store, self._lock = store, threading.RLock()  # the lock guards what was learned, and is taken first
-        self._kernel, self._acquisition = kernel, acquisition
         self._rows: list[Row] = []
-        self._results: dict[Row, Result] = {}
+        self._results: dict[str, Result] = {}  # by their history
         with store.transaction():
             self._settings = store.settings()
+            self._plug_ins = PlugIns(kernel, acquisition, self._settings["own"])
             self._use(Definition.restore(self._settings, store.arrays(), terms, device))
 
     @classmethod
@@ -149,7 +145,7 @@ class Campaign:
     def pending(self) -> Trial | None:
         """The trial that was asked for and not yet told."""
         with self._store.transaction():
-            return self._trial(self._rows[-1]) if len(self._refresh()) < len(self._rows) else None
+            return trial_of(self.definition, self._rows[-1]) if len(self._refresh()) < len(self._rows) else None
 
     @property
     def finished(self) -> str | None:
@@ -159,18 +155,17 @@ class Campaign:
 
     @property
     def linear(self) -> bool:
-        """False once the trials have shown that the machine is not linear, or does not repeat itself."""
+        """False once the trials have shown that the machine is not linear, or is far from repeating itself."""
         with self._lock:
             results = self.results
-            return self._learner.is_linear(results)
+            return self._knowledge.is_linear(results)
 
     def ask(self) -> Trial | None:
         """The trial to run next, which stays the same until it is told; None once the campaign is over."""
         with self._lock:
             while (trial := self.pending) is None or not self._permits(trial):
                 seen = self._rows, self._settings
-                with torch.no_grad():
-                    decision = self._decide(list(self._results.values()))
+                decision = self._decide()
                 with self._store.transaction(write=True):
                     self._refresh()
                     if seen != (self._rows, self._settings):  # another process got there first
@@ -180,7 +175,7 @@ class Campaign:
                         self._store.update_settings(finished=decision)
                         return None
                     self._store.put(len(self._results) + 1, decision)
-                    return self._trial(self._store.rows()[-1])
+                    return trial_of(self.definition, self._store.rows()[-1])
             return trial
 
     def tell(self, trial: Trial, error: ArrayLike, *, force: ArrayLike | None = None, accept: bool = False) -> None:
@@ -193,26 +188,26 @@ class Campaign:
         """
         if not isinstance(trial, Trial):
             raise InputError(f"expected the trial that ask() returned, got {type(trial).__name__}.")
-        recordings = self._recordings(error, trial, "error")
-        forces = None if force is None else self._recordings(force, trial, "force")
+        recordings = as_recordings(self.definition, error, trial, "error")
+        forces = None if force is None else as_recordings(self.definition, force, trial, "force")
         with self._lock, self._store.transaction(write=True):
             results = self._refresh()
             if trial.number <= len(results):
                 raise InputError(f"trial {trial.number} was already told; ask for the next, or undo it first.")
             row = self._rows[-1] if len(self._rows) == trial.number else None
-            waiting, keys = row and self._trial(row), ("position", "parameters", "reference")
+            waiting, keys = row and trial_of(self.definition, row), ("position", "parameters", "reference")
             if row is None or not all(np.array_equal(getattr(waiting, key), getattr(trial, key)) for key in keys):
                 raise InputError(f"trial {trial.number} is not the one that this campaign waits for; ask again.")
-            told = {"recordings": recordings.cpu().numpy()}
             if not accept:
-                earlier = [(past, self._tensor(r.told["recordings"])) for r, past in self._results.items() if r.told]
-                result = self._result(row.number, row.asked, told)
+                told = zip(self._rows, results, strict=False)
+                earlier = [(result, recordings_in(self.definition, past)) for past, result in told]
+                result = result_of(self.definition, row, recordings, "")
                 if cause := guards.suspicion(self.definition, result, recordings, forces, earlier):
                     raise SuspectTraceError(
                         f"trial {row.number}: {cause}. Nothing was recorded; run the trial again, or keep this trace "
                         "with --accept (accept=True in Python)."
                     )
-            self._store.put(row.number, row.asked, told)
+            self._store.put(row.number, row.asked, {"recordings": recordings.cpu().numpy()})
 
     def undo(self) -> Trial:
         """Take back the last trial that was told, which becomes the pending one again."""
@@ -221,10 +216,10 @@ class Campaign:
                 raise InputError("no trial has been told, so there is nothing to undo.")
             row = self._rows[told - 1]
             self._store.put(row.number, row.asked)
-        return self._trial(row)
+        return trial_of(self.definition, row)
 
     def reconfigure(self, config: ConfigSource) -> None:
-        """Change the budget, the tolerances, `[placement]`, `[gp]`, `[safety]` or `[log]`. The rest must stay.
+        """Change when to stop, `[placement]`, `[gp]`, `[safety]`, `[log]` or `[units]`. The rest must stay.
 
         A pending trial that breaks a new limit can still be told, but the next `ask` replaces it.
         """
@@ -239,21 +234,18 @@ class Campaign:
     def schedule(self) -> Schedule:
         """θ(ρ), given the trials so far."""
         with self._lock:
-            return copy.copy(self._schedule(self.results))  # refitting its model must not change what is asked
+            results = self.results
+            return copy.copy(self._knowledge.schedule(results))  # refitting its model must not change what is asked
 
     def assess(self) -> Assessment:
         """How the schedule does on data that it was not fitted to, and what further trials would gain."""
-        with self._lock:
+        with self._lock, torch.no_grad():
             results = self.results
-            schedule = self._schedule(results)
-            return self._learner.assess(results, schedule)
+            return copy.deepcopy(self._knowledge.assess(results))
 
     def _use(self, definition: Definition) -> None:
         self.definition = definition
-        learner = PaperLearner if definition.config.learning.method == "paper" else AdaptiveLearner
-        touring = definition.touring
-        self._learner: Learner | TourLearner = TourLearner(definition, touring) if touring else learner(definition)
-        self._fitted: tuple[Result, Schedule] | None = None
+        self._knowledge = Knowledge(definition, self._plug_ins, open_cache(self._store))
 
     def _refresh(self) -> list[Result]:
         """Catch up with the store, which another process may have changed."""
@@ -261,10 +253,10 @@ class Campaign:
         if previous["config"] != self._settings["config"]:
             self._use(self.definition.with_config(Config.model_validate(self._settings["config"])))
         self._rows = self._store.rows()
+        definition, known = self.definition, self._results
         self._results = {
-            row: self._results.get(row) or self._result(row.number, row.asked, row.told)
-            for row in self._rows
-            if row.told
+            history: known.get(history) or result_of(definition, row, recordings_in(definition, row), history)
+            for row, history in zip(self._rows, histories(self._rows), strict=False)
         }
         return list(self._results.values())
 
@@ -273,114 +265,12 @@ class Campaign:
         within = limit is None or bool((trial.feedforward.abs() <= limit.cpu()).all())
         return within and bool(is_allowed(self.definition, trial.position.to(self.definition.bounds)))
 
-    def _decide(self, results: list[Result]) -> Arrays | str:
-        """What to ask next, or the reason to stop."""
-        if len(results) >= self.config.learning.max_trials:
-            return "the budget of trials is spent"
-        asked = (
-            self._tour(self._learner, results)
-            if isinstance(self._learner, TourLearner)
-            else self._move(self._learner, results)
-        )
-        if isinstance(asked, str):
-            return asked
-        return {name: as_tensor(tensor.cpu(), f"the next trial's {name}").numpy() for name, tensor in asked.items()}
-
-    def _tour(self, learner: TourLearner, results: list[Result]) -> dict[str, Tensor] | str:
-        self._require("acquisition", self._acquisition)
-        learning, strategy = self.config.learning, self.config.placement.strategy
-        schedule = self._schedule(results) if results else None
-        if schedule and (learning.tolerance or learning.relative_tolerance):
-            found = learner.assess(results, schedule)
-            error = self.definition.problem.norm(self._tensor(np.array([found.stages["with scheduling"]])))
-            if found.gain is not None and (
-                error <= (learning.tolerance or 0) or found.gain <= (learning.relative_tolerance or 0)
-            ):
-                return "the tolerance is met"
-        start = next_start(self.definition, results, lambda: self._schedule(results), self._acquisition)
-        tour = learner.plan(
-            results, start, schedule, self._acquisition or (strategy if strategy in ACQUISITIONS else None)
-        )
-        asked = {"position": tour.position, "upcoming": start[None][:0], "parameters": tour.parameters}
-        derivatives = torch.stack([getattr(tour.reference, name) for name in DERIVATIVES])
-        return asked | {"expected": start.new_zeros(()), "reference": derivatives, "feedforward": tour.feedforward}
-
-    def _move(self, learner: Learner, results: list[Result]) -> dict[str, Tensor] | str:
-        bounds = self.definition.bounds
-        step = learner.stay(results) if results and is_allowed(self.definition, results[-1].position) else None
-        queue = self._tensor(self._rows[len(results) - 1].asked["upcoming"]) if results else bounds.T[:0]
-        queue = queue[is_allowed(self.definition, queue)]
-        if step is not None:
-            queue = torch.cat([results[-1].position[None], queue])
-        else:
-            visited = torch.stack([visit[0].position for visit in visits(results)]) if results else queue
-            if tolerance_met(self.definition, visited, lambda: self._schedule(results)):
-                return "the tolerance is met"
-            if not len(queue):
-                self._require("acquisition", self._acquisition)
-                queue = next_positions(self.definition, visited, lambda: self._schedule(results), self._acquisition)
-            if not len(queue):
-                return "every position is learned"
-            step = learner.arrive(results, queue[0], self._schedule(results) if results else None)
-        return {"position": queue[0], "upcoming": queue[1:], "parameters": step.parameters, "expected": step.expected}
-
-    def _schedule(self, results: list[Result]) -> Schedule:
-        if not results:
-            raise InputError("no trial has been told yet, so there is no schedule.")
-        if self._fitted is None or self._fitted[0] is not results[-1]:
-            self._require("kernel", self._kernel)
-            gp, definition = self.config.gp, self.definition
-            drive = Drive(self.basis, self.reference, definition.force_limit)
-            kernel = gp.kernel if self._kernel is None else self._kernel
-            variables = tuple(self.config.positions)
-            setup = Setup(self.basis.names, variables, definition.bounds, kernel, gp.mean, tuple(gp.constant), drive)
-            if isinstance(self._learner, TourLearner):
-                self._fitted = results[-1], self._learner.schedule(results, setup)
-            else:
-                self._fitted = results[-1], Schedule(self._learner.observations(results), setup)
-        return self._fitted[1]
-
-    def _require(self, name: str, given: Any) -> None:
-        if given is None and name in self._settings["own"]:
-            raise InputError(f"this campaign uses your own {name}; pass it again, as in Campaign.open(..., {name}=).")
-
-    def _tensor(self, array: np.ndarray) -> Tensor:
-        return self.definition.bounds.new_tensor(array)
-
-    def _recordings(self, value: ArrayLike, trial: Trial, signal: str) -> Tensor:
-        name = f"trial {trial.number}: {signal}"
-        traces, shape = as_tensor(as_tensor(value, name).detach().cpu(), name), trial.reference.shape
-        if traces.shape[-2:] != shape or traces.ndim > 3 or not traces.numel():
-            short = "; the log is cut short, so record until the trial ends" * (
-                traces.ndim > 1 and traces.shape[-2] < shape[0] and traces.shape[-1] == shape[1]
-            )
-            raise InputError(
-                f"{name}: expected shape {tuple(shape)}, samples by axes, got {tuple(traces.shape)}{short}."
-            )
-        if traces.abs().max() > MAX_SAMPLE_VALUE:
-            raise InputError(f"{name}: found a value of {traces.abs().max():.3g}, which no machine gives.")
-        return traces.reshape(-1, *shape).to(self.reference.position)
-
-    def _result(self, number: int, asked: Arrays, told: Arrays) -> Result:
-        position, parameters, expected = (self._tensor(asked[key]) for key in ("position", "parameters", "expected"))
-        recordings = self._tensor(told["recordings"])
-        scatter = recordings.var(0, correction=min(1, len(recordings) - 1)).mean(0)
-        noise, touring = (scatter / len(recordings)).sqrt(), self.definition.touring
-        played = *self._played(asked), touring.run_in if touring else 0
-        return Result(number, position, parameters, expected, recordings.mean(0), noise, *played)
-
-    def _played(self, asked: Arrays) -> tuple[Reference, Tensor]:
-        """The setpoint and the feedforward. A tour stores its own."""
-        if "reference" not in asked:
-            return self.reference, self.definition.problem.psi @ self._tensor(asked["parameters"])
-        x, v, a, j, s = self._tensor(asked["reference"])
-        return Reference(x, v, a, j, s, self.config.sample_time), self._tensor(asked["feedforward"])
-
-    def _trial(self, row: Row) -> Trial:
-        position, parameters, upcoming = (
-            torch.from_numpy(row.asked[key].copy()) for key in ("position", "parameters", "upcoming")
-        )
-        move, force = self._played(row.asked)
-        psi = self.definition.problem.psi if move is self.reference else self.basis.to_dense(move)
-        reference, feedforward, basis = (tensor.to("cpu", copy=True) for tensor in (move.position, force, psi))
-        return Trial(row.number, position, parameters, upcoming, reference, feedforward, basis)
+    def _decide(self) -> Arrays | str:
+        results, bounds = list(self._results.values()), self.definition.bounds
+        queue = bounds.new_tensor(self._rows[len(results) - 1].asked["upcoming"]) if results else bounds.T[:0]
+        with torch.no_grad():
+            decision = Decision(self._knowledge, results).make(queue)
+        if isinstance(decision, str) and self._store.path is not None:
+            with suppress(InputError):
+                self.assess()  # now, so that `gpsnap status` finds it in the cache
+        return decision

@@ -1,4 +1,4 @@
-"""Where to train next, and when there is no need to."""
+"""Where to train next."""
 
 from collections.abc import Callable, Sequence
 
@@ -7,9 +7,10 @@ from torch import Tensor
 
 from gpsnap_torch.config.tables import ACQUISITIONS
 from gpsnap_torch.definition.definition import Definition
+from gpsnap_torch.definition.positions import allowed_positions
 from gpsnap_torch.definition.records import Result
 from gpsnap_torch.gp.acquisition import Acquisition
-from gpsnap_torch.gp.designs import Box, covering, design, first_best
+from gpsnap_torch.gp.designs import Box, design, first_best
 from gpsnap_torch.schedule.schedule import Schedule
 
 
@@ -50,34 +51,6 @@ def next_start(
     allowed = allowed_positions(definition)
     choices = starts.unique(dim=0) if allowed is None else allowed
     return choices[len(results) % len(choices)]
-
-
-def tolerance_met(definition: Definition, visited: Tensor, schedule: Callable[[], Schedule]) -> bool:
-    """Whether the predicted error is within a tolerance everywhere. Too few positions predict nothing."""
-    learning = definition.config.learning
-    if not (learning.tolerance or learning.relative_tolerance) or len(visited) < 2 * visited.shape[-1] + 3:
-        return False
-    predicted, best = schedule().tracking_error(survey(definition))
-    cautious = (best.square() + 4 * (predicted.square() - best.square())).sqrt()  # the parameters off by 2σ
-    absolute = (learning.tolerance or 0.0) * len(definition.reference.position) ** 0.5
-    return bool((cautious <= (best * (1 + (learning.relative_tolerance or -1.0))).clamp_min(absolute)).all())
-
-
-def allowed_positions(definition: Definition) -> Tensor | None:
-    allowed = definition.config.placement.allowed
-    return definition.bounds.new_tensor(allowed).unique(dim=0) if allowed else None
-
-
-def is_allowed(definition: Definition, positions: Tensor) -> Tensor:
-    """`(...)` for `positions` `(..., d)` within the range."""
-    allowed = allowed_positions(definition)
-    return positions[..., 0].isfinite() if allowed is None else (positions[..., None, :] == allowed).all(-1).any(-1)
-
-
-def survey(definition: Definition) -> Tensor:
-    """Positions `(points, d)` that stand for the whole range: the allowed ones, or else a fine grid."""
-    allowed, box = allowed_positions(definition), Box(definition.bounds)
-    return box.from_unit(covering(box.low, 97 if len(box.low) == 1 else 17, 512)) if allowed is None else allowed
 
 
 def _distances(box: Box, first: Tensor, second: Tensor) -> Tensor:

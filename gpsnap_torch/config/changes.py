@@ -6,7 +6,7 @@ from gpsnap_torch.config.tables import Config
 from gpsnap_torch.errors import InputError
 
 _FREE_TABLES = ("placement", "gp", "safety", "log", "specification", "units")
-_FREE_LEARNING_KEYS = ("max_trials", "tolerance", "relative_tolerance")
+STOPPING_KEYS = ("max_trials", "min_gain", "tolerance", "relative_tolerance")
 
 
 def check_adjustable(present: Config, wanted: Config) -> Config:
@@ -24,7 +24,7 @@ def check_adjustable(present: Config, wanted: Config) -> Config:
 def _fixed_keys(config: Config) -> dict[str, Any]:
     # The files that a model names are read once, and their paths change when the folder moves.
     ignored: Any = dict.fromkeys([*_FREE_TABLES, "plant"], True) | {
-        "learning": set(_FREE_LEARNING_KEYS),
+        "learning": set(STOPPING_KEYS),
         "model": {"shapes": True, "frequency_response": {"file"}},
     }
     tables = config.model_dump(exclude=ignored) | {"the order of positions": list(config.positions)}

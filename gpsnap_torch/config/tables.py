@@ -34,6 +34,7 @@ class Move(Table):
 class Learning(Table):
     basis: OneOrMore[Name] = ["acceleration", "snap"]
     max_trials: int = Field(default=16, ge=1, le=MAX_TRIALS)
+    min_gain: Annotated[Positive, Field(lt=1)] | None = None
     seed: int = Field(default=0, ge=0, lt=2**32)
     tolerance: Positive | None = None
     relative_tolerance: Positive | None = None
@@ -51,7 +52,7 @@ class Learning(Table):
     def _no_idle_keys(self) -> Self:
         of_other = {
             "adaptive": ("trials_per_position", "force_weight", "change_weight"),
-            "paper": ("tolerance", "relative_tolerance", "preview_regularization"),
+            "paper": ("min_gain", "tolerance", "relative_tolerance", "preview_regularization"),
         }
         for key in of_other[self.method]:
             if getattr(self, key) != Learning.model_fields[key].default:

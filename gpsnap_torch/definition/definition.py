@@ -117,9 +117,9 @@ class Definition:
 
     def check_model(self) -> None:
         """Raise if the force that is best on the model is absurd for the move. A stored campaign is spared this."""
-        problem, builtin = self.problem, setpoint_force(self.config.controller, self.reference)
+        problem = self.problem
         theta = problem.solve(problem.unforced, problem.response)[0]
-        check_first_trial(self.loop, self.reference, problem.psi @ theta, builtin if self.touring is None else None)
+        check_first_trial(self.loop, self.reference, problem.psi @ theta, problem.built_in)
 
     @cached_property
     def bounds(self) -> Tensor:
@@ -134,7 +134,9 @@ class Definition:
     def problem(self) -> Problem:
         learning = self.config.learning
         weights = self._per_axis(learning.error_weights, "learning.error_weights")
-        return Problem(self.loop, self.reference, self.basis, weights, learning.preview_regularization)
+        # A tour has its own setpoint, so its learner takes care of what the drive derives from that.
+        built_in = None if self.touring else setpoint_force(self.config.controller, self.reference)
+        return Problem(self.loop, self.reference, self.basis, weights, learning.preview_regularization, built_in)
 
     @cached_property
     def touring(self) -> Touring | None:

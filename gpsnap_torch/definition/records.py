@@ -46,6 +46,7 @@ class Result:
         reference: the move or the tour, with its derivatives.
         feedforward: `(samples, inputs)`.
         run_in: the samples at the start of a tour that are neither fitted nor scored; 0 for a single move.
+        history: a digest of this trial and of all before it, under which what follows from them is cached.
     """
 
     number: int
@@ -57,6 +58,7 @@ class Result:
     reference: Reference = field(repr=False)
     feedforward: Tensor = field(repr=False)
     run_in: int
+    history: str = field(repr=False)
 
 
 def visits(results: Sequence[Result]) -> list[list[Result]]:

@@ -11,13 +11,12 @@ from gpsnap_torch.definition.records import Result, visits
 from gpsnap_torch.gp.designs import Box, nearness
 from gpsnap_torch.gp.regression import Observations
 from gpsnap_torch.learners.assessment import Assessment
+from gpsnap_torch.learners.cache import Cache
 from gpsnap_torch.learners.protocol import Step
+from gpsnap_torch.learners.sites import Sites
 from gpsnap_torch.learners.validation import validate
-from gpsnap_torch.learning.behaviour import Behaviour, examine
 from gpsnap_torch.learning.constraint import limit_feedforward, limit_total_force
-from gpsnap_torch.learning.correction import Corrector
-from gpsnap_torch.learning.estimate import Estimate, corrected_step, sliding_step
-from gpsnap_torch.learning.visit import Visit
+from gpsnap_torch.learning.estimate import Estimate
 from gpsnap_torch.schedule.schedule import Schedule
 
 WORTH_A_TRIAL = 0.05  # of the squared error: uncertainty that adds less does not pay for another trial here
@@ -26,13 +25,12 @@ WORTH_A_TRIAL = 0.05  # of the squared error: uncertainty that adds less does no
 class AdaptiveLearner:
     """Starts from the GP, corrects the model from the data, and leaves as soon as the parameters are sure enough."""
 
-    def __init__(self, definition: Definition) -> None:
-        self._definition, self._problem = definition, definition.problem
-        self._corrector, self._box = Corrector(self._problem), Box(definition.bounds)
-        self._known: dict[Result, tuple[Behaviour, Estimate]] = {}
+    def __init__(self, definition: Definition, cache: Cache) -> None:
+        self._definition, self._problem, self._box = definition, definition.problem, Box(definition.bounds)
+        self._sites = Sites(self._problem, cache)
 
     def observations(self, results: Sequence[Result]) -> Observations:
-        sites, limit, psi = self._learn(results)[1], self._definition.force_limit, self._problem.psi
+        sites, limit, psi = self._sites.learn(results)[1], self._definition.force_limit, self._problem.psi
         return Observations(
             torch.stack([here[0].position for here in visits(results)]),
             torch.stack([limit_feedforward(site.parameters, site.metric, psi, limit) for site in sites]),
@@ -48,7 +46,7 @@ class AdaptiveLearner:
             safe = limit_total_force(problem, theta, problem.metric, problem.unforced, problem.response, limit)
             return Step(safe, problem.norm(problem.unforced))
         near = nearness(self._box.to_unit(position), self._box.to_unit(schedule.positions))
-        nearest = self._learn(results)[1][int(near.argmax())]
+        nearest = self._sites.learn(results)[1][int(near.argmax())]
         wanted = schedule.predict_mean(position)
         theta = self._safe(wanted, replace(nearest, parameters=wanted))
         expected = schedule.tracking_error(position)[0] + (nearest.metric @ (theta - wanted)).norm()
@@ -56,8 +54,8 @@ class AdaptiveLearner:
 
     def stay(self, results: Sequence[Result]) -> Step | None:
         problem, config, axes = self._problem, self._definition.config, len(self._problem.weights)
-        behaviour, (*earlier, site) = self._learn(results)
-        visit, remaining = self._visit(visits(results)[-1]), problem.norm(site.error)
+        behaviour, (*earlier, site) = self._sites.learn(results)
+        visit, remaining = self._sites.visit(visits(results)[-1]), problem.norm(site.error)
         # Only differences between trials show whether one trial can be trusted, so the first position has several.
         # So has each of a few allowed positions, where the budget allows it.
         few = 0 < len(config.placement.allowed or []) * (1 + axes) <= config.learning.max_trials
@@ -76,35 +74,10 @@ class AdaptiveLearner:
         return Step(theta, (remaining.square() + away.square() + site.excess).sqrt())
 
     def assess(self, results: Sequence[Result], schedule: Schedule) -> Assessment:
-        behaviour, sites = self._learn(results)
-        by_position = [self._visit(here) for here in visits(results)]
-        return validate(self._definition, self._corrector, schedule, behaviour, sites, by_position)
+        return validate(self._definition, self._sites, results, schedule)
 
     def is_linear(self, results: Sequence[Result]) -> bool:
-        return not results or self._learn(results)[0].linear
-
-    def _learn(self, results: Sequence[Result]) -> tuple[Behaviour, list[Estimate]]:
-        """The behaviour at the first position, and each position's estimate."""
-        known, behaviour = {}, None
-        for here in visits(results):
-            known[here[-1]] = self._known.get(here[-1]) or self._estimate(self._visit(here), behaviour)
-            behaviour = known[here[-1]][0]
-        self._known = known
-        assert behaviour is not None
-        return behaviour, [site for _, site in known.values()]
-
-    def _estimate(self, visit: Visit, behaviour: Behaviour | None) -> tuple[Behaviour, Estimate]:
-        problem, corrector, correction = self._problem, self._corrector, None
-        if behaviour is None:
-            behaviour, correction = examine(problem, corrector, visit)
-        if not behaviour.linear:
-            return behaviour, sliding_step(problem, corrector, visit, behaviour)
-        correction = correction or corrector.fit(visit, behaviour.noise(visit.white), behaviour.misfit)
-        return behaviour, corrected_step(problem, corrector, visit, behaviour, correction)
-
-    def _visit(self, here: list[Result]) -> Visit:
-        parts = (torch.stack([getattr(result, key) for result in here]) for key in ("parameters", "error", "noise"))
-        return Visit(self._problem, *parts)
+        return not results or self._sites.learn(results)[0].linear
 
     def _overlap(self, sites: list[Estimate]) -> Tensor:
         """⟨eᵢ, eⱼ⟩ of the errors that remain, less their noise, but none smaller than that noise lets one tell."""
@@ -118,6 +91,6 @@ class AdaptiveLearner:
     def _safe(self, theta: Tensor, site: Estimate) -> Tensor:
         if (limit := self._definition.force_limit) is None:
             return theta
-        response = self._corrector.response(site.correction)
+        response = self._sites.corrector.response(site.correction)
         unforced = site.error + response @ site.parameters
         return limit_total_force(self._problem, theta, site.metric, unforced, response, limit)

@@ -9,7 +9,10 @@ from gpsnap_torch.definition.definition import Definition
 from gpsnap_torch.definition.records import Result, visits
 from gpsnap_torch.gp.regression import Observations
 from gpsnap_torch.learners.assessment import Assessment
+from gpsnap_torch.learners.cache import Cache
 from gpsnap_torch.learners.protocol import Step
+from gpsnap_torch.learners.sites import Sites
+from gpsnap_torch.learners.validation import validate
 from gpsnap_torch.learning import ILCBF
 from gpsnap_torch.learning.constraint import limit_feedforward
 from gpsnap_torch.schedule.schedule import Schedule, held_parameters
@@ -18,8 +21,9 @@ from gpsnap_torch.schedule.schedule import Schedule, held_parameters
 class PaperLearner:
     """The paper's protocol: a fixed number of ILCBF trials from zero at each position, with the nominal model."""
 
-    def __init__(self, definition: Definition) -> None:
+    def __init__(self, definition: Definition, cache: Cache) -> None:
         self._definition, learning, problem = definition, definition.config.learning, definition.problem
+        self._sites = Sites(problem, cache)  # for the assessment alone
         self._ilcbf = ILCBF(
             definition.loop,
             problem.psi,
@@ -46,7 +50,7 @@ class PaperLearner:
         return Step(self._update(results[-1]), self._definition.problem.norm(results[-1].error))
 
     def assess(self, results: Sequence[Result], schedule: Schedule) -> Assessment:
-        return Assessment()
+        return validate(self._definition, self._sites, results, schedule)
 
     def is_linear(self, results: Sequence[Result]) -> bool:
         return True

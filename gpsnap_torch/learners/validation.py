@@ -1,16 +1,17 @@
 """Checking a schedule from short moves at positions that it was not fitted to, against constant gains."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from gpsnap_torch.definition.definition import Definition
-from gpsnap_torch.definition.positions import allowed_positions, survey
+from gpsnap_torch.definition.positions import fewest_positions, survey
+from gpsnap_torch.definition.records import Result, visits
 from gpsnap_torch.learners.assessment import Assessment
-from gpsnap_torch.learning.behaviour import Behaviour
-from gpsnap_torch.learning.correction import Corrector
+from gpsnap_torch.learners.sites import Sites
 from gpsnap_torch.learning.estimate import Estimate
 from gpsnap_torch.learning.remainder import has_slow_force, lacking_term
-from gpsnap_torch.learning.visit import Visit
 from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.tensors import solve
 
@@ -33,28 +34,23 @@ _TOO_FEW = "The parameters change faster than {} positions can follow; raise `ma
 _LACKING = 'Most of the error differs from place to place as "{0}" would; start a campaign with "{0}" in the basis.'
 
 
-def validate(
-    definition: Definition,
-    corrector: Corrector,
-    schedule: Schedule,
-    behaviour: Behaviour,
-    sites: list[Estimate],
-    visits: list[Visit],
-) -> Assessment:
+def validate(definition: Definition, learned: Sites, results: Sequence[Result], schedule: Schedule) -> Assessment:
     """Predict each position's error with parameters from the other positions alone: e = eᵢ + (SGΨ)ᵢ (θᵢ − θ)."""
+    behaviour, sites = learned.learn(results)
     problem, warnings = definition.problem, [] if behaviour.linear else [_FRICTION]
     if len(sites) < _FEWEST:
         return Assessment(warnings=warnings)
     left_out = torch.stack([_constant_gains(problem.metric, sites), schedule.values - schedule.leave_one_out()[0]], -1)
     errors = [
-        site.error[..., None] + corrector.response(site.correction) @ (site.parameters[:, None] - theta)
+        site.error[..., None] + learned.corrector.response(site.correction) @ (site.parameters[:, None] - theta)
         for site, theta in zip(sites, left_out, strict=True)
     ]
     constant, scheduled = torch.stack(errors).unbind(-1)
     own = torch.stack([site.error for site in sites])
     with_constant, with_schedule, with_own = (problem.norm(traces).square() for traces in (constant, scheduled, own))
 
-    if cogging := behaviour.disturbed and has_slow_force(problem, visits, sliding=not behaviour.linear):
+    trials = [learned.visit(here) for here in visits(results)]
+    if cogging := behaviour.disturbed and has_slow_force(problem, trials, sliding=not behaviour.linear):
         warnings.insert(0, _COGGING)
     elif term := lacking_term(problem, own, with_schedule.mean()):
         warnings.append(_LACKING.format(term))
@@ -71,7 +67,7 @@ def validate(
     return Assessment(
         stages={"constant gains": _rms(constant), "with scheduling": _rms(scheduled)},
         doubt=(with_schedule.std() / with_schedule.mean().clamp_min(1e-300)).item() / (2 * len(sites) ** 0.5),
-        gain=_gain(definition, schedule, behaviour.noise(visits[-1].white)),
+        gain=_gain(definition, schedule, behaviour.noise(trials[-1].white)),
         warnings=warnings,
         traces=[(error, reference) for error in scheduled.cpu().numpy()],
     )
@@ -90,9 +86,8 @@ def _constant_gains(metric: Tensor, sites: list[Estimate]) -> Tensor:
 
 def _gain(definition: Definition, schedule: Schedule, noise: Tensor) -> float | None:
     """The largest fraction of the error, at any position, that is due to the parameters' uncertainty."""
-    problem, allowed = definition.problem, allowed_positions(definition)
-    enough = 2 * len(definition.bounds) + 3
-    if len(schedule.positions) < (enough if allowed is None else min(enough, len(allowed))):
+    problem = definition.problem
+    if len(schedule.positions) < fewest_positions(definition) or definition.config.learning.method == "paper":
         return None
     predicted, best = schedule.tracking_error(survey(definition))
     floor = problem.norm(noise.expand_as(problem.unforced))

@@ -53,12 +53,12 @@ def limit_total_force(
 ) -> Tensor:
     """The nearest θ whose feedforward is within `limit` and, if that can be had, whose total force is too.
 
-    The total force is Ψθ + C e, with e = `unforced` − `response` θ.
+    The total force is Ψθ + C e + b, with e = `unforced` − `response` θ.
     """
     if limit is None:
         return theta
     psi, controller = problem.psi, problem.model.controller
-    feedback = controller.simulate(unforced) / _HEADROOM
+    feedback = (controller.simulate(unforced) + problem.built_in) / _HEADROOM
     rows = torch.cat([psi, (psi - filter_columns(controller, response)) / _HEADROOM]) / limit[:, None]
     offset = torch.cat([torch.zeros_like(feedback), feedback]) / limit
     both = within_limit(theta, metric, rows.flatten(0, 1), offset.flatten())

@@ -47,7 +47,7 @@ class Corrector:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._envelope = envelope_filters(problem.impulse)
-        self._feedback = problem.model.controller.simulate(problem.reference.position)
+        self._feedback = problem.model.controller.simulate(problem.reference.position) + problem.built_in
         signals = problem.basis.signals(problem.reference).T
         self._inputs = [column.input for column in problem.basis.columns]
         self._filtered_basis = convolve(self._envelope[:, self._inputs], signals)

@@ -17,10 +17,11 @@ class Problem:
         error_weights: W, `(axes,)`. By default the square root of each axis's inertia over the first one's, which
             turns radians into metres at the radius of gyration.
         regularization: a preview parameter costs as much as this fraction of the error that it would cause alone.
+        built_in: the force b that the drive adds by itself from the setpoint, `(samples, axes)`.
 
     Attributes:
         psi: Ψ, `(samples, axes, parameters)`.
-        unforced: the nominal error without feedforward, S r, `(samples, axes)`.
+        unforced: the nominal error without feedforward, S r − SG b, `(samples, axes)`.
         response: the nominal SGΨ, `(samples, axes, parameters)`.
         impulse: the impulse response of the nominal SG, `(axes, axes, samples)`.
         penalty: the diagonal of Λ, `(parameters,)`.
@@ -34,10 +35,12 @@ class Problem:
         basis: Basis,
         error_weights: Tensor | None = None,
         regularization: float = 0.0,
+        built_in: Tensor | None = None,
     ) -> None:
         self.model, self.reference, self.basis = model, reference, basis
         self.psi = basis.to_dense(reference)
-        self.unforced = model.sensitivity.simulate(reference.position)
+        self.built_in = torch.zeros_like(reference.position) if built_in is None else built_in
+        self.unforced = model.error(reference.position, self.built_in)
         self.response = filter_columns(model.process_sensitivity, self.psi)
         self.impulse = model.process_sensitivity.impulse_response(len(self.psi)).movedim(0, -1)
         compliance = self.impulse.diagonal().norm(dim=0)

@@ -41,8 +41,16 @@ class Setup:
     forecast: Forecast | None = None
 
 
-def save(path: str | PathLike[str], data: Observations, setup: Setup, state: dict[str, Any]) -> None:
-    body = {
+def save(path: str | PathLike[str], body: dict[str, Any]) -> None:
+    write_document(path, _KIND, _VERSION, body)
+
+
+def read(path: str | PathLike[str]) -> dict[str, Any]:
+    return read_document(path, _KIND, _VERSION)
+
+
+def to_json(data: Observations, setup: Setup, state: dict[str, Any]) -> dict[str, Any]:
+    return {
         "names": setup.names,
         "variables": setup.variables,
         "bounds": setup.bounds.tolist(),
@@ -54,17 +62,17 @@ def save(path: str | PathLike[str], data: Observations, setup: Setup, state: dic
         "fit": state,
         "forecast": setup.forecast and setup.forecast.to_json(),
     }
-    write_document(path, _KIND, _VERSION, body)
 
 
-def load(
+def from_json(
+    body: dict[str, Any],
     path: str | PathLike[str],
     build: Callable[[Observations, Setup, Any], Built],
     terms: Mapping[str, Term] | None,
     kernel: KernelChoice | None,
     device: torch.device,
 ) -> Built:
-    body = read_document(path, _KIND, _VERSION)
+    """`path` says where `body` came from, for messages."""
     if (body["kernel"] is None) == (kernel is None):
         raise InputError(f"{path}: pass kernel= if, and only if, the schedule was fitted with a kernel of your own.")
 

@@ -116,11 +116,11 @@ class Schedule:
         device: Device = "cpu",
     ) -> "Schedule":
         """Open a saved schedule. Code is never stored, so pass your own `terms` or `kernel` again."""
-        return file.load(path, cls, terms, kernel, available_device(device))
+        return file.from_json(file.read(path), path, cls, terms, kernel, available_device(device))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the schedule as one JSON file that needs no campaign."""
-        file.save(path, self._fit.data, self._setup, self.state())
+        file.save(path, content_of(self))
 
     def state(self) -> dict[str, Any]:
         """What was fitted, as plain lists. Given back to the constructor, it restores this schedule to the last bit."""
@@ -236,6 +236,11 @@ class Schedule:
         if not checked.numel():
             raise InputError("positions: expected at least one.")
         return checked
+
+
+def content_of(schedule: Schedule) -> dict[str, Any]:
+    """What `save` writes, and `file.from_json` restores."""
+    return file.to_json(schedule._fit.data, schedule._setup, schedule.state())
 
 
 def held_parameters(constant: Sequence[str], names: Sequence[str]) -> list[int]:

@@ -19,6 +19,7 @@ def reference_axis(name: str) -> dict[str, Any]:
     if name not in NAMES:
         raise InputError(f"unknown reference axis {name!r}; {suggest(name, NAMES)}")
     tables = tomllib.loads(files("gpsnap_torch.config").joinpath("presets", "stage.toml").read_text(encoding="utf-8"))
+    del tables["learning"]["min_gain"]  # a study spends its whole budget
     if name != "stage":
         stage = tables["plant"]["axis"]
         extras = {

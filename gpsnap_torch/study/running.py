@@ -15,7 +15,7 @@ from typing import Any
 from gpsnap_torch.config import Config, read_config
 from gpsnap_torch.errors import InputError, StoreError
 from gpsnap_torch.files import read_document, write_document
-from gpsnap_torch.study.case import Case, Outcome, run_case
+from gpsnap_torch.study.case import Case, Outcome, overridden, run_case
 
 _KIND = "gpsnap_torch outcome"
 _VERSION = 1
@@ -44,7 +44,7 @@ def run_study(
         strategies = {name: {"placement": {"strategy": name}} for name in strategies}
     jobs: dict[Path, tuple[Case, Config, str, int]] = {}
     for case, (strategy, overrides), seed in product(cases, strategies.items(), seeds):
-        config = _overridden(_overridden(read_config(case.config), overrides), {"learning": {"seed": seed}})
+        config = read_config(overridden(overridden(case.config, overrides), {"learning": {"seed": seed}}))
         key = json.dumps([case.name, case.noise, strategy, config.model_dump(exclude_defaults=True)], sort_keys=True)
         path = Path(directory, f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.json")
         if path in jobs:
@@ -73,14 +73,6 @@ def run_study(
     if failures:
         raise failures[0]
     return [outcomes[path] for path in jobs]
-
-
-def _overridden(config: Config, overrides: Mapping[str, Any]) -> Config:
-    tables = config.model_dump(exclude_defaults=True)
-    for name, table in overrides.items():
-        present = tables.get(name, {})
-        tables[name] = {**present, **table} if isinstance(table, Mapping) and isinstance(present, dict) else table
-    return read_config(tables)
 
 
 def _load(path: Path) -> Outcome:

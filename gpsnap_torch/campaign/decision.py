@@ -1,0 +1,96 @@
+"""What to ask next, or the reason to stop."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from gpsnap_torch.campaign.knowledge import Knowledge
+from gpsnap_torch.campaign.placement import next_positions, next_start
+from gpsnap_torch.campaign.store import Arrays
+from gpsnap_torch.config.tables import ACQUISITIONS
+from gpsnap_torch.definition.positions import fewest_positions, is_allowed, survey
+from gpsnap_torch.definition.records import Result, visits
+from gpsnap_torch.learners.protocol import Learner
+from gpsnap_torch.learners.tours import TourLearner
+from gpsnap_torch.motion.reference import DERIVATIVES
+from gpsnap_torch.tensors import as_tensor
+
+
+class Decision:
+    """The choice that follows `results`."""
+
+    def __init__(self, knowledge: Knowledge, results: Sequence[Result]) -> None:
+        self._knowledge, self._results = knowledge, results
+        self._definition, self._plug_ins = knowledge.definition, knowledge.plug_ins
+        self._schedule = partial(knowledge.schedule, results)
+
+    def make(self, queue: Tensor) -> Arrays | str:
+        """The row to store, given the `queue` `(count, d)` of positions that are already decided; or why to stop."""
+        if len(self._results) >= self._definition.config.learning.max_trials:
+            return "the budget of trials is spent"
+        learner = self._knowledge.learner
+        asked = self._tour(learner) if isinstance(learner, TourLearner) else self._move(learner, queue)
+        if isinstance(asked, str):
+            return asked
+        return {name: as_tensor(tensor.cpu(), f"the next trial's {name}").numpy() for name, tensor in asked.items()}
+
+    def _tour(self, learner: TourLearner) -> dict[str, Tensor] | str:
+        definition, results, strategy = self._definition, self._results, self._definition.config.placement.strategy
+        if reason := self._enough():
+            return reason
+        self._plug_ins.require("acquisition")
+        start = next_start(definition, results, self._schedule, self._plug_ins.acquisition)
+        acquisition = self._plug_ins.acquisition or (strategy if strategy in ACQUISITIONS else None)
+        tour = learner.plan(results, start, self._schedule() if results else None, acquisition)
+        asked = {"position": tour.position, "upcoming": start[None][:0], "parameters": tour.parameters}
+        derivatives = torch.stack([getattr(tour.reference, name) for name in DERIVATIVES])
+        return asked | {"expected": start.new_zeros(()), "reference": derivatives, "feedforward": tour.feedforward}
+
+    def _move(self, learner: Learner, queue: Tensor) -> dict[str, Tensor] | str:
+        definition, results = self._definition, self._results
+        step = learner.stay(results) if results and is_allowed(definition, results[-1].position) else None
+        queue = queue[is_allowed(definition, queue)]
+        if step is not None:
+            queue = torch.cat([results[-1].position[None], queue])
+        else:
+            if reason := self._enough():
+                return reason
+            if not len(queue):
+                self._plug_ins.require("acquisition")
+                visited = torch.stack([visit[0].position for visit in visits(results)]) if results else queue
+                queue = next_positions(definition, visited, self._schedule, self._plug_ins.acquisition)
+            if not len(queue):
+                return "every position is learned"
+            step = learner.arrive(results, queue[0], self._schedule() if results else None)
+        return {"position": queue[0], "upcoming": queue[1:], "parameters": step.parameters, "expected": step.expected}
+
+    def _enough(self) -> str | None:
+        """Why no further position or tour is needed. Nothing is trusted while the assessment's `gain` is unknown."""
+        learning, gauge = self._definition.config.learning, self._definition.gauge
+        if not self._results:
+            return None
+        if (learning.tolerance or learning.relative_tolerance) and self._within_tolerance():
+            return "the tolerance is met"
+        if learning.min_gain or gauge.limits:
+            assessment = self._knowledge.assess(self._results)
+            if assessment.gain is not None and gauge.meets(assessment.traces):
+                return "the specification is met"
+            if assessment.gain is not None and learning.min_gain and assessment.gain <= learning.min_gain:
+                return "further trials would gain too little"
+        return None
+
+    def _within_tolerance(self) -> bool:
+        definition, learning = self._definition, self._definition.config.learning
+        absolute, relative = learning.tolerance or 0.0, learning.relative_tolerance or -1.0
+        if definition.touring:
+            found = self._knowledge.assess(self._results)
+            error = definition.problem.norm(definition.bounds.new_tensor([found.stages["with scheduling"]]))
+            return found.gain is not None and (bool(error <= absolute) or found.gain <= relative)
+        if len(visits(self._results)) < fewest_positions(definition):
+            return False
+        predicted, best = self._schedule().tracking_error(survey(definition))
+        cautious = (best.square() + 4 * (predicted.square() - best.square())).sqrt()  # the parameters off by 2σ
+        allowed = (best * (1 + relative)).clamp_min(absolute * len(definition.reference.position) ** 0.5)
+        return bool((cautious <= allowed).all())
