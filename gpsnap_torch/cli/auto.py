@@ -63,7 +63,7 @@ def auto(
                 _check_fresh(log, trial.number)
                 tell_logs(campaign, trial, [log], campaign.config.log)
             say(f"Measured: {in_brief(gauge, last_measured(gauge, campaign))}")
-            print_assessment(gauge, campaign.assess())
+            print_assessment(gauge, campaign.assess(), campaign.config)
             if played == trials:
                 return say("Paused. Run the same command to go on.")
             if (edited := config or folder / CONFIG).exists():

@@ -1,8 +1,9 @@
-"""How far a campaign is, read from its folder without torch."""
+"""How far a campaign is, read from its folder. That needs torch only if the cache is behind."""
 
 from pathlib import Path
 from typing import Any
 
+from gpsnap_torch.campaign.derived import cached_assessment
 from gpsnap_torch.campaign.store import Store
 from gpsnap_torch.cli.folder import CONFIG, as_edited
 from gpsnap_torch.cli.output import named, say, typed
@@ -16,6 +17,8 @@ from gpsnap_torch.merit.wording import quantity
 
 
 class Progress:
+    """The trials that were told, with their figures, and the schedule's assessment."""
+
     def __init__(self, folder: Path) -> None:
         store = Store.open(folder)
         with store.transaction():
@@ -26,7 +29,8 @@ class Progress:
         except InputError as error:
             say(f"Note: the edits to {CONFIG} are not used: {error}", error=True)
             self.gauge = Gauge.from_config(config, settings["axes"], move)
-        self.folder, self.budget, self.finished = folder, config.learning.max_trials, settings["finished"]
+        self.folder, self.config = folder, config
+        self.budget, self.finished = config.learning.max_trials, settings["finished"]
         self.pending = rows[-1] if rows and not rows[-1].told else None
         self.told = []
         for row in rows:
@@ -34,7 +38,7 @@ class Progress:
                 reference = row.asked["reference"][0] if "reference" in row.asked else move
                 first = run_in(reference, config.sample_time) if "reference" in row.asked else 0
                 self.told.append((row, self.gauge.measure(row.told["recordings"].mean(0)[first:], reference[first:])))
-        self.assessment = Assessment()
+        self.assessment = cached_assessment(store) or _assess(folder)
 
     def to_json(self) -> dict[str, Any]:
         assessment = self.assessment
@@ -69,7 +73,8 @@ class Progress:
             ]
             print_figures(self.gauge, ["trial", *units], entries)
         say(f"{len(self.told)} of at most {self.budget} trials told.")
-        print_assessment(self.gauge, self.assessment)
+        if self.told:
+            print_assessment(self.gauge, self.assessment, self.config)
         if self.pending:
             where = named(self.pending.asked["position"].tolist(), units)
             say(f"Trial {self.pending.number} waits at {where}. Next: gpsnap tell {folder} LOG")
@@ -77,3 +82,14 @@ class Progress:
             say(f"The campaign is over: {self.finished}. Next: gpsnap report {folder}")
         else:
             say(f"Next: gpsnap ask {folder}")
+
+
+def _assess(folder: Path) -> Assessment:
+    """Slow, but otherwise a warning could go unsaid."""
+    from gpsnap_torch import Campaign
+
+    try:
+        return Campaign.open(folder).assess()
+    except InputError as error:
+        say(f"Note: the schedule is not checked: {error}", error=True)
+        return Assessment()

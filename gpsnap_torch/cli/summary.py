@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from gpsnap_torch.cli.output import named, print_table, say
+from gpsnap_torch.config import Config
 from gpsnap_torch.learners.assessment import Assessment
 from gpsnap_torch.merit.figures import moves
 from gpsnap_torch.merit.gauge import HEADINGS, Figures, Gauge
@@ -64,7 +65,7 @@ def in_brief(gauge: Gauge, figures: Figures) -> str:
     return f"RMS {gauge.each(figures.rms)}; peak {gauge.each(figures.peak)}"
 
 
-def print_assessment(gauge: Gauge, assessment: Assessment) -> None:
+def print_assessment(gauge: Gauge, assessment: Assessment, config: Config) -> None:
     if assessment.stages:
         *_, error = assessment.stages.values()
         doubt = f" (±{percent(assessment.doubt)})" if assessment.doubt and assessment.doubt >= 0.01 else ""
@@ -72,8 +73,8 @@ def print_assessment(gauge: Gauge, assessment: Assessment) -> None:
     if gauge.limits and assessment.traces:
         misses = gauge.misses(gauge.worst(assessment.traces))
         say(f"The specification is predicted to be {'missed: ' + '; '.join(misses) if misses else 'met'}.")
-    if assessment.gain is not None:
-        say(outlook(assessment.gain))
+    if config.learning.method != "paper":  # which predicts nothing
+        say(outlook(assessment.gain, config.learning.min_gain))
     print_warnings(assessment.warnings)
 
 

@@ -95,7 +95,7 @@ def tell(
     if len(logs) > 1:
         say(f"Averaged {len(logs)} logs. Noise in each: {gauge.each(errors.var(0, ddof=1).mean(0) ** 0.5)} RMS.")
     with suppress(InputError):  # the trial is recorded, even if a kernel of the user's own is missing here
-        print_assessment(gauge, campaign.assess())
+        print_assessment(gauge, campaign.assess(), config)
     say(f"Next: gpsnap ask {typed(folder)}")
 
 

@@ -1,5 +1,6 @@
 import io
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +17,13 @@ def edit(path, old, new):
     text = Path(path).read_text()
     assert old in text
     Path(path).write_text(text.replace(old, new))
+
+
+def imports_of(arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "gpsnap_torch", *arguments.split()]
+    imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "typer" in imports
+    return imports
 
 
 def save_log(path, reference, error, step=1e-3):
@@ -47,14 +55,15 @@ def test_a_campaign_through_files_matches_the_one_in_process(gpsnap, name, trial
     gpsnap("init", "run", "--preset", name)
     for _ in range(trials):
         expected, asked = campaign.ask(), json.loads(gpsnap("ask", "run", "--json"))
-        campaign.tell(expected, measured := machine(expected))
         position = json.loads(Path(asked["files"][1]).read_text())["position"]
         reference, force = np.hsplit(np.loadtxt(asked["files"][0], delimiter=",", skiprows=1)[:, 1:], 2)
         assert position == list(asked["position"].values()) == expected.position.tolist()
-        planned = expected.feedforward.numpy()
-        assert np.allclose(force, planned, rtol=0, atol=1e-6 * abs(planned).max())
-        error = measured - machine.loop(position).process_sensitivity.simulate(force - planned)
+        assert np.allclose(force, expected.feedforward, rtol=0, atol=1e-12 * abs(force).max())
+        error = machine(expected)
         assert "recorded" in gpsnap("tell", "run", save_log("log.csv", reference, error.numpy()))
+        read = Campaign.open("run").results[-1].error
+        assert np.allclose(read, error, rtol=1e-12, atol=0)
+        campaign.tell(expected, read)  # to the last bit, which the next trials would otherwise amplify
     assert json.loads(gpsnap("status", "run", "--json"))["told"] == trials
     assert "measured trials" in Path(gpsnap("report", "run").removeprefix("Report: ").strip()).read_text()
 
@@ -104,6 +113,32 @@ def test_symbols_are_spelt_out_where_the_console_lacks_them(monkeypatch, encodin
     assert console.getvalue().decode(encoding).strip() == shown
 
 
+def test_tell_and_status_show_the_gain_and_every_warning_with_or_without_the_cache(gpsnap):
+    gpsnap("init", "run", "--preset", "beam")
+    edit("run/campaign.toml", 'builtin = "paper_beam"', "mass = 0.157")  # nothing to schedule
+    edit("run/campaign.toml", "modes = [", "# modes = [")
+    campaign = Campaign.create("run", "run/campaign.toml")
+    machine = SimulatedMachine.from_config("run/campaign.toml", campaign.model.controller)
+    while (trial := campaign.ask()) and trial.number < 6:
+        campaign.tell(trial, machine(trial))
+    np.savetxt("log.txt", machine(trial), header="error", comments="")
+    said = [gpsnap("tell", "run", "log.txt"), gpsnap("status", "run")]
+    assert " torch" not in imports_of("status run")
+    shutil.rmtree("run/cache")
+    assessment, listed = campaign.assess(), json.loads(gpsnap("status", "run", "--json"))
+    assert (listed["warnings"], listed["further_gain"]) == (assessment.warnings, pytest.approx(assessment.gain))
+    assert assessment.warnings
+    shutil.rmtree("run/cache")
+    for text in (*said, gpsnap("status", "run")):
+        assert all(f"Warning: {warning}" in text for warning in assessment.warnings)
+        assert "Further trials could lower the error by" in text
+
+    edit("run/campaign.toml", "[plant]", "[specification]\nband = 3e-7\n[plant]")
+    assert "into ±300 nm" in gpsnap("status", "run")
+    edit("run/campaign.toml", "band", "bnad")
+    assert "6 of at most" in gpsnap("status", "run")
+
+
 def test_edits_to_the_configuration_take_effect(gpsnap, waiting):
     edit("run/campaign.toml", "max_trials = 16", "max_trials = 1\n[log]\nerror = 'lag'")
     np.savetxt("log.txt", waiting[1], header="lag", comments="")
@@ -149,7 +184,4 @@ def test_mistakes_get_one_line_and_leave_nothing(gpsnap, tmp_path):
 
 @pytest.mark.parametrize("arguments", ["--help", "status run", "inspect run/asked/trial_001.csv", "init other"])
 def test_quick_commands_do_not_import_torch(waiting, arguments):
-    command = [sys.executable, "-X", "importtime", "-m", "gpsnap_torch", *arguments.split()]
-    imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    assert "typer" in imports
-    assert " torch" not in imports
+    assert " torch" not in imports_of(arguments)

@@ -8,7 +8,7 @@ from gpsnap_torch.definition.positions import survey
 from gpsnap_torch.io.report import verdict
 from gpsnap_torch.io.report.evidence import Evidence
 from gpsnap_torch.io.report.page import Headline, Verdict
-from gpsnap_torch.merit.outlook import LITTLE, outlook
+from gpsnap_torch.merit.outlook import is_little, outlook
 from gpsnap_torch.merit.wording import percent, times
 
 
@@ -88,17 +88,18 @@ def _bracketed(text: str) -> str:
 
 
 def _next(evidence: Evidence) -> Iterator[str]:
-    campaign, gain = evidence.campaign, evidence.assessment.gain
-    if campaign.finished:
-        yield f"The campaign is over: {campaign.finished}."
-    if gain is not None or not campaign.finished:
-        yield outlook(gain)
-    left = len(evidence.results) < campaign.config.learning.max_trials and not campaign.finished
+    learning, finished = evidence.campaign.config.learning, evidence.campaign.finished
+    gain, spent = evidence.assessment.gain, len(evidence.results) >= learning.max_trials
+    enough = is_little(gain, learning.min_gain)
+    if finished and not enough:
+        yield f"The campaign is over: {finished}."
+    if gain is not None or not (finished or learning.method == "paper"):
+        yield outlook(gain, learning.min_gain)
     if evidence.assessment.warnings:
         yield "Heed the warning above before you use this schedule."
-    elif left and (gain is None or gain >= LITTLE):
-        yield "Go on with `gpsnap ask`."
-    else:
+    elif finished or spent or enough:
         yield "Export the schedule with `gpsnap export`, and check it on the machine."
-    if gain is not None and gain >= LITTLE and len(evidence.results) >= campaign.config.learning.max_trials:
+    else:
+        yield "Go on with `gpsnap ask`."
+    if spent and gain is not None and not enough:
         yield "For more trials, raise `max_trials`."
