@@ -41,7 +41,8 @@ class _Ranking(AcquisitionFunction):
 
     def __init__(self, model: ParameterGP, box: Box, build: Callable[[ParameterGP], AcquisitionFunction]) -> None:
         super().__init__(model)
-        self._box, self._build, self.X_pending = box, build, None
+        self._box, self._build = box, build
+        self.set_X_pending(None)
 
     def forward(self, X: Tensor) -> Tensor:
         pending = self.X_pending

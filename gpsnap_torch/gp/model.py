@@ -50,6 +50,7 @@ class ParameterGP(SingleTaskGP):
     """
 
     likelihood: NuggetLikelihood
+    prediction_strategy: Any
 
     def __init__(
         self,
@@ -125,7 +126,8 @@ class ParameterGP(SingleTaskGP):
             cross = self.covar_module.forward(trained, x).mT
             posterior = self(x, cross=cross)
             spread = posterior.lazy_covariance_matrix.diagonal() if variance else torch.zeros_like(posterior.mean)
-        return Marginals(*map(self._by_output, (posterior.mean, spread.clamp_min(0))), self._by_output(cross, 2))
+        mean, spread = self._by_output(posterior.mean), self._by_output(spread.clamp_min(0))
+        return Marginals(mean, spread, self._by_output(cross, 2))
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance, each `(..., outputs, points)`, at `x` `(points, d)`."""
@@ -144,7 +146,7 @@ class ParameterGP(SingleTaskGP):
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each observation minus its prediction from the others, and that difference's variance."""
         with exact(), torch.no_grad():
-            posterior = efficient_loo_cv(self.eval()).posterior
+            posterior: Any = efficient_loo_cv(self.eval()).posterior
             return self.y - posterior.mean[:, 0].T, posterior.variance[:, 0].T
 
     def surprises(self) -> Tensor:

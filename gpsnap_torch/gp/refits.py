@@ -18,8 +18,8 @@ from gpsnap_torch.gp.kernels import KernelChoice
 from gpsnap_torch.gp.records import Observations
 from gpsnap_torch.gp.regression import Regression
 
-_GROWTH = 1.5  # refit when the positions have grown by this factor,
-_SURPRISE = 4.0  # or when one misses its prediction by this many standard deviations
+_GROWTH = 1.2  # refit when the positions have grown by this factor,
+_SURPRISE = 3.0  # or when one misses its prediction by this many standard deviations
 _REMEMBERED = 4
 _states: OrderedDict[str, Any] = OrderedDict()
 _lock = threading.Lock()

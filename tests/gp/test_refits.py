@@ -21,11 +21,11 @@ SETUP, AT = Setup(("a", "b"), ("x",), UNIT, "rbf", "auto", (), None), np.linspac
 
 
 def visited(bump=0.0):
-    """Eleven positions in a campaign's order, of which the tenth is off by `bump`."""
-    x = design("sobol", 11, UNIT[:, 0])
+    """Fourteen positions in a campaign's order, of which the thirteenth is off by `bump`."""
+    x = design("sobol", 14, UNIT[:, 0])
     values = torch.cat([(5 * x).sin(), (7 * x).cos()], -1)
-    values[9] += bump
-    eye = torch.eye(2, dtype=x.dtype).expand(11, 2, 2)
+    values[12] += bump
+    eye = torch.eye(2, dtype=x.dtype).expand(14, 2, 2)
     return Observations(x, values, 1e-6 * eye, eye * (1 + x[..., None]), (-(x - x.T).square()).exp())
 
 
@@ -34,10 +34,10 @@ def forget(monkeypatch):
     return lambda: monkeypatch.setattr(refits, "_states", type(refits._states)())
 
 
-@pytest.mark.parametrize(("bump", "counts"), [(0.0, [8, 8, 8, 8]), (0.3, [8, 8, 10])])
+@pytest.mark.parametrize(("bump", "counts"), [(0.0, [10, 12, 12, 12]), (0.3, [10, 12, 13])])
 def test_a_position_refits_only_at_a_milestone_or_a_surprise(bump, counts, forget):
     data = visited(bump)
-    grown = [Schedule(data.first(points), SETUP) for points in range(8, 12)]
+    grown = [Schedule(data.first(points), SETUP) for points in range(11, 15)]
     assert [schedule.state()["points"] for schedule in grown][: len(counts)] == counts
     forget()
     reopened = Schedule(data, SETUP)
