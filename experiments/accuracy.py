@@ -1,9 +1,10 @@
-"""How close a campaign comes to the best feedforward: on the paper's beam, with preview, and on a stage with delay."""
+"""How close short moves come to the best: on the beam, with preview, and with delay, shaking or friction."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import rough_axes
 from common import command_line, learn, preset, save_results
 from matplotlib.figure import Figure
 
@@ -78,6 +79,8 @@ def main() -> None:
         "preview": [preview(seed) for seed in range(3)],
         "stage": stage(),
         "units": {mass: in_units(mass) for mass in (1e-8, 1.0, 1e3)},
+        "floor": [rough_axes.floor(seed)[1] for seed in range(5)],
+        "sticking": {trials: rough_axes.sticking(trials)[1] for trials in (20, 50)},
     }
     save_results(out, results)
     draw(out / "beam.png")

@@ -90,7 +90,7 @@ def on_plate(**tables: Any) -> dict[str, float]:
 
 def main() -> None:
     out = command_line(__doc__).parse_args().out
-    campaign, machine = learn("gantry")
+    campaign, machine = learn(preset("gantry"))
     write_report(out / "report.html", campaign, machine)
     results = {
         "gantry": on_other_move(campaign, machine),

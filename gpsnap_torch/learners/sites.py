@@ -58,12 +58,13 @@ class Sites:
             behaviour, correction = examine(problem, corrector, visit)
         if not behaviour.linear:
             return behaviour, sliding_step(problem, corrector, visit, behaviour)
-        correction = correction or corrector.fit(visit, behaviour.noise(visit.white), behaviour.misfit)
+        correction = correction or corrector.fit(visit, behaviour.noise(visit).equivalent, behaviour.level_holds)
         return behaviour, corrected_step(problem, corrector, visit, behaviour, correction)
 
     def _restored(self, kind: type[Record], entry: dict[str, Any]) -> Record:
         values: list[Any] = [entry[field.name] for field in fields(kind)]
-        return kind(*(self._problem.psi.new_tensor(v) if isinstance(v, np.ndarray) else v for v in values))
+        device = self._problem.psi.device
+        return kind(*(torch.tensor(v, device=device) if isinstance(v, np.ndarray) else v for v in values))
 
 
 def _plain(record: Behaviour | Estimate) -> dict[str, Any]:

@@ -67,7 +67,7 @@ def validate(definition: Definition, learned: Sites, results: Sequence[Result], 
     return Assessment(
         stages={"constant gains": _rms(constant), "with scheduling": _rms(scheduled)},
         doubt=(with_schedule.std() / with_schedule.mean().clamp_min(1e-300)).item() / (2 * len(sites) ** 0.5),
-        gain=_gain(definition, schedule, behaviour.noise(trials[-1].white)),
+        gain=_gain(definition, schedule, behaviour.noise(trials[-1]).rms),
         warnings=warnings,
         traces=[(error, reference) for error in scheduled.cpu().numpy()],
     )

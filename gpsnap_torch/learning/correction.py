@@ -7,38 +7,21 @@ errors are linear in h, in two ways:
 * the level, r − e = SG (C r + f), which one trial gives, but only if no other force acts.
 """
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, one_hot, pad
+from torch.nn.functional import avg_pool1d, one_hot
 
 from gpsnap_torch.learning.problem import Problem
-from gpsnap_torch.learning.regression import regress
+from gpsnap_torch.learning.regression import Posterior, regress
 from gpsnap_torch.learning.signals import convolve, correlate, envelope_filters
 from gpsnap_torch.learning.visit import Visit
+from gpsnap_torch.tensors import identity
 
 KNOTS = 144
 BANDS = 6  # of lags, each with its own prior scale
 DISAGREEMENT = 2.0  # how much worse the differences may fit once the level joins them
 _MOST_ROWS = 2000  # longer traces are averaged in blocks
-
-
-@dataclass(frozen=True, eq=False)
-class Correction:
-    """The posterior of h at one position.
-
-    Attributes:
-        mean: h at the knots, in units of its prior, `(outputs, inputs·knots)`.
-        root: a square root of each output's covariance, `(outputs, inputs·knots, inputs·knots)`.
-        misfit: the RMS that the level equation leaves unexplained, `(outputs,)`; infinite where it was dropped.
-        with_level: what `mean` would be if the level were trusted on every output.
-    """
-
-    mean: Tensor
-    root: Tensor
-    misfit: Tensor
-    with_level: Tensor
+_AT_ONCE = 2**22  # samples to convolve
 
 
 class Corrector:
@@ -55,21 +38,18 @@ class Corrector:
         count = min(KNOTS, samples)
         lags = torch.arange(samples, dtype=self._envelope.dtype, device=self._envelope.device)
         index = lags[:count]
-        self._knots = (index + (samples - count) * (index / (count - 1)) ** 3).round()  # slow ringing outlasts fast
-        self._left = (torch.searchsorted(self._knots, lags, right=True) - 1).clamp_max(count - 2)
-        self._fraction = (lags - self._knots[self._left]) / self._knots.diff()[self._left]
-        self._block = -(-samples // _MOST_ROWS)
-        self._rows = lags[self._block - 1 :: self._block].long()
-        self._since_knot = (self._rows - self._knots.long()[:, None]).clamp_min(0)
+        knots = (index + (samples - count) * (index / (count - 1)) ** 3).round()  # slow ringing outlasts fast
+        self._left = (torch.searchsorted(knots, lags, right=True) - 1).clamp_max(count - 2)
+        self._fraction = (lags - knots[self._left]) / knots.diff()[self._left]
+        self._count, self._block = count, -(-samples // _MOST_ROWS)
         # In these units, every e-fold of lag is expected to change SG by the same fraction.
-        self._unit = (self._collect(torch.ones_like(lags)) * (self._knots + 1)).rsqrt().repeat(axes)
-        band = (BANDS * (self._knots + 1).log() / (self._knots[-1] + 2).log()).long()
+        self._unit = (self._collect(torch.ones_like(lags)) * (knots + 1)).rsqrt().repeat(axes)
+        band = (BANDS * (knots + 1).log() / (knots[-1] + 2).log()).long()
         self._bands = torch.block_diag(*[one_hot(band, BANDS).to(lags)] * axes)
 
     def response(self, mean: Tensor) -> Tensor:
         """The corrected SGΨ, `(samples, outputs, parameters)`."""
-        knots = (mean * self._unit).unflatten(-1, (-1, len(self._knots)))
-        h = torch.lerp(knots[..., self._left], knots[..., self._left + 1], self._fraction)
+        h = self._interpolate((mean * self._unit).unflatten(-1, (-1, self._count)))
         return self._problem.response + convolve(h[:, self._inputs], self._filtered_basis).movedim(-1, 0)
 
     def gradient(self, errors: Tensor, forces: Tensor) -> Tensor:
@@ -81,50 +61,58 @@ class Corrector:
         """The `mean` that leaves the nominal model as it is."""
         return self._unit.new_zeros(len(self._envelope), len(self._unit))
 
-    def fit(self, visit: Visit, noise: Tensor, misfit: Tensor) -> Correction:
-        """The posterior after the trials at one position.
+    def fit(self, visit: Visit, noise: Tensor, use_level: Tensor) -> Posterior:
+        """The posterior of h at the knots, `(outputs, inputs·knots)`, in units of its prior.
 
         Args:
             noise: the least standard deviation to assume of a trial, `(outputs,)`.
-            misfit: of the level equation where it could be checked, `(outputs,)`; used if there is just one trial.
+            use_level: on which outputs to trust the level, `(outputs,)`.
         """
-        problem, parameters, best = self._problem, visit.parameters, visit.best
-        surprise = problem.unforced - torch.einsum("nop,tp->tno", problem.response, parameters) - visit.errors
-        level = self._equations(self._feedback + problem.psi @ parameters[best], surprise[best])
-        if len(parameters) == 1:
-            fit = regress([level], [torch.maximum(noise, misfit)], self._bands)
-            return Correction(fit.mean, fit.root, fit.noises[0], fit.mean)
+        blocks = self._blocks(visit)
+        return regress(blocks, [noise.where(use_level, torch.inf), noise][: len(blocks)], self._bands)
 
+    def compare(self, visit: Visit, noise: Tensor) -> tuple[Posterior, Posterior, Tensor]:
+        """The posterior with the level where it agrees with the differences, with it everywhere, and where it does."""
+        level, *differences = self._blocks(visit)
+        if not differences:
+            return (only := regress([level], [noise], self._bands)), only, noise > 0
+        alone = regress(differences, [noise], self._bands)
+        joint = regress([level, *differences], [noise, *alone.noises], self._bands)
+        agrees = joint.noises[1] <= DISAGREEMENT * alone.noises[0]
+        mean, root = joint.mean.where(agrees[:, None], alone.mean), joint.root.where(agrees[:, None, None], alone.root)
+        return Posterior(mean, root, alone.noises), joint, agrees
+
+    def _blocks(self, visit: Visit) -> list[Tensor]:
+        """The equations of the best trial's level and, if there are several trials, those of their differences."""
+        problem, parameters = self._problem, visit.parameters
+        surprise = problem.unforced - torch.einsum("nop,tp->tno", problem.response, parameters) - visit.errors
+        level = self._equations(self._feedback + problem.psi @ parameters[visit.best], surprise[visit.best])
+        if len(visit) == 1:
+            return [level]
         # However many trials there are, their differences amount to at most one experiment per parameter.
         steps = parameters - parameters.mean(0)
-        mix = torch.linalg.svd(steps @ problem.metric.T, full_matrices=False).U[:, : len(parameters) - 1]
+        mix = torch.linalg.svd(steps @ problem.metric.T, full_matrices=False).U[:, : len(visit) - 1]
         changes = zip(mix.T @ steps, torch.einsum("tk,tno->kno", mix, surprise - surprise.mean(0)), strict=True)
-        differences = torch.cat([self._equations(problem.psi @ step, change) for step, change in changes], 1)
-        alone = regress([differences], [noise], self._bands)
-        joint = regress([level, differences], [noise, alone.noises[0]], self._bands)
-        agrees = joint.noises[1] <= DISAGREEMENT * alone.noises[0]
-        mean = torch.where(agrees[:, None], joint.mean, alone.mean)
-        root = torch.where(agrees[:, None, None], joint.root, alone.root)
-        return Correction(mean, root, joint.noises[0].where(agrees, torch.inf), joint.mean)
+        return [level, torch.cat([self._equations(problem.psi @ step, change) for step, change in changes], 1)]
 
     def _equations(self, force: Tensor, surprise: Tensor) -> Tensor:
-        """[X | y], `(outputs, rows, inputs·knots + 1)`, of surprise = E ∗ h ∗ force.
+        """[X | y], `(outputs, rows, inputs·knots + 1)`, of surprise = E ∗ h ∗ force."""
+        filtered = convolve(self._envelope, force.T)[:, :, None, :]
+        triangles = identity(self._count, force).split(max(1, _AT_ONCE // filtered.numel()))
+        columns = torch.cat([self._pooled(convolve(filtered, self._interpolate(some))) for some in triangles], 2)
+        return torch.cat([columns.flatten(1, 2) * self._unit[:, None], self._pooled(surprise.T)[:, None]], 1).mT
 
-        A knot's triangle is a sum of three ramps, so its column of X is a second difference of one ramp response.
-        """
-        step = self._averaged(convolve(self._envelope, force.T)).cumsum(-1)
-        ramps = pad(step.cumsum(-1), (1, 0))[..., self._since_knot]
-        slopes = -ramps.diff(dim=-2) / self._knots.diff()[:, None]
-        first = step[..., None, self._rows]
-        columns = -slopes.diff(dim=-2, prepend=first, append=0 * first).flatten(1, 2) * self._unit[:, None]
-        return torch.cat([columns, self._averaged(surprise.T)[:, None, self._rows]], 1).mT
+    def _pooled(self, signal: Tensor) -> Tensor:
+        """Block averages, scaled so that white noise keeps its size."""
+        if self._block == 1:
+            return signal
+        return (avg_pool1d(signal.flatten(0, -2), self._block) * self._block**0.5).unflatten(0, signal.shape[:-1])
 
-    def _averaged(self, signal: Tensor) -> Tensor:
-        """The mean over the last block of samples, scaled so that white noise keeps its size."""
-        return avg_pool1d(pad(signal, (self._block - 1, 0)), self._block, 1) * self._block**0.5
+    def _interpolate(self, knots: Tensor) -> Tensor:
+        return torch.lerp(knots[..., self._left], knots[..., self._left + 1], self._fraction)
 
     def _collect(self, signal: Tensor) -> Tensor:
-        """The transpose of interpolating between the knots."""
-        total = signal.new_zeros(*signal.shape[:-1], len(self._knots))
+        """The transpose of `_interpolate`."""
+        total = signal.new_zeros(*signal.shape[:-1], self._count)
         total = total.index_add(-1, self._left, signal * (1 - self._fraction))
         return total.index_add(-1, self._left + 1, signal * self._fraction)

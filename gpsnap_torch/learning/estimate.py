@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gpsnap_torch.learning.behaviour import Behaviour
-from gpsnap_torch.learning.correction import Correction, Corrector
+from gpsnap_torch.learning.correction import Corrector
 from gpsnap_torch.learning.problem import Problem
+from gpsnap_torch.learning.regression import Posterior
 from gpsnap_torch.learning.visit import Visit, moving
 from gpsnap_torch.tensors import identity
 
@@ -25,7 +26,7 @@ class Estimate:
         metric: R, such that a step Δθ changes the weighted error here by ‖R Δθ‖.
         error: the trace expected at the best θ, with the noise that was measured, `(samples, axes)`.
         noise: the RMS of that noise, `(axes,)`.
-        correction: see `Correction.mean`.
+        correction: h at the knots, for `Corrector.response`.
         reducible: the part of `excess` that only another trial at this position can remove.
     """
 
@@ -44,7 +45,7 @@ class Estimate:
 
 
 def corrected_step(
-    problem: Problem, corrector: Corrector, visit: Visit, behaviour: Behaviour, correction: Correction
+    problem: Problem, corrector: Corrector, visit: Visit, behaviour: Behaviour, correction: Posterior
 ) -> Estimate:
     """One ILCBF step with the corrected SGΨ, from the average of the trials that favours the smallest errors."""
     response = corrector.response(correction.mean)
@@ -60,10 +61,10 @@ def corrected_step(
     slope = slope - corrector.gradient(directions, problem.psi @ (theta - centre))
     root = torch.einsum("pok,okl->pol", slope, correction.root).flatten(1)
     from_model = root @ root.T
-    from_noise = _variance(directions, behaviour.power(visit.white)) * share.square().sum()
+    noise = behaviour.noise(visit)
+    from_noise = noise.covariance(directions) * share.square().sum()
     covariance = inverse @ (from_model + from_noise) @ inverse.T
-    noise = behaviour.noise(visit.white) * share.norm()
-    return Estimate(theta, covariance, r, residual, noise, correction.mean, from_model.trace())
+    return Estimate(theta, covariance, r, residual, noise.rms * share.norm(), correction.mean, from_model.trace())
 
 
 def sliding_step(problem: Problem, corrector: Corrector, visit: Visit, behaviour: Behaviour) -> Estimate:
@@ -75,21 +76,22 @@ def sliding_step(problem: Problem, corrector: Corrector, visit: Visit, behaviour
     sliding = moving(reference) & moving(reference - error)
     weight = sliding.to(error).clamp_min(STANDING_WEIGHT)[..., None]
     both = problem.outside(
-        _breakaway(problem, sliding) * weight, torch.cat([problem.response, error[..., None]], -1) * weight
+        breakaway(problem, sliding) * weight, torch.cat([problem.response, error[..., None]], -1) * weight
     )
     response = both[..., :-1]
     theta, r = problem.solve(both[..., -1] + response @ best, response)
     step, failed = theta - best, bool(visit.tried(theta).any())
 
     inverse, directions = _directions(problem, response, r)
-    from_noise = inverse @ _variance(directions * weight[..., 0], behaviour.power(visit.white)) @ inverse.T
+    noise = behaviour.noise(visit)
+    from_noise = inverse @ noise.covariance(directions * weight[..., 0]) @ inverse.T
     covariance = from_noise + step.outer(step)  # the step may be as wrong as it is long
     reducible = (problem.metric @ step).square().sum() * (not failed)
-    noise = behaviour.noise(visit.white)
-    return Estimate(best if failed else theta, covariance, problem.metric, error, noise, corrector.zero(), reducible)
+    theta = best if failed else theta
+    return Estimate(theta, covariance, problem.metric, error, noise.rms, corrector.zero(), reducible)
 
 
-def _breakaway(problem: Problem, sliding: Tensor) -> Tensor:
+def breakaway(problem: Problem, sliding: Tensor) -> Tensor:
     """The errors `(samples, axes, 2·axes)` that follow a speed and an offset with which each axis starts to slide."""
     starts = sliding.byte().argmax(0).tolist()
     kicks = torch.stack([pad(problem.impulse[:, axis], (start, -start)).T for axis, start in enumerate(starts)], -1)
@@ -100,9 +102,3 @@ def _directions(problem: Problem, response: Tensor, r: Tensor) -> tuple[Tensor, 
     """R⁻¹, and the traces `(parameters, samples, axes)` whose products with an error give the step R Δθ."""
     inverse = torch.linalg.solve_triangular(r, identity(len(r), r), upper=True)
     return inverse, (response @ inverse).movedim(-1, 0) * problem.weights.square()
-
-
-def _variance(directions: Tensor, power: Tensor) -> Tensor:
-    """The covariance of the products of `directions` with noise of that `power`, `(parameters, parameters)`."""
-    root = torch.view_as_real(torch.fft.fft(directions, dim=1, norm="ortho") * power.sqrt()).flatten(1)
-    return root @ root.T

@@ -9,15 +9,17 @@ from gpsnap_torch.tensors import identity
 
 PRIOR_SCALE = 0.3  # what is expected of a coefficient before any data
 ITERATIONS = 3  # of the prior's scales alone, and as many again of the noises too
-_PRIOR_STRENGTH = 0.5  # in well-determined coefficients
+PRIOR_STRENGTH = 0.5  # in well-determined coefficients
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Attributes:
-    mean: `(outputs, coefficients)`.
-    root: a square root of the covariance, `(outputs, coefficients, coefficients)`.
-    noises: the standard deviation found for each block of equations, each `(outputs,)`.
+    """What the equations say of the coefficients.
+
+    Attributes:
+        mean: `(outputs, coefficients)`.
+        root: a square root of the covariance, `(outputs, coefficients, coefficients)`.
+        noises: the standard deviation found for each block of equations, each `(outputs,)`.
     """
 
     mean: Tensor
@@ -45,7 +47,7 @@ def regress(blocks: list[Tensor], least: list[Tensor], groups: Tensor) -> Poster
         mean = (root @ r[..., size:]).squeeze(-1)
         determined = (1 - root.square().sum(-1) / variance) @ groups
         energy = mean.square() @ groups
-        variance = (energy + _PRIOR_STRENGTH * PRIOR_SCALE**2) / (determined + _PRIOR_STRENGTH) @ groups.T
+        variance = (energy + PRIOR_STRENGTH * PRIOR_SCALE**2) / (determined + PRIOR_STRENGTH) @ groups.T
         if iteration >= ITERATIONS:  # any earlier, and a resonance would pass for noise
             noises = [torch.maximum(low, _unexplained(block, mean)) for block, low in zip(blocks, least, strict=True)]
     return Posterior(mean, root, noises)

@@ -6,11 +6,11 @@ import accuracy
 import gantry as gantry_study
 import numpy as np
 import pytest
+import rough_axes
 import torch
 from common import learn, preset
 
-from gpsnap_torch import Campaign, StateSpace, compare, run_campaign
-from gpsnap_torch.plants import ModalPlant
+from gpsnap_torch import StateSpace, compare
 from gpsnap_torch.study import FAMILIES, random_case
 from gpsnap_torch.systems import from_zeros_poles
 
@@ -33,6 +33,7 @@ def test_the_papers_protocol_ends_where_an_independent_simulation_does():
         np.linspace(0.01, 0.49, 5)
     )
     assert compare(campaign, machine).worst_ratio() == pytest.approx(2.80, abs=0.02)
+    assert "cogging" not in str(campaign.assess().warnings)
 
 
 def test_the_stage_with_delay_reaches_its_published_parameters():
@@ -47,7 +48,9 @@ def test_preview_removes_the_resonance():
 def test_a_random_plant_is_learned_from_a_mass_alone(family):
     case = random_case(500, family)
     case.config["model"]["modes"] = []
-    assert compare(*learn(case.config, case.plant, case.noise)).worst_ratio() < 1.25
+    campaign, machine = learn(case.config, case.plant, case.noise)
+    assert compare(campaign, machine).worst_ratio() < 1.25
+    assert (campaign.linear, campaign.assess().warnings) == (True, [])
 
 
 def test_units_change_nothing():
@@ -68,6 +71,7 @@ def test_friction_offset_and_encoder_counts():
     campaign, machine = learn(preset("beam", reference={"settle": 0.2}, plant=flaws, learning={"basis": basis}))
     assert campaign.schedule().predict(0.01).mean[2:].tolist() == pytest.approx([3e-4, 1e-4], rel=0.05)
     assert compare(campaign, machine).worst_ratio() < 1.05
+    assert (campaign.linear, campaign.assess().warnings) == (True, [])
 
 
 def test_two_sigma_mostly_holds_the_best_parameters():
@@ -126,33 +130,10 @@ def test_a_measured_response_as_the_model(public_data):
     assert compare(campaign, machine).worst_ratio() < 1.01
 
 
-def test_friction_that_sticks():
-    """On a machine stepped sample by sample, against the physical values of the parameters."""
-    step, mass, friction = 5e-4, 6.0, 0.8
-    plant = ModalPlant(mass, [140.0], 0.04, lambda x: (4 * x).cos()[..., None], [[0.4 / mass]])
-    config = {
-        "sample_time": step,
-        "positions": {"x": [0, 0.5]},
-        "reference": {"distance": 0.008, "velocity": 0.12, "acceleration": 4, "jerk": 300, "snap": 5e4, "settle": 0.06},
-        "controller": {"bandwidth": 15.0},
-        "model": {"mass": 6.4},
-        "learning": {"basis": ["acceleration", "jerk", "snap", "coulomb"], "max_trials": 50},
-    }
-    campaign = Campaign.create(None, config)
-    Ac, Bc, Cc, Dc = (matrix.numpy() for matrix in campaign.model.controller.matrices)
-
-    def error(position, feedforward, seed=0):
-        A, B, C, _ = (matrix.numpy() for matrix in plant(position).discretize(step).matrices)
-        x, z, e = np.zeros(4), np.zeros(2), np.random.default_rng(seed).normal(0, 3e-9, feedforward.shape)
-        for k, r in enumerate(campaign.reference.position.numpy()):
-            e[k] += r - C @ x
-            force, z = Cc @ z + Dc @ e[k] + feedforward[k].numpy(), Ac @ z + Bc @ e[k]
-            x = A @ x + B @ (force - np.clip(force + mass * x[1] / step, -friction, friction))
-        return e
-
-    run_campaign(campaign, lambda trial: error(trial.position, trial.feedforward, trial.number))
+@pytest.mark.parametrize(("friction", "bandwidth"), [(0.8, 15.0), (4.0, 8.0)])
+def test_friction_that_sticks(friction, bandwidth):
+    campaign, ratio = rough_axes.sticking(20, friction, bandwidth)
+    (warning,) = campaign.assess().warnings
     assert not campaign.linear
-    for x in np.linspace(0, 0.5, 6):
-        physical = [mass, mass * step / 2, plant.snap_limit(x).item() + mass * step**2 / 12, friction]
-        ideal = np.linalg.norm(error(x, campaign.basis.apply(campaign.reference, physical)))
-        assert np.linalg.norm(error(x, campaign.schedule().feedforward(x))) < 2 * ideal
+    assert ratio < 2
+    assert all(words in warning for words in ["`along`", '"friction" to the basis'])
