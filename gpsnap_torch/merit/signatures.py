@@ -22,12 +22,15 @@ class Signatures:
     Attributes:
         touring: whether there are enough moves to tell causes apart by when the error occurs.
         lag: the samples within which the loop has answered a pulse.
-        rests: of this axis.
+        rests: of this axis, during which no other moves.
+        alone: whether the other axes stand whenever this one moves.
     """
 
     def __init__(self, reference: np.ndarray, axis: int, impulse: np.ndarray, step: float) -> None:
         self.impulse, self.setpoint = impulse[: len(reference)], reference[:, axis]
-        self.rests, self._moves = rests(reference, step)[axis], len(moves(self.setpoint, step))
+        self._moves, moving = len(moves(self.setpoint, step)), np.diff(reference, axis=0, append=reference[-1:]) != 0
+        self.rests = [span for span in rests(reference, step)[axis] if moving[span].any(1).mean() < 0.1]
+        self.alone = not (moving[:, axis] & (moving.sum(1) > 1)).any()
         energy = np.cumsum(self.impulse**2)
         self.touring, self.lag = self._moves > 4, int(np.searchsorted(energy, 0.9 * energy[-1])) + 1
         self._rates = [np.diff(reference, axis=0, append=reference[-1:])]  # velocity, and five derivatives of it

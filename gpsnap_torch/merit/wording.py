@@ -42,7 +42,7 @@ def times(ratio: float) -> str:
 
 
 def percent(fraction: float) -> str:
-    return f"{fraction:.0%}" if fraction >= 0.01 else "less than 1%"
+    return "less than 1%" if fraction < 0.01 else "over 99%" if 0.99 < fraction <= 1 else f"{fraction:.0%}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -74,6 +74,15 @@ def test_the_beam_rings_at_its_first_mode_and_has_no_friction(beam, position, ca
     assert (limit.cause, limit.frequency) == (cause, hertz and pytest.approx(hertz, rel=0.2))
 
 
+def test_what_another_axis_causes_is_not_taken_for_the_floor():
+    rng = np.random.default_rng(0)
+    own, impulse = tour(10, rng).position.numpy(), np.arange(400) * 0.98 ** np.arange(400)
+    other = np.sin(7 * np.arange(len(own)) * STEP)[:, None]
+    error = np.convolve(rng.normal(size=len(own)), impulse)[: len(own), None].repeat(2, 1)
+    assert diagnose([(error, np.hstack([own, 0 * other]))], 0, impulse, TERMS, STEP).cause == "disturbance"
+    assert diagnose([(error, np.hstack([own, other]))], 0, impulse, TERMS, STEP).cause == "unclear"
+
+
 def test_no_error_has_no_cause_and_no_motion_is_no_obstacle():
     still, impulse = np.zeros((50, 1)), 0.5 ** np.arange(50)
     assert diagnose([(still, still)], 0, impulse, TERMS, STEP).cause == "unclear"

@@ -24,7 +24,7 @@ def campaign_verdict(evidence: Evidence) -> Verdict:
         "How sure": list(_sureness(evidence)),
         "What earned it": [*verdict.earned(evidence.gauge, evidence.assessment.stages), *_terms(evidence)],
         "What limits it": limits,
-        "What to do next": [*_next(evidence), *advice],
+        "What to do next": [*_next(evidence), *([] if evidence.assessment.warnings else advice)],
     }
     return Verdict(list(_headlines(evidence)), findings, list(_warnings(evidence)))
 
@@ -41,7 +41,8 @@ def _headlines(evidence: Evidence) -> Iterator[Headline]:
     elif predicted and not evidence.touring:
         yield verdict.headline(first, predicted, ", at its worst position")
     place = evidence.gauge.units.place(evidence.results[0].position.tolist())
-    yield verdict.headline(first, evidence.again, "" if evidence.touring else f", at {place} alone")
+    if evidence.again or not (predicted or simulated):
+        yield verdict.headline(first, evidence.again, "" if evidence.touring else f", at {place} alone")
     if predicted and evidence.touring and not simulated:
         yield verdict.headline(first, predicted)
 
@@ -96,10 +97,10 @@ def _next(evidence: Evidence) -> Iterator[str]:
     if gain is not None or not (finished or learning.method == "paper"):
         yield outlook(gain, learning.min_gain)
     if evidence.assessment.warnings:
-        yield "Heed the warning above before you use this schedule."
+        yield f"Heed the warning{'s' * (len(evidence.assessment.warnings) > 1)} above before you use this schedule."
+    elif spent and gain is not None and not enough:
+        yield "For that, raise `max_trials`; or export the schedule as it is, with `gpsnap export`."
     elif finished or spent or enough:
         yield "Export the schedule with `gpsnap export`, and check it on the machine."
     else:
         yield "Go on with `gpsnap ask`."
-    if spent and gain is not None and not enough:
-        yield "For more trials, raise `max_trials`."

@@ -1,6 +1,7 @@
 """Tables and pictures that any page about a schedule may have."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise, starmap
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -35,16 +36,19 @@ def figure_table(entries: Sequence[Errors], note: str = "") -> Table:
 
 def stage_tables(gauge: Gauge, stages: Mapping[str, Sequence[float]]) -> Iterator[Table]:
     """The predicted RMS error of each axis as terms are added; nothing if there are no `stages`."""
-    rows, previous = [], None
-    for name, errors in stages.items():
-        steps = [change(a, b) for a, b in zip(previous, errors, strict=True)] if previous else [""] * len(errors)
-        cells = [cell for k, step in enumerate(steps) for cell in (gauge.text("rms", errors[k], k), step)]
-        rows.append([name, "predicted", *cells])
-        previous = list(errors)
-    names = [f"RMS error{f' of {axis}' * (len(gauge.axes) > 1)}" for axis in gauge.axes]
-    headings = ["feedforward", "source", *(heading for name in names for heading in (name, "against the row above"))]
+    several, rows = len(gauge.axes) > 1, []
+    for k, axis in enumerate(gauge.axes):
+        sizes = [errors[k] for errors in stages.values()]
+        for name, size, step in zip(stages, sizes, ["", *starmap(change, pairwise(sizes))], strict=False):
+            rows.append([*[axis] * several, name, "predicted", gauge.text("rms", size, k), step])
+    headings = [*["axis"] * several, "feedforward", "source", "RMS error", "against the row above"]
     if rows:
-        yield Table(headings, rows, "Each row adds to the one above it, and is checked on data left out of its fit.", 2)
+        yield Table(
+            headings,
+            rows,
+            "Each row adds to the one above it, and is checked on data left out of its fit.",
+            2 + several,
+        )
 
 
 def error_pictures(entries: Sequence[Errors]) -> Iterator[Picture]:
@@ -61,14 +65,17 @@ def error_pictures(entries: Sequence[Errors]) -> Iterator[Picture]:
 
 
 def schedule_pictures(schedule: Schedule, units: Units) -> Iterator[Picture]:
-    """Cogging, friction, and each parameter over position, snap first. The many of preview have no picture."""
+    """Cogging, friction, and each parameter over position, snap first.
+
+    Preview terms, and the cross terms of more than two axes, are too many for a picture each.
+    """
     yield from _forces(schedule, units)
     columns, symbols = schedule.drive.basis.columns, parameter_units(schedule, units)
     spread = schedule.predict(schedule.positions).std.median(0).values.tolist()
     where = "At the learned positions σ" if was_visited(schedule) else "Its σ"
     for k, column in sorted(enumerate(columns), key=lambda entry: entry[1].term != "snap"):
         name = "δ, the snap parameter," if column.name == "snap" else f"The {column.name} parameter"
-        if column.term == "preview":
+        if column.term == "preview" or (column.input != column.axis and len(units.axes) > 2):
             continue
         if len(schedule.variables) == 2:
             yield picture(f"{name} over the range.", plot_map, schedule, column.name, units=units)

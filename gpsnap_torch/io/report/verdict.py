@@ -114,9 +114,11 @@ def limits(errors: Errors, loop: Loop, terms: Sequence[str]) -> tuple[list[str],
     gauge = errors.gauge
     impulse = host(loop.process_sensitivity.impulse_response(max(len(error) for error, _ in errors.traces)))
     found = [diagnose(errors.traces, k, impulse[:, k, k], terms, gauge.sample_time) for k in range(len(gauge.axes))]
-    sentences = [
-        f"{axis}: " * (len(found) > 1) + _described(limit) for axis, limit in zip(gauge.axes, found, strict=True)
-    ]
+    sentences = list(map(_described, found))
+    if len(found) > 1:
+        sentences = [
+            f"On {axis}, {text[0].lower()}{text[1:]}" for axis, text in zip(gauge.axes, sentences, strict=True)
+        ]
     missing = [f'"{limit.cause}"' for limit in found if limit.cause not in _CAUSES]
     advice = [f"Add {listed(list(dict.fromkeys(missing)))} to the basis."] if missing else []
     for cause in dict.fromkeys(limit.cause for limit in found if limit.cause in _CAUSES):
