@@ -87,7 +87,7 @@ def _noise(error: np.ndarray, setpoint: np.ndarray) -> float:
 def _share_out(error: np.ndarray, noise: float, signatures: Signatures, terms: Sequence[str]) -> list[Limit]:
     """The parts of an error of power 1, with frequencies in cycles per sample."""
     if noise >= 0.5:
-        return [Limit("noise", noise), Limit("unclear", 1 - noise)]
+        return [Limit("noise", noise), Limit("unclear", max(1 - noise, 0.0))]
     gains = {name: signatures.term(name) for name in TERMS}
     learned = _span([np.zeros((len(error), 1)), *(gains.pop(name) for name in TERMS if name in terms)])
     gains.pop("offset", None)  # in one direction it cannot be told from friction, and in both it is ripple

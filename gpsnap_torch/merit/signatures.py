@@ -35,7 +35,7 @@ class Signatures:
         self.touring, self.lag = self._moves > 4, int(np.searchsorted(energy, 0.9 * energy[-1])) + 1
         self._rates = [np.diff(reference, axis=0, append=reference[-1:])]  # velocity, and five derivatives of it
         for order in range(5):  # backward and forward in turn, so that each stays within half a sample
-            self._rates.append(np.diff(self._rates[-1], axis=0, **{"append" if order % 2 else "prepend": 0.0}))
+            self._rates.append(np.diff(np.pad(self._rates[-1], [(1 - order % 2, order % 2), (0, 0)]), axis=0))
         self._speed = abs(self._rates[0][:, axis])
         self._place = 2 * (self.setpoint - self.setpoint.min()) / (np.ptp(self.setpoint) or 1.0) - 1
         self._shapes = legvander(self._place, min(self._moves // 3, 4))  # over a tour, gains and mode shapes vary

@@ -16,6 +16,7 @@ from gpsnap_torch import Campaign, InputError, SimulatedMachine, compare, run_ca
 from gpsnap_torch.io import plots, write_report
 from gpsnap_torch.io.plots.dressing import number_points
 from gpsnap_torch.io.report.evidence import Evidence
+from gpsnap_torch.io.report.opening import campaign_verdict
 from gpsnap_torch.learners.assessment import Assessment
 from gpsnap_torch.merit.wording import quantity
 
@@ -57,11 +58,13 @@ def test_a_real_campaign_opens_with_its_verdict_and_names_stay_text(tmp_path, mo
         "600 nm RMS with constant gains; then with scheduling, 3.00× lower",
         "Ringing at 1",
         "by about 30%",
-        "raise <code>max_trials</code>",
+        "Heed the warnings",
         "Mind the &lt;script&gt; gap.",
         "And this.",
     ]:
         assert words in opening
+    known.warnings.clear()
+    assert "raise `max_trials`" in " ".join(campaign_verdict(Evidence(campaign)).findings["What to do next"])
     spectrum = next(figure for figure in figures if "cumulative RMS error (nm)" in figure)
     assert "trial 1 (measured)" in spectrum
     assert "this schedule (predicted)" in spectrum
@@ -84,8 +87,8 @@ def test_numbers_never_cover_each_other(seed, count):
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
 
 
-def test_the_gantry_gets_a_map_of_each_parameter_and_of_its_sigma(gantry, tmp_path):
-    _, figures = report(tmp_path / "r.html", *gantry)
+def test_the_gantry_gets_a_map_of_each_parameter_and_of_its_sigma(tmp_path):
+    _, figures = report(tmp_path / "r.html", *learn(preset("gantry", learning={"max_trials": 4})))
     assert sum("σ of" in figure for figure in figures) == 12
     assert any("RMS error of yaw" in figure and "diagonal" in figure for figure in figures)
 
