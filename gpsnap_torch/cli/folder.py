@@ -14,9 +14,11 @@ if TYPE_CHECKING:
 CONFIG = "campaign.toml"
 SIMULATION = "simulation.json"
 REPORT = "report.html"
+SCHEDULE = "schedule.json"
+STORE = "campaign.sqlite"
 
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The campaign's folder.")]
-Source = Annotated[Path, typer.Argument(metavar="SOURCE", help="A campaign's folder, or a saved schedule.")]
+Source = Annotated[Path, typer.Argument(metavar="SOURCE", help="The folder of a campaign or of learn, or a schedule.")]
 Device = Annotated[str, typer.Option(help="Where to compute, such as cpu or cuda.")]
 OtherConfig = Annotated[Path | None, typer.Option("--config", help=f"A configuration other than DIR/{CONFIG}.")]
 
@@ -55,7 +57,15 @@ def as_edited(folder: Path, stored: "Config") -> "Config":
     return stored.model_copy(update={k: v for k, v in edited if k in ("log", "specification", "units")})
 
 
+def saved_schedule(source: Path) -> Path | None:
+    """`source` if it is a file, or the schedule that `gpsnap learn` wrote there if no campaign has begun since."""
+    if source.is_file():
+        return source
+    return source / SCHEDULE if (source / SCHEDULE).is_file() and not (source / STORE).exists() else None
+
+
 def open_schedule(source: Path, device: str) -> "Schedule":
     from gpsnap_torch import Schedule
 
-    return Schedule.load(source, device=device) if source.is_file() else open_campaign(source, device).schedule()
+    file = saved_schedule(source)
+    return Schedule.load(file, device=device) if file else open_campaign(source, device).schedule()

@@ -13,7 +13,19 @@ import typer
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 
-_IN_ASCII = {"µ": "u", "²": "^2", "·": "*", "±": "+/-", "×": "x", "σ": "sigma", "δ": "delta", "−": "-", "→": "->"}
+_IN_ASCII = {
+    "µ": "u",
+    "²": "^2",
+    "³": "^3",
+    "⁴": "^4",
+    "·": "*",
+    "±": "+/-",
+    "×": "x",
+    "σ": "sigma",
+    "δ": "delta",
+    "−": "-",
+    "→": "->",
+}
 
 
 def say(text: str, *, error: bool = False) -> None:

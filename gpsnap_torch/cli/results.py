@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from gpsnap_torch.cli.folder import REPORT, SIMULATION, Device, Folder, Source, open_campaign
+from gpsnap_torch.cli.folder import REPORT, SIMULATION, Device, Folder, Source, open_campaign, saved_schedule
 from gpsnap_torch.cli.output import Json, named, print_json, print_table, say
 from gpsnap_torch.errors import InputError
 
@@ -23,8 +23,8 @@ def predict(
     from gpsnap_torch.io.labels import parameter_units, units_of, was_visited
     from gpsnap_torch.merit.wording import uncertain
 
-    campaign = None if source.is_file() else open_campaign(source, device)
-    schedule = campaign.schedule() if campaign else Schedule.load(source, device=device)
+    campaign = None if (file := saved_schedule(source)) else open_campaign(source, device)
+    schedule = campaign.schedule() if campaign else Schedule.load(file or source, device=device)
     places = [_position(text, schedule.variables) for text in positions]
     prediction = schedule.predict(places)
     means, stds, outside = prediction.mean.tolist(), prediction.std.tolist(), prediction.outside.tolist()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gpsnap_torch.cli.folder import REPORT, SIMULATION, Device
+from gpsnap_torch.cli.folder import REPORT, SIMULATION, STORE, Device
 from gpsnap_torch.cli.output import say
 from gpsnap_torch.errors import InputError
 
@@ -73,7 +73,7 @@ def _start(folder: Path, config: "Config", device: str) -> tuple["Campaign", "Si
         machine = SimulatedMachine.from_config(config, campaign.model.controller)
         machine.loop(survey(campaign.definition))
     except InputError:
-        for file in set(folder.glob("campaign.sqlite*")) - present:
+        for file in set(folder.glob(f"{STORE}*")) - present:
             file.unlink()
         for path in new_folders:
             if not any(path.iterdir()):

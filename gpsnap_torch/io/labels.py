@@ -1,15 +1,20 @@
 """What to call the parts of a schedule, which may have no configuration to state units, and even no basis."""
 
+from dataclasses import replace
+
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.merit.units import Units
 from gpsnap_torch.schedule.drive import Drive
 from gpsnap_torch.schedule.schedule import Schedule
 
 
-def units_of(schedule: Schedule) -> Units:
-    """Those that were saved with it, or else as far as its names tell."""
+def units_of(schedule: Schedule, given: Units | None = None) -> Units:
+    """The `given` ones, or those that were saved with it, or else what its names tell. Its force keeps its own."""
     if forecast := schedule._setup.forecast:
-        return forecast.units
+        logged = zip(forecast.units.axes, forecast.force_units, strict=False)
+        return replace(given or forecast.units, forces={axis: unit for axis, unit in logged if unit})
+    if given:
+        return given
     drive = _drive(schedule)
     along = (
         [None if axis.variable is None else schedule.variables[axis.variable] for axis in drive.forces] if drive else []

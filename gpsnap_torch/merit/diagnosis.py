@@ -188,13 +188,13 @@ def _by_timing(error: np.ndarray, noise: float, signatures: Signatures) -> list[
     masks = {name: mask for name, mask in signatures.phases().items() if mask.mean() > 0.02}
     levels = {name: max(np.mean(error[mask] ** 2) - noise, 0.0) for name, mask in masks.items()}
     late = [error[(rest.start + rest.stop) // 2 : rest.stop] for rest in signatures.rests]
-    motion = max(np.median([part.var() for part in late]) - noise, 0.0) if late else np.inf if tone else 0.0
+    motion = max(np.median([part.var() for part in late]) - noise, 0.0) if late else np.inf
     steady = _UNEVEN * min(*levels.values(), _UNEVEN * motion)
     telling = signatures.touring and signatures.alone
     causes = {"moving": "ripple", "turning": "friction", "resting": "friction"} if telling else {}
     parts = []
     for name, level in levels.items():
-        parts.append(Limit("disturbance", masks[name].mean() * min(level, steady), tone))
+        parts.append(Limit("disturbance" if late or tone else "unclear", masks[name].mean() * min(level, steady), tone))
         cause = "ringing" if tone else causes.get(name, "unclear")
         parts.append(Limit(cause, masks[name].mean() * max(level - steady, 0.0), tone))
     return parts

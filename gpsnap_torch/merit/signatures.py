@@ -28,15 +28,17 @@ class Signatures:
 
     def __init__(self, reference: np.ndarray, axis: int, impulse: np.ndarray, step: float) -> None:
         self.impulse, self.setpoint = impulse[: len(reference)], reference[:, axis]
-        self._moves, moving = len(moves(self.setpoint, step)), np.diff(reference, axis=0, append=reference[-1:]) != 0
+        velocity = np.diff(reference, axis=0, append=reference[-1:])
+        moving, self._speed = velocity != 0, abs(velocity[:, axis])
+        fast = ndimage.uniform_filter1d(self._speed, 9) > _CREEP * self._speed.max()
+        self._moves = max(len(moves(self.setpoint, step)), ndimage.label(fast)[1])  # with a rest between them or not
         self.rests = [span for span in rests(reference, step)[axis] if moving[span].any(1).mean() < 0.1]
         self.alone = not (moving[:, axis] & (moving.sum(1) > 1)).any()
         energy = np.cumsum(self.impulse**2)
         self.touring, self.lag = self._moves > 4, int(np.searchsorted(energy, 0.9 * energy[-1])) + 1
-        self._rates = [np.diff(reference, axis=0, append=reference[-1:])]  # velocity, and five derivatives of it
+        self._rates = [velocity]  # and five derivatives of it
         for order in range(5):  # backward and forward in turn, so that each stays within half a sample
             self._rates.append(np.diff(np.pad(self._rates[-1], [(1 - order % 2, order % 2), (0, 0)]), axis=0))
-        self._speed = abs(self._rates[0][:, axis])
         self._place = 2 * (self.setpoint - self.setpoint.min()) / (np.ptp(self.setpoint) or 1.0) - 1
         self._shapes = legvander(self._place, min(self._moves // 3, 4))  # over a tour, gains and mode shapes vary
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import TYPE_CHECKING
 
@@ -25,10 +25,14 @@ _FORCES = ("coulomb", "offset", "cogging", "friction")
 
 @dataclass(frozen=True)
 class Units:
-    """By name: "m" or "rad" for each of the `axes`, and any unit for the `variables`, with "" where it is unknown."""
+    """By name: "m" or "rad" for each of the `axes`, and any unit for the `variables`, with "" where it is unknown.
+
+    `forces` has the axes whose force is not in N or N·m but as it was logged, such as in A.
+    """
 
     axes: Mapping[str, str]
     variables: Mapping[str, str]
+    forces: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def guess(
@@ -66,7 +70,7 @@ class Units:
         return cls.guess(axes, list(config.positions), known | config.units, along)
 
     def force(self, axis: str) -> str:
-        return "N·m" if self.axes[axis] == "rad" else "N"
+        return self.forces.get(axis, "N·m" if self.axes[axis] == "rad" else "N")
 
     def parameter(self, term: str, drives: int = 0, follows: int = 0) -> str:
         """Of the gain by which `term` of one axis's reference drives another's input; "" for a user's own term."""
@@ -74,8 +78,8 @@ class Units:
         force, motion = self.force(names[drives]), self.axes[names[follows]]
         if term not in _ORDERS:
             return force if term in _FORCES else ""
-        if term == "velocity":
-            return f"{force}·s/{motion}"
+        if term == "velocity" or names[drives] in self.forces:
+            return f"{force}·s{['', '²', '³', '⁴'][_ORDERS[term] - 1]}/{motion}"
         inertia = ["kg", "kg·m", "kg·m²"][(force != "N") + (motion != "m")]
         return inertia + ["", "·s", "·s²"][_ORDERS[term] - 2]
 

@@ -43,6 +43,11 @@ def test_ratios():
     assert [times(3_592_169.065), times(1.013), times(float("inf"))] == ["3,590,000×", "1.01×", "-"]
 
 
+def test_a_force_in_the_logs_own_unit_is_not_called_a_mass():
+    units = Units({"x": "rad"}, {}, {"x": "A"})
+    assert [units.parameter(term) for term in ("acceleration", "snap", "coulomb")] == ["A·s²/rad", "A·s⁴/rad", "A"]
+
+
 def test_units_follow_from_names():
     units = Units.guess(["y", "Rz", "controller"], ["loadPosition", "payload", "tilt_2", "temperature"])
     assert list(units.axes.values()) == ["m", "rad", "m"]

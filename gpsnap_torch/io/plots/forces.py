@@ -16,7 +16,7 @@ _POINTS = 200
 
 def plot_cogging(ax: Axes, schedule: Schedule, axis: str | None = None, *, units: Units | None = None) -> None:
     """The force that cancels cogging and cables at standstill, over the travel, and its smooth part."""
-    k, units = index_of(axis, schedule.drive.basis.axes), units or units_of(schedule)
+    k, units = index_of(axis, schedule.drive.basis.axes), units_of(schedule, units)
     forces = schedule.drive.forces[k] if schedule.drive.forces else None
     if forces is None or forces.cogging is None or forces.variable is None:
         raise InputError("this schedule has no cogging on that axis; it is learned from tours or logs.")
@@ -38,7 +38,7 @@ def plot_friction(
     ax: Axes, schedule: Schedule, axis: str | None = None, *, presliding: bool = False, units: Units | None = None
 ) -> None:
     """Friction over a steady speed, the velocity term included; or over the slow travel after a reversal."""
-    drive, units = schedule.drive, units or units_of(schedule)
+    drive, units = schedule.drive, units_of(schedule, units)
     k = index_of(axis, drive.basis.axes)
     if not drive.forces or (friction := drive.forces[k].friction) is None:
         raise InputError("this schedule has no friction on that axis; it is learned from tours or logs.")

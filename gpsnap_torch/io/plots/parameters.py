@@ -17,7 +17,7 @@ def plot_schedule(
 ) -> None:
     """A parameter with ±2σ along one variable, the others at mid-range. With one variable, also the visits in order."""
     k, v = index_of(parameter, schedule.names), index_of(variable, schedule.variables)
-    rho, units = line_along(schedule, v), units or units_of(schedule)
+    rho, units = line_along(schedule, v), units_of(schedule, units)
     prediction = schedule.predict(rho)
     x, mean, std = host(rho[:, v]), host(prediction.mean[:, k]), host(prediction.std[:, k])
     ax.plot(x, mean, label="mean")
@@ -36,7 +36,7 @@ def plot_map(
     """A parameter's mean, or its σ with the visits in order, over the first two variables."""
     if len(schedule.variables) < 2:
         raise InputError("a map needs two scheduling variables; use plot_schedule for one.")
-    k, units = index_of(parameter, schedule.names), units or units_of(schedule)
+    k, units = index_of(parameter, schedule.names), units_of(schedule, units)
     rho = line_along(schedule, 0, 41).repeat(41, 1, 1)
     rho[..., 1] = line_along(schedule, 1, 41)[:, 1, None]
     prediction = schedule.predict(rho)

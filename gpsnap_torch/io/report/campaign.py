@@ -6,7 +6,6 @@ from os import PathLike
 
 import numpy as np
 
-from gpsnap_torch.campaign.campaign import Campaign
 from gpsnap_torch.definition.positions import survey
 from gpsnap_torch.io import plots
 from gpsnap_torch.io.labels import parameter_units
@@ -16,8 +15,6 @@ from gpsnap_torch.io.report.opening import campaign_verdict
 from gpsnap_torch.io.report.page import Block, Table, Verdict, picture, write_page
 from gpsnap_torch.merit.gauge import HEADINGS
 from gpsnap_torch.merit.wording import counted, listed, quantity, uncertain
-from gpsnap_torch.simulation.comparison import Comparison
-from gpsnap_torch.simulation.machine import SimulatedMachine
 
 _KINDS = {
     "acceleration only": "“Acceleration only” is the schedule's acceleration term alone.",
@@ -31,17 +28,8 @@ _LONGEST = 30  # rows of trials that are shown unfolded
 _WIDEST = 4  # parameters in one table, so that it fits a printed page
 
 
-def write_report(
-    path: str | PathLike[str], campaign: Campaign, machine: SimulatedMachine | None = None
-) -> Comparison | None:
-    """Write the report. It rests on measured data alone, unless a `machine` is given to `compare` on."""
-    evidence = Evidence(campaign, machine)
-    write_evidence(path, evidence)
-    return evidence.comparison
-
-
 def write_evidence(path: str | PathLike[str], evidence: Evidence) -> Verdict:
-    """The same, from evidence that the caller has further use for."""
+    """Write the page, and return the verdict that it opens with."""
     campaign, schedule, verdict = evidence.campaign, evidence.schedule, campaign_verdict(evidence)
     trials = counted(len(evidence.results), f"{'simulated' if evidence.machine else 'measured'} trial")
     where = ", each a tour," if evidence.touring else f" at {counted(len(schedule.positions), 'position')},"

@@ -6,7 +6,7 @@ from itertools import pairwise, starmap
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpsnap_torch.io.labels import parameter_units, was_visited
+from gpsnap_torch.io.labels import parameter_units, units_of, was_visited
 from gpsnap_torch.io.plots import plot_cogging, plot_friction, plot_map, plot_schedule, plot_traces
 from gpsnap_torch.io.plots.dressing import host
 from gpsnap_torch.io.plots.parameters import line_along
@@ -69,6 +69,7 @@ def schedule_pictures(schedule: Schedule, units: Units) -> Iterator[Picture]:
 
     Preview terms, and the cross terms of more than two axes, are too many for a picture each.
     """
+    units = units_of(schedule, units)
     yield from _forces(schedule, units)
     columns, symbols = schedule.drive.basis.columns, parameter_units(schedule, units)
     spread = schedule.predict(schedule.positions).std.median(0).values.tolist()
