@@ -155,7 +155,9 @@ def test_run_then_predict_and_export(gpsnap):
     assert "already holds" in gpsnap("run", "beam", "--out", "runs/beam", fails=True)
     gpsnap("export", "runs/beam", "--out", "s.json", "--schedule")
     assert "exists already" in gpsnap("export", "runs/beam", "--out", "s.json", fails=True)
-    for source in ("runs/beam", "s.json"):
+    Path("learned").mkdir()
+    shutil.copy("s.json", "learned/schedule.json")
+    for source in ("runs/beam", "s.json", "learned"):
         answer = json.loads(gpsnap("predict", source, "0.25", "-0.1", "--json"))
         assert answer["mean"][0] == pytest.approx([0.155114, 2.855e-5], rel=1e-3)
         assert answer["outside"] == [False, True]
