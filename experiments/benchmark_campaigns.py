@@ -72,7 +72,7 @@ def light_commands(folder: Path, clock: Clock) -> dict[str, float]:
         _save(folder / name, columns, ["time", "reference", "position", "error"], "%.9g")
         return folder / name
 
-    work = {
+    work: dict[str, partial[Any]] = {
         "--help": partial(_gpsnap, "--help"),
         "inspect": partial(_gpsnap, "inspect", log("short.csv", 1000)),
         "status": partial(_gpsnap, "status", folder),

@@ -80,10 +80,11 @@ def loop_arrays(loop: Loop) -> dict[str, np.ndarray]:
 
 
 def restored_loop(arrays: Mapping[str, np.ndarray], sample_time: float, device: torch.device) -> Loop:
-    plant, controller = (
-        StateSpace(*(as_tensor(arrays[f"{prefix}_{name}"], name).to(device) for name in "ABCD"), sample_time)  # type: ignore[call-arg]
-        for prefix in ("model", "controller")
-    )
+    def system(prefix: str) -> StateSpace:
+        A, B, C, D = (as_tensor(arrays[f"{prefix}_{name}"], name).to(device) for name in "ABCD")
+        return StateSpace(A, B, C, D, sample_time)
+
+    plant, controller = system("model"), system("controller")
     if "response_hertz" not in arrays:
         return Loop(plant, controller)
     hertz, band, misfit, mass = (arrays[f"response_{name}"] for name in ("hertz", "band", "misfit", "mass"))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,8 +79,8 @@ def fit_frequency_response(
         controller: if given, only fits that it stabilises are considered.
     """
     step = checked_sample_time(sample_time)
-    sampled = controller and controller.to("cpu").discretize(step, "tustin")
-    return fit_measured(measure(frequencies, response, step), step, sampled and (lambda G: Loop(G, sampled)))[0]
+    close = None if controller is None else partial(Loop, controller=controller.to("cpu").discretize(step, "tustin"))
+    return fit_measured(measure(frequencies, response, step), step, close)[0]
 
 
 def fit_measured(

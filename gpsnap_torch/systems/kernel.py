@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 
 _LANES = 8  # LLVM splits a vector that the processor's registers are too narrow for
 _WIDTH = 3 * _LANES  # columns that stay in registers while the rows go by
+_inlined: Any = intrinsic  # which hides its function's first argument from callers
 
 
 def simulate_compiled(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -20,7 +21,7 @@ def simulate_compiled(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray
     outputs, states = C.shape[1:]
     length = (_padded(states + max(12, 4 * outputs)) - states) // outputs  # fills the columns
     y = np.empty((*u.shape[:3], outputs))
-    A, B, C, D, u = (np.require(part, requirements="CW") for part in (A, B, C, D, u))
+    A, B, C, D, u = (np.require(part, requirements=["C", "W"]) for part in (A, B, C, D, u))
     _simulate(A, B, C, D, u.reshape(*u.shape[:2], -1), y.reshape(*u.shape[:2], -1), length)
     return y
 
@@ -108,7 +109,7 @@ def _opened(context: Any, builder: Any, kind: Any, span: Any) -> tuple[Any, Any]
     return builder.gep(context.make_array(kind[0])(context, builder, array).data, [start]), count
 
 
-@intrinsic
+@_inlined
 def _copy(typing: Any, span: Any, target: Any, at: Any) -> Any:
     """Copies a span to target.flat[at:]."""
 
@@ -119,7 +120,7 @@ def _copy(typing: Any, span: Any, target: Any, at: Any) -> Any:
     return types.void(span, target, types.intp), generate
 
 
-@intrinsic
+@_inlined
 def _multiply(typing: Any, head: Any, tail: Any, matrix: Any, result: Any) -> Any:
     """result = head · the matrix's first rows + tail · its last rows, for three spans."""
 

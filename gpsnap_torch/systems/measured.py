@@ -51,7 +51,7 @@ def measure(frequencies: ArrayLike, response: Any, sample_time: float, coherence
     usable = (hertz > 0) & (hertz < 0.5 / sample_time)
     if not np.isfinite(values[usable]).all():
         raise InputError("response: found NaN or infinity; leave those frequencies out.")
-    usable &= values.any(1).all(1) & values.any(2).all(1)  # analysers pad with zeros
+    usable &= np.minimum(abs(values).max(1).min(1), abs(values).max(2).min(1)) > 0  # analysers pad with zeros
     coherent = usable & (quality.max(2).min(1) >= _LEAST_COHERENCE)
     if usable.sum() >= FEWEST_POINTS > coherent.sum():
         raise InputError(

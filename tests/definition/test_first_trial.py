@@ -2,7 +2,7 @@ import pytest
 import torch
 from common import preset
 
-from gpsnap_torch import InputError
+from gpsnap_torch import Campaign, InputError
 from gpsnap_torch.config import read_config
 from gpsnap_torch.definition.definition import Definition
 from gpsnap_torch.definition.first_trial import check_first_trial
@@ -68,9 +68,10 @@ def test_sound_machines_pass_and_their_force_reversed_or_magnified_does_not(conf
         (STAGE | {"model": {"numerator": 7e-9, "denominator": 1.0}}, "Nothing was written"),
     ],
 )
-def test_absurd_first_trials_are_refused(config, message):
+def test_absurd_first_trials_are_refused_and_nothing_is_stored(config, message, tmp_path):
     with pytest.raises(InputError, match=message):
-        check_first_trial(*first_trial(config))
+        Campaign.create(tmp_path / "run", config)
+    assert not (tmp_path / "run").exists()
 
 
 def test_one_wrong_axis_of_two_is_named():

@@ -1,6 +1,8 @@
 """Measured frequency responses. The fixtures, and `exact`, describe a 12 kg stage."""
 
+import json
 import math
+import re
 from pathlib import Path
 
 import control
@@ -13,6 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpsnap_torch import Campaign, InputError, Loop
+from gpsnap_torch.cli.model import show_fit
 from gpsnap_torch.config import read_config
 from gpsnap_torch.definition import nominal
 from gpsnap_torch.definition.response import read_response
@@ -176,10 +179,13 @@ def test_the_band_ends_at_the_noise_floor():
     assert 80 < fit.band[1] < 220  # the response sinks below the floor at 190 Hz
 
 
-def test_two_coupled_axes():
+def test_two_coupled_axes_in_their_own_units(table):
     true, hertz = Gantry()(torch.tensor([0.3, 5.0]).double()), np.geomspace(3, 450, 120)
-    G = true.discretize(1e-3).frequency_response(hertz).numpy().transpose(1, 2, 0)
-    fit = loop_of(G * (1 + 0.02 * noise(G.shape)), hertz, 1e-3, preset("gantry")).fit
+    G = true.discretize(1e-3).frequency_response(hertz).numpy().reshape(-1, 4).T
+    G = G * (1 + 0.02 * noise(G.shape)) * [[1e3], [1e3], [1e6], [1e6]]
+    keys = {"real": list("abcd"), "imaginary": list("efgh"), "unit": ["mm/N", "mm/Nm", "urad/N", "urad/Nm"]}
+    keys["file"] = table("frequency,a,b,c,d,e,f,g,h", hertz, *G.real, *G.imag)
+    fit = nominal.nominal_loop(read_config(preset("gantry") | {"model": {"frequency_response": keys}}), None, None).fit
     mass = -np.linalg.inv(true.frequency_response([0.1])[0].numpy()).real / (0.2 * np.pi) ** 2
     assert np.allclose(fit.mass, mass, rtol=0.02, atol=0.1)
 
@@ -199,6 +205,18 @@ def test_a_controller_by_bandwidth_needs_one_fit_and_keeps_the_delay(monkeypatch
     assert len(calls) == 1
     assert loop.plant.frequency_response([30.0]).item() == pytest.approx(exact(30.0, 2.5 * STEP), rel=0.01)
     assert abs(loop.controller.frequency_response([15.0]).item()) == pytest.approx(12 * (30 * np.pi) ** 2, rel=0.02)
+
+
+def test_ask_shows_the_fit_until_a_trial_is_told(gpsnap, write):
+    model = {"frequency_response": {"file": str(FILES / "frf_noise_floor.csv")} | PARTS}
+    shown = gpsnap("ask", "run", "--config", write(json.dumps(STAGE | {"model": model}), "stage.json"))
+    assert re.search(r"mass: +12\.\d kg\n +band: +4\.00 Hz to \d\d\.\d Hz\n +misfit: +\d+%", shown)
+    figures = json.loads(gpsnap("ask", "run", "--json"))["model"]
+    assert figures["mass"] == [[pytest.approx(12, rel=0.02)]]
+    assert Path(figures["plot"]).read_bytes().startswith(b"\x89PNG")
+    campaign = Campaign.open("run")
+    campaign.tell(trial := campaign.ask(), campaign.model.error(trial.reference, trial.feedforward), accept=True)
+    assert show_fit(Path("run"), campaign) == {}
 
 
 def test_a_real_stage(public_data):
