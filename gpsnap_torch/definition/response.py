@@ -32,7 +32,7 @@ def read_response(table: FrequencyResponse, sample_time: float) -> Measured:
         columns = [_coherence(log[name]) for name in _for_each(table.coherence, axes, "coherence")]
         coherence = np.stack(columns, -1).reshape(response.shape)
     low, high = table.band or (0, math.inf)
-    kept = (hertz > 0) & (hertz >= low) & (hertz <= high) & np.isfinite(response + coherence).all((1, 2))
+    kept = (hertz > 0) & (hertz >= low) & (hertz <= high) & np.isfinite(hertz + (response + coherence).sum((1, 2)))
     response = response[kept]
     with naming(table):
         if len(inverse := {inverse for _, inverse in entries}) > 1:

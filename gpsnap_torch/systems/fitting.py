@@ -2,27 +2,23 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpsnap_torch.systems.convert import from_zeros_poles
+from gpsnap_torch.systems.candidates import check_direction, ranked
 from gpsnap_torch.systems.loop import Loop
 from gpsnap_torch.systems.measured import Measured, measure
 from gpsnap_torch.systems.rigid_body import dynamic_stiffness, in_words, is_negative, rigid_body
-from gpsnap_torch.systems.state_space import StateSpace, checked_sample_time, side_by_side
+from gpsnap_torch.systems.state_space import StateSpace, checked_sample_time
 from gpsnap_torch.systems.support import FitError, as_good, followed
-from gpsnap_torch.systems.vector_fitting import Rational, loss, rationals
 from gpsnap_torch.tensors import ArrayLike
 
-_PATIENCE = 3  # orders that may bring nothing before the search ends
-_DECISIVE = 50.0  # a difference in the information criterion
-_FINEST = 1e-4  # no measurement is trusted beyond this relative error
-_FURTHEST_START = 6.0  # times the loop's crossover frequency
+_FURTHEST_START, _EARLIEST_END = 6.0, 0.5  # times the loop's crossover frequency
 _MATTERS = 15.0  # times the crossover frequency; a miss beyond that only ends the band
 _LOWER = "measure from a lower frequency, or give `mass` instead."
 _MASS_LINE = 1.5  # the factor within which the mass must hold from low frequencies up to the first measured one
@@ -48,23 +44,6 @@ class ResponseFit:
     mass: np.ndarray
 
 
-class _Candidate(NamedTuple):
-    criterion: float
-    integrators: int
-    rigid: StateSpace
-    flexible: Rational
-    values: np.ndarray
-
-    def model(self, step: float) -> StateSpace:
-        return side_by_side([self.rigid] * self.values.shape[2]).series(self.flexible.system(step))
-
-    def guesses(self, below: float) -> bool:
-        """Whether it has poles under `below` rad/sample, other than one per input for viscous friction."""
-        poles = self.flexible.poles
-        slow = poles[abs(np.log(poles + 1e-300)) < below]
-        return bool(slow.imag.any()) or len(slow) > (self.integrators == 1) * self.values.shape[2]
-
-
 def fit_frequency_response(
     frequencies: ArrayLike, response: Any, sample_time: float, controller: StateSpace | None = None
 ) -> StateSpace:
@@ -88,17 +67,17 @@ def fit_measured(
 ) -> tuple[StateSpace, ResponseFit]:
     """The best model that is sound below the data and, where `close` makes a loop of it, in that loop.
 
-    Any that follows the data as well as the very best will do; those that invent nothing below the band come first.
+    Any that follows the data as well as the very best will do; those that invent least below the band come first.
     """
-    candidates = sorted((fit for count in (2, 1, 0) for fit in _candidates(data, count, step)), key=lambda c: c[0])
+    data, candidates = ranked(data, step)
     best = candidates[0]
-    _check_direction(data, best, step)
+    check_direction(data, best, step)
     trusted, miss = followed(data, best.values, best.flexible.terms.size)
     band = data.hertz[trusted][[0, -1]]
     lowest = math.tau * band[0] * step
     equals = [fit for fit in candidates if as_good(data, fit.values, best.values, trusted)]
     causes = []
-    for fit in sorted(equals, key=lambda fit: fit.guesses(lowest)):
+    for fit in sorted(equals, key=lambda fit: (fit.guesses(lowest), len(fit.slow_poles(lowest)) > 0)):
         model = fit.model(step)
         try:
             loop = close and close(model)
@@ -107,45 +86,13 @@ def fit_measured(
                 raise miss.error
             mass = _supported_mass(model, band[0], crossover, fit.guesses(lowest))
             if loop:
-                _check_loop(loop, mass, band[0], crossover)
+                _check_loop(loop, mass, band, crossover)
         except FitError as cause:
             causes.append(cause)
             continue
         misfit = np.median((abs(fit.values - data.response) / data.size)[trusted].max((1, 2)))
         return model, ResponseFit(data.hertz, data.response, fit.values, band, float(misfit), mass.numpy())
     raise causes[0]
-
-
-def _candidates(data: Measured, integrators: int, step: float) -> list[_Candidate]:
-    """Models of rising order, scored by the Bayesian information criterion.
-
-    Friction or a flexure takes an integrator away. Cancelling it with a fitted zero could leave a slow instability.
-    """
-    rigid = from_zeros_poles([0.0] * (integrators // 2), [1.0] * integrators, step**integrators, step)
-    part = rigid.frequency_response(data.hertz).numpy()
-    noise = np.hypot(data.noise, _FINEST) * data.size
-    found: list[_Candidate] = []
-    for flexible in rationals(np.exp(2j * np.pi * data.hertz * step), data.response / part, noise / abs(part)):
-        values, count = flexible.values * part, 2 * noise.size
-        parameters = flexible.terms.size + flexible.terms.shape[-1] + 2 - integrators
-        misfit = loss((values - data.response) / noise).mean() + np.mean((_FINEST * data.size / noise) ** 2) / 100
-        # The second factor keeps a few points from being fitted exactly, as in the corrected Akaike criterion.
-        criterion = count * np.log(misfit) + parameters * np.log(count) * count / max(count - parameters - 1, 1)
-        found.append(_Candidate(criterion, integrators, rigid, flexible, values))
-        if np.argmin([fit.criterion for fit in found]) < len(found) - _PATIENCE:
-            break
-    return found
-
-
-def _check_direction(data: Measured, best: _Candidate, step: float) -> None:
-    """Data whose phase has the opposite sign are those of a machine that runs backwards in time."""
-    mirror = min(_candidates(replace(data, response=data.response.conj()), best.integrators, step), key=lambda c: c[0])
-    alike = as_good(data, best.values, mirror.values.conj(), np.ones(len(data.hertz), bool))
-    if mirror.criterion < best.criterion - _DECISIVE and not alike:
-        raise FitError(
-            "the response's phase leads where a machine's lags, and fits far better reversed; change the sign of the "
-            "phase or of the imaginary part, and check that it is motion per force."
-        )
 
 
 def _crossover(loop: Loop, start: float) -> float:
@@ -182,7 +129,8 @@ def _supported_mass(model: StateSpace, start: float, crossover: float, guesses: 
     return mass
 
 
-def _check_loop(loop: Loop, mass: Tensor, start: float, crossover: float) -> None:
+def _check_loop(loop: Loop, mass: Tensor, band: np.ndarray, crossover: float) -> None:
+    start, end = band
     if is_negative(mass):
         raise FitError(
             f"the response has a negative mass, {in_words(mass)}; on a mass line the phase of position per force is "
@@ -197,4 +145,9 @@ def _check_loop(loop: Loop, mass: Tensor, start: float, crossover: float) -> Non
         raise FitError(
             f"the response starts at {start:.3g} Hz, too far above the loop's crossover at {crossover:.3g} Hz to show "
             f"the mass there. If a mass of {in_words(mass)} is wrong, check the response's unit; otherwise {_LOWER}"
+        )
+    if end < _EARLIEST_END * crossover:
+        raise FitError(
+            f"the response stands above its noise only up to {end:.3g} Hz, too far below the loop's crossover at "
+            f"{crossover:.3g} Hz; measure further up, or give `mass` instead, which seems to be {in_words(mass)}."
         )

@@ -14,6 +14,8 @@ FEWEST_POINTS = 10
 _LEAST_COHERENCE = 0.5
 _FINEST = 0.004  # relative step in frequency; closer lines are averaged, which a mode of 0.5% damping survives
 _NEIGHBOURS = 9
+_LEAST_ERROR, _AT_NYQUIST = 1e-4, 0.3
+_STRAY = 6.0  # times the spread of a point's neighbours
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +28,15 @@ class Measured:
         size: what a deviation of each entry is compared with: its neighbours' magnitude, or for a cross term that of
             its row and column, so that a small cross term's noise is not fitted. `(points, outputs, inputs)`.
         noise: the standard deviation of each entry over `size`, `(points, outputs, inputs)`.
+        least: the relative error that a fit is allowed anyway, `(points, 1, 1)`. It grows towards the Nyquist
+            frequency, where a sampled model is real and a delay of a fraction of a sample is not.
     """
 
     hertz: np.ndarray
     response: np.ndarray
     size: np.ndarray
     noise: np.ndarray
+    least: np.ndarray
 
 
 def measure(frequencies: ArrayLike, response: Any, sample_time: float, coherence: np.ndarray | None = None) -> Measured:
@@ -67,13 +72,16 @@ def measure(frequencies: ArrayLike, response: Any, sample_time: float, coherence
             f"response: expected {FEWEST_POINTS} or more finite, non-zero points below the Nyquist frequency of "
             f"{0.5 / sample_time:g} Hz, got {len(hertz)}; check the band and the unit of the frequencies."
         )
+    kept = ~_is_stray(flat)
+    hertz, flat, doubt, counts = hertz[kept], flat[kept], doubt[kept], counts[kept]
     power = uniform_filter1d(abs(flat) ** 2, 3, axis=0, mode="nearest").clip(abs(flat) ** 2 / 3)
     size = np.sqrt(power.sum(2, keepdims=True) * power.sum(1, keepdims=True) / power.sum((1, 2), keepdims=True))
     shape = np.sqrt(doubt / counts[:, None, None])
     level = uniform_filter1d(typical(_scatter(hertz, flat) / (size * shape)[2:-2]), _NEIGHBOURS, axis=0)
     noise = shape * np.pad(level.clip(0), ((2, 2), (0, 0), (0, 0)), "edge")
     squared = hertz[:, None, None] ** 2
-    return Measured(hertz, flat / squared, size / squared, noise)
+    least = _LEAST_ERROR + _AT_NYQUIST * (2 * sample_time * hertz[:, None, None]) ** 3
+    return Measured(hertz, flat / squared, size / squared, noise, least)
 
 
 def typical(deviation: np.ndarray) -> np.ndarray:
@@ -88,6 +96,16 @@ def _merged(hertz: np.ndarray, *columns: np.ndarray) -> tuple[np.ndarray, list[n
     for mean, column in zip(means, columns, strict=True):
         np.add.at(mean, group, column / counts[group, None, None])
     return np.bincount(group, hertz) / counts, means, counts
+
+
+def _is_stray(values: np.ndarray) -> np.ndarray:
+    """`(points,)`: lines such as mains hum. They stand alone, whereas a mode moves its neighbours too."""
+    own = np.arange(len(values))[:, None]
+    window = own.clip(2, len(values) - 3) + np.arange(-2, 3)
+    others = values[window[window != own].reshape(-1, 4)]
+    middle = others.mean(1)
+    spread = abs(others - middle[:, None]).max(1)
+    return (abs(values - middle) > _STRAY * spread + 0.05 * abs(middle)).any((1, 2))
 
 
 def _scatter(hertz: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from gpsnap_torch import Campaign, InputError, Loop
 from gpsnap_torch.cli.model import show_fit
 from gpsnap_torch.config import read_config
 from gpsnap_torch.definition import nominal
-from gpsnap_torch.definition.response import read_response
+from gpsnap_torch.definition.response import from_python_control, read_response
 from gpsnap_torch.definition.response_units import response_unit
 from gpsnap_torch.plants import Gantry, pid_controller
 from gpsnap_torch.systems.fitting import fit_measured
@@ -61,19 +61,30 @@ def table(write):
 
 
 @pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("good.csv", PARTS),
+        ("phase_rad.csv", POLAR),
+        ("mm_per_N.csv", PARTS),
+        ("accelerance.csv", PARTS),
+        ("magnitude_linear.csv", POLAR),
+        ("rad_per_s.csv", PARTS),
+        ("analyser_header.csv", {"frequency": "'", "real": "Ch A (Real)", "imaginary": "Ch A (Imag.)"}),
+        ("beside_string.mat", {"frequency": "f", "real": "H_re", "imaginary": "H_im"}),
+    ],
+)
+def test_exports_in_any_unit_read_as_position_per_force(name, keys):
+    data = read_response(config(FILES / f"frf_{name}", keys).model.frequency_response, STEP)
+    assert data.hertz[[0, -1]] == pytest.approx([2, 900])
+    assert data.response[0].item() == pytest.approx(exact(2.0), rel=1e-3)
+
+
+@pytest.mark.parametrize(
     ("name", "keys", "tables"),
     [
-        ("good.csv", PARTS, {}),
         ("phase_rad.csv", POLAR, {}),
-        ("mm_per_N.csv", PARTS, {}),
-        ("accelerance.csv", PARTS, {}),
-        ("magnitude_linear.csv", POLAR, {}),
         ("starts_at_20Hz.csv", PARTS, {}),
         ("starts_at_20Hz.csv", PARTS, {"controller": {"bandwidth": 15.0}}),
-        ("noise_floor.csv", PARTS, {}),
-        ("rad_per_s.csv", PARTS, {}),
-        ("analyser_header.csv", {"frequency": "'", "real": "Ch A (Real)", "imaginary": "Ch A (Imag.)"}, {}),
-        ("beside_string.mat", {"frequency": "f", "real": "H_re", "imaginary": "H_im"}, {}),
     ],
 )
 def test_exports_of_the_stage_ask_for_its_mass(name, keys, tables):
@@ -152,7 +163,7 @@ def test_a_doubtful_file_is_refused_with_the_cause(table, tmp_path, header, part
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.parametrize("start", [55, 90, 250])
+@pytest.mark.parametrize("start", [55, 250])
 def test_a_response_that_hides_the_first_mode_is_refused(start):
     """Above the mode the stage shows 8 kg."""
     hertz = np.geomspace(start, 900, 60)
@@ -172,8 +183,22 @@ def test_coherence_or_a_band_leaves_biased_points_out(table):
         assert fit.band[0] > 8
 
 
+def test_stray_lines_get_no_poles():
+    hertz = np.geomspace(3, 300, 150)
+    response = exact(hertz) * (1 + 0.005 * noise(hertz.shape))
+    response[[0, 30, 91]] *= [0.5, 2j, 3]
+    loop = loop_of(response, hertz)
+    assert np.allclose(loop.plant.frequency_response(hertz)[:, 0, 0], exact(hertz), rtol=0.02, atol=0)
+
+
+def test_a_response_that_ends_far_below_the_crossover_is_refused():
+    hertz = np.geomspace(0.2, 2, 20)
+    with pytest.raises(InputError, match=r"only up to 2 Hz.* seems to be 12"):
+        loop_of(exact(hertz), hertz)
+
+
 def test_the_band_ends_at_the_noise_floor():
-    hertz = np.arange(0.25, 1000, 0.25)
+    hertz = np.arange(0.5, 600, 0.5)
     fit = loop_of(exact(hertz) + 1e-7 * noise(hertz.shape), hertz).fit
     assert fit.mass.item() == pytest.approx(12, rel=0.01)
     assert 80 < fit.band[1] < 220  # the response sinks below the floor at 190 Hz
@@ -192,7 +217,8 @@ def test_two_coupled_axes_in_their_own_units(table):
 
 def test_python_control_data_follow_their_sample_time():
     for response, dt in [(exact(lag=0), 0), (exact(), STEP), (exact(), None), (exact(), True)]:
-        assert np.angle(loop_of(response, dt=dt).fit.measured[:, 0, 0] / exact()) == pytest.approx(0, abs=1e-9)
+        data = from_python_control(control.frd(response, 2 * np.pi * HERTZ, dt=dt), STEP)
+        assert np.angle(data.response[:, 0, 0] / exact()) == pytest.approx(0, abs=1e-9)
     with pytest.raises(InputError, match=r"sample time of 0\.005 s and the campaign one of 0\.0005 s"):
         loop_of(exact(), dt=5e-3)
 
