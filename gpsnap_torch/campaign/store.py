@@ -208,8 +208,10 @@ class Store:
 
 
 def holds_campaign(directory: str | PathLike[str]) -> bool:
+    """Or a campaign's report. One that `gpsnap learn` wrote does not count, as a campaign may start beside it."""
     store = Path(directory, _FILE_NAME)
-    return (store.is_file() and store.stat().st_size > 0) or Path(directory, "report.html").exists()
+    reported = Path(directory, "report.html").exists() and not Path(directory, "learned.json").exists()
+    return (store.is_file() and store.stat().st_size > 0) or reported
 
 
 def occupied(directory: str | PathLike[str] | None) -> StoreError:
