@@ -57,7 +57,7 @@ def summary(runs: list[tuple[float, list[list[float]]]]) -> dict[str, Any]:
     return {
         "cpu_seconds": [round(seconds, 2) for seconds, _ in runs],
         "trials_to_goal": [int(np.argmax([*(curve <= GOAL), True])) + 1 for curve in curves],
-        "final_ratios": [round(curve[-1], 4) for curve in curves],
+        "final_ratios": [round(float(curve[-1]), 4) for curve in curves],
     }
 
 

@@ -134,7 +134,9 @@ class Store:
         """Make this the last trial."""
         self.truncate(number - 1)
         blobs = _pack(asked), None if told is None else _pack(told)
-        self._run("INSERT INTO trials VALUES (?, ?, ?, ?)", number, *blobs, _digest(number, *blobs))
+        digest = _digest(number, *blobs)
+        self._run("INSERT INTO trials VALUES (?, ?, ?, ?)", number, *blobs, digest)
+        self._rows[digest] = Row(number, _copied(asked), told and _copied(told), digest)  # spares unpacking it
         self.update_settings(asked=number)
 
     def truncate(self, count: int) -> None:
@@ -218,6 +220,10 @@ def occupied(directory: str | PathLike[str] | None) -> StoreError:
     return StoreError(
         f"{directory} already holds a campaign, which is left as it is; open it or choose another folder."
     )
+
+
+def _copied(arrays: Arrays) -> Arrays:
+    return {name: np.array(array, order="A") for name, array in arrays.items()}
 
 
 def _pack(arrays: Arrays) -> bytes:

@@ -17,7 +17,7 @@ from gpsnap_torch.learning.signals import convolve, correlate, envelope_filters
 from gpsnap_torch.learning.visit import Visit
 from gpsnap_torch.tensors import identity
 
-KNOTS = 144
+KNOTS = 96
 BANDS = 6  # of lags, each with its own prior scale
 DISAGREEMENT = 2.0  # how much worse the differences may fit once the level joins them
 _MOST_ROWS = 2000  # longer traces are averaged in blocks
