@@ -18,12 +18,14 @@ from gpsnap_torch.tuning.learning import learn
 SECONDS = 15.0
 
 
-def rounds(config: dict[str, Any], count: int, seed: int) -> list[dict[str, Any]]:
+def rounds(config: dict[str, Any], count: int, seed: int, turning: float) -> list[dict[str, Any]]:
     """Log, learn from all the logs so far, and load. The first log runs with datasheet feedforward."""
     machine, logs, found = machine_of(config), [], []
     loaded: Feedforward = machine.datasheet
     for number in range(count):
-        logs.append(record(machine, s_curves(config, SECONDS, 100 * seed + number), loaded, seed=number))
+        logs.append(
+            record(machine, s_curves(config, SECONDS, 100 * seed + number, turning=turning), loaded, seed=number)
+        )
         tuning = learn(logs, reference="setpoint", feedforward="feedforward")
         found.append(
             {"ran": tuning.error, "predicted": tuning.predicted.get("with scheduling"), "improves": tuning.improves}
@@ -60,6 +62,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", default=["reference", "random", "speed"])
     parser.add_argument("--seeds", type=int, nargs=2, default=[100, 118], metavar=("FIRST", "STOP"))
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--turning", type=float, default=0.0, help="the chance of a move against the sweep")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     cases = {name: (reference_axis(name), 1, 0) for name in ("cogging", "stage") if "reference" in options.parts}
@@ -67,7 +70,7 @@ def main() -> None:
         cases[f"random {seed}"] = random_axis(seed), options.rounds, seed
     results: dict[str, Any] = {}
     for name, case in cases.items():
-        results[name] = found = rounds(*case)
+        results[name] = found = rounds(*case, options.turning)
         errors = ", ".join(
             f"{entry['ran']:.2e} > {entry['predicted'] or np.nan:.2e}{'!' * (not entry['improves'])}" for entry in found
         )

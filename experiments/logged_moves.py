@@ -20,26 +20,35 @@ def machine_of(config: dict[str, Any]) -> SimulatedMachine:
     return SimulatedMachine.from_config(config, build_controller(table.controller or [], table.sample_time))
 
 
-def s_curves(config: dict[str, Any], seconds: float, seed: int, limit_jerk: bool = True) -> Reference:
-    """Jerk-limited moves (or trapezoids) of random lengths and limits, up and down the range, in absolute positions."""
+def s_curves(
+    config: dict[str, Any], seconds: float, seed: int, limit_jerk: bool = True, turning: float = 0.0
+) -> Reference:
+    """Jerk-limited moves (or trapezoids) of random lengths and limits, up and down the range, in absolute positions.
+
+    Args:
+        turning: the chance that a move goes back a little before the sweep goes on. With 0 the axis reverses only at
+            the ends of its range.
+    """
     rng, step, limits = np.random.default_rng(seed), config["sample_time"], config["reference"]
     low, high = next(iter(config["positions"].values()))
     start = place = low + 0.02 * (high - low)
     direction, speeds = 1, [np.zeros(round(0.1 / step))]
     while sum(map(len, speeds)) * step < seconds:
-        room = (high - place if direction > 0 else place - low) - 0.01 * (high - low)
-        distance = min(limits["distance"] * 4 ** rng.uniform(-0.5, 1), room)
+        back = bool(turning) and rng.random() < turning and min(high - place, place - low) > 0.1 * (high - low)
+        sign = -direction if back else direction
+        room = (high - place if sign > 0 else place - low) - 0.01 * (high - low)
+        distance = min(limits["distance"] * 4 ** rng.uniform(-0.5, 1) / (1 + 2 * back), room)
         velocity, acceleration, jerk = (
             limits[key] * rng.uniform(0.4, 1) for key in ("velocity", "acceleration", "jerk")
         )
         velocity = min(velocity, np.sqrt(distance * acceleration / 2))
         durations = [distance / velocity, velocity / acceleration, acceleration / jerk][: 2 + limit_jerk]
-        speed = np.array([direction * distance / step])
+        speed = np.array([sign * distance / step])
         for samples in np.ceil(np.array(durations) / step).astype(int):
             speed = np.convolve(speed, np.ones(samples) / samples)
         speeds += [speed, np.zeros(round(rng.uniform(0.05, 0.15) / step))]
-        place += direction * distance
-        direction *= -1 if distance == room else 1
+        place += sign * distance
+        direction *= -1 if distance == room and not back else 1
     return as_reference(start + step * np.concatenate(speeds).cumsum()[:, None], step)
 
 
