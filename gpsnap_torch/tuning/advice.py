@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from gpsnap_torch.inverse.estimator import Estimate
+from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.merit.gauge import Gauge
-from gpsnap_torch.merit.wording import listed, percent, quantity
-from gpsnap_torch.tuning.excitation import MOVES
+from gpsnap_torch.merit.wording import counted, listed, percent, quantity
+from gpsnap_torch.tuning.excitation import MOVES, reversals
 from gpsnap_torch.tuning.loops import ClosedRun
 
+_FEWEST_REVERSALS = 6
 _POOR = 0.1  # of the feedback force left unexplained
 
 
@@ -59,6 +62,19 @@ def warnings(last: ClosedRun) -> list[str]:
         "the drive's command at the servo rate, with all its digits, and any feedforward that it adds (--feedforward)."
     )
     return [rough] * (worst > _POOR)
+
+
+def on_reversals(setpoints: list[Array], found: Estimate, axes: list[str]) -> list[str]:
+    """How friction builds up shows only where an axis turns round."""
+    sentences = []
+    for k, (axis, forces) in enumerate(zip(axes, found.forces, strict=True)):
+        if forces.friction and (count := sum(reversals(s[:, k]) for s in setpoints)) < _FEWEST_REVERSALS:
+            sentences.append(
+                f"{f'Axis {axis}' if len(axes) > 1 else 'The axis'} reverses only {counted(count, 'time')} in the logs, "
+                "so the friction just after a reversal is poorly known, and the error there may be larger than "
+                "predicted. Record short moves back and forth at several places, and learn again."
+            )
+    return sentences
 
 
 def on_the_fit(last: ClosedRun, sample_time: float | None) -> list[str]:

@@ -1,7 +1,9 @@
 """Which terms the logged moves can tell apart, and the moves that would show the others."""
 
 import numpy as np
+from scipy.signal import find_peaks
 
+from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.tuning.runs import Run
 from gpsnap_torch.tuning.signals import clear_of, derivatives, smooth, solve
 
@@ -14,6 +16,11 @@ MOVES = {
 }
 _OWN_SHARE = 2e-3  # of a term's power, that the terms before it do not have
 _ONE_WAY = 0.02  # of the travel
+
+
+def reversals(setpoint: Array) -> int:
+    """How often `setpoint` `(samples,)` turns round, by more than a thousandth of its travel."""
+    return sum(len(find_peaks(sign * setpoint, prominence=1e-3 * np.ptp(setpoint))[0]) for sign in (1, -1))
 
 
 def unexcited(runs: list[Run], axis: int) -> list[str]:

@@ -60,7 +60,7 @@ def scope_of(
     return Scope(basis, tuple(along), friction=friction, periods=None if periods is None else [periods] * count)
 
 
-def as_it_ran(last: Recording, feedforward: Array, scope: Scope) -> tuple[Estimate, Scope]:
+def as_it_ran(last: Recording, feedforward: Array, scope: Scope) -> tuple[Estimate, Basis]:
     """The schedule that comes nearest to giving `feedforward` along the setpoint of `last`.
 
     A Coulomb force by the sign of the velocity is tried beside friction with memory, which cannot imitate it at rest.
@@ -69,5 +69,5 @@ def as_it_ran(last: Recording, feedforward: Array, scope: Scope) -> tuple[Estima
     basis, imitated = scope.basis, replace(last, position=last.setpoint, force=feedforward, builtin=None)
     masks = basis.masks | {"coulomb": "diagonal"}
     scopes = [replace(scope, basis=Basis(list(masks), axes=basis.axes, structure=masks), friction=False), scope]
-    fits = [(estimate([imitated], choice), choice) for choice in scopes[: 1 + bool(feedforward.any())]]
+    fits = [(estimate([imitated], choice), choice.basis) for choice in scopes[: 1 + bool(feedforward.any())]]
     return min(fits, key=lambda fit: np.linalg.norm(fit[0].held_out["with scheduling"]))

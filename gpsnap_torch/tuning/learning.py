@@ -3,13 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.inverse.estimator import Estimate, estimate
+from gpsnap_torch.inverse.estimator import Estimate
 from gpsnap_torch.learners.held_out import assessment_of
 from gpsnap_torch.merit.gauge import Gauge
 from gpsnap_torch.merit.units import Units
@@ -23,16 +24,16 @@ from gpsnap_torch.tensors import as_tensor
 from gpsnap_torch.tuning import advice, faults
 from gpsnap_torch.tuning.campaign_file import campaign_tables, motion_keys
 from gpsnap_torch.tuning.excitation import unexcited
-from gpsnap_torch.tuning.fitting import as_it_ran, recordings_of, scope_of
+from gpsnap_torch.tuning.fitting import recordings_of, scope_of
 from gpsnap_torch.tuning.intake import take_in
+from gpsnap_torch.tuning.judging import propose, size
+from gpsnap_torch.tuning.loops import ClosedRun
 from gpsnap_torch.tuning.naming import Keys
 from gpsnap_torch.tuning.reading import Layout, Source
 from gpsnap_torch.tuning.result import GAINS, Evidence, Tuning, by_axis
 
 Names: TypeAlias = str | Sequence[str]
 Numbers: TypeAlias = float | Sequence[float]
-
-_BETTER = 0.9  # of the error that ran; a prediction is not sure enough to promise less
 
 
 def learn(
@@ -77,66 +78,58 @@ def learn(
     channels = _listed(position), _listed(force), _listed(reference), _listed(feedforward)
     layout = Layout(*channels, gains, units, sizes, time, time_unit, sample_time, encoding, decimal)
     notes: list[str] = []
-    closed = take_in(sources, layout, notes)
+    return _learned(take_in(sources, layout, notes), layout, given_periods, notes)
 
+
+def _learned(closed: list[ClosedRun], layout: Layout, periods: list[float] | None, notes: list[str]) -> Tuning:
     last, runs = closed[-1], [entry.run for entry in closed]
     count = last.run.force.shape[1]
     axes = ["x"] if count == 1 else [f"x{k + 1}" for k in range(count)]
     travels = [any(faults.moves(run, k) for run in runs) for k in range(count)]
     along = [sum(travels[:k]) if travels[k] else None for k in range(count)]
     missing = [unexcited(runs, k) for k in range(count)]
-    recordings, scope = recordings_of(closed, sum(travels)), scope_of(last, axes, along, missing, given_periods)
+    recordings, scope = recordings_of(closed, sum(travels)), scope_of(last, axes, along, missing, periods)
     setpoints = [r.position if r.setpoint is None else r.setpoint for r in recordings]
-    found = estimate(recordings, scope)
-    assessment = assessment_of(found, setpoints[-1], axes)
-
-    scored = np.flatnonzero(found.scored)
-    span = slice(scored[0], scored[-1] + 1)
-    error = None if reference is None else np.sqrt(np.mean(last.run.error[scored] ** 2, 0))
-    improves = None
-    if error is not None and last.loop:
-        ratios = np.array(assessment.stages["with scheduling"]) / error.clip(1e-300)
-        improves = bool(ratios.min() < _BETTER and ratios.max() < 1 / _BETTER)
-    if improves is False:
-        found, scope = as_it_ran(recordings[-1], last.run.feedforward, scope)
-
     motion = motion_keys(runs, setpoints, axes, travels)
+    best, proposed, basis, improves = propose(recordings, scope, last.run, partial(_schedule, motion, last.run.step))
+
     rotary = {axis: "rad" if turns else "m" for axis, turns in zip(axes, last.run.rotary, strict=True)}
     gauge = Gauge(last.run.step, motion["reference"]["distance"], Units.guess(axes, list(motion["positions"]), rotary))
+    assessment, error = assessment_of(best, setpoints[-1], axes), size(last.run.error, best)
+    span = slice(*np.flatnonzero(best.scored)[[0, -1]] + [0, 1])
+    warnings = [*advice.warnings(last), *advice.on_reversals(setpoints, best, axes) * (improves is not False)]
+    forecast = Forecast(gauge.units, None, None, None, warnings, last.run.force_unit, advice.role(last, improves))
+    if last.loop:
+        expected = assessment.stages["with scheduling"] if improves else error.tolist()
+        forecast = replace(forecast, error=expected, response=last.loop.process_sensitivity, setpoint=setpoints[-1])
     evidence = Evidence(
         logs=list(dict.fromkeys(run.path.name for run in runs)),
         seconds=sum(len(run.known) * run.step for run in runs),
         gauge=gauge,
-        ran=None if error is None else (last.run.error[span], setpoints[-1][span]),
+        ran=(last.run.error[span], setpoints[-1][span]) if layout.reference else None,
         assessment=assessment,
         loop=last.loop,
-        force_units=last.run.force_unit,
-        role=advice.role(last, improves),
+        forecast=forecast,
         advice=advice.on_the_drive(last, gauge),
     )
-    warnings = advice.warnings(last)
-    forecast = Forecast(gauge.units, warnings=warnings, force_units=last.run.force_unit, role=evidence.role)
-    if last.loop and error is not None:
-        expected = assessment.stages["with scheduling"] if improves else error.tolist()
-        forecast = replace(forecast, error=expected, response=last.loop.process_sensitivity, setpoint=setpoints[-1])
-    found_periods, amplitudes = _cogging(found)
+    found_periods, amplitudes = _cogging(proposed)
     return Tuning(
-        schedule=_schedule(found, scope.basis, motion, last.run.step, forecast),
-        gains={name: by_axis(own.get(name, 0.0) for own in found.gains) for name in GAINS},
+        schedule=_schedule(motion, last.run.step, proposed, basis, forecast),
+        gains={name: by_axis(own.get(name, 0.0) for own in proposed.gains) for name in GAINS},
         periods=by_axis(found_periods),
         amplitudes=by_axis(amplitudes),
-        error=None if error is None else by_axis(error),
+        error=by_axis(error) if layout.reference else None,
         predicted={name: by_axis(sizes) for name, sizes in assessment.stages.items() if last.loop},
         improves=improves,
         left_out=advice.left_out(missing, axes),
-        campaign=campaign_tables(last, layout, axes, motion, given_periods) if last.loop else None,
+        campaign=campaign_tables(last, layout, axes, motion, periods) if last.loop else None,
         warnings=warnings,
-        notes=list(dict.fromkeys([*notes, *advice.on_the_fit(last, sample_time)])),
+        notes=list(dict.fromkeys([*notes, *advice.on_the_fit(last, layout.sample_time)])),
         _evidence=evidence,
     )
 
 
-def _schedule(found: Estimate, basis: Basis, motion: Keys, step: float, forecast: Forecast) -> Schedule:
+def _schedule(motion: Keys, step: float, found: Estimate, basis: Basis, forecast: Forecast | None = None) -> Schedule:
     """Its own move, for `feedforward`, is a typical one within the limits that the logs reached."""
     limits = {name: values for name, values in motion["reference"].items() if name != "along"}
     drive = Drive(basis, plan_move(**limits, sample_time=step, settle=0.05))

@@ -11,6 +11,7 @@ import numpy as np
 from gpsnap_torch.files import write_text
 from gpsnap_torch.learners.assessment import Assessment
 from gpsnap_torch.merit.gauge import Gauge, Trace
+from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.tuning.campaign_file import write_campaign
@@ -26,8 +27,6 @@ class Evidence:
         logs: the names of the files, and `seconds`, their length together.
         ran: the measured error of the last log and its setpoint; None without a setpoint.
         assessment: of the best schedule that was found, proposed or not. Without a `loop` its errors are forces.
-        force_units: of each axis, where the force stays as it was logged.
-        role: a sentence on whether the schedule's force adds to what ran or replaces it.
         advice: what to do about the drive's own settings.
     """
 
@@ -37,8 +36,7 @@ class Evidence:
     ran: Trace | None
     assessment: Assessment
     loop: Loop | None
-    force_units: list[str | None]
-    role: str
+    forecast: Forecast
     advice: list[str]
 
 

@@ -42,19 +42,24 @@ def tables(tuning: Tuning) -> Iterator[Table]:
     units, several = evidence.gauge.units, len(evidence.gauge.axes) > 1
     gains, waves = [], []
     for k, (axis, motion) in enumerate(units.axes.items()):
-        force = evidence.force_units[k] or units.force(axis)
+        force = evidence.forecast.force_units[k] or units.force(axis)
         for order, (term, values) in enumerate(tuning.gains.items(), 1):
             per = f"{force}·{['s', 's²', 's³', 's⁴'][order - 1]}/{motion}" if order < 5 else force
             absent = not any(c.term == term and c.axis == k for c in tuning.schedule.drive.basis.columns)
             absent = absent if order < 5 else term == "coulomb" and "friction" in tuning.left_out and not several
             shown = "left out" if absent else f"{_of(values, k, several):.5g}"
             gains.append(
-                [*[axis] * several, term, per if evidence.force_units[k] else units.parameter(term, k, k), shown]
+                [
+                    *[axis] * several,
+                    term,
+                    per if evidence.forecast.force_units[k] else units.parameter(term, k, k),
+                    shown,
+                ]
             )
         for period, size in zip(_of(tuning.periods, k, several), _of(tuning.amplitudes, k, several), strict=True):
             turn = f" ({number(math.tau / period)} a turn)" * (motion == "rad")
             waves.append([*[axis] * several, quantity(period, motion) + turn, quantity(size, force)])
-    yield Table([*["axis"] * several, "term", "unit", "constant gain"], gains, evidence.role, 2 + several)
+    yield Table([*["axis"] * several, "term", "unit", "constant gain"], gains, evidence.forecast.role, 2 + several)
     if waves:
         yield Table([*["axis"] * several, "cogging period", "amplitude"], waves, text_columns=int(several))
 
@@ -98,7 +103,7 @@ def _worth(tuning: Tuning) -> Iterator[str]:
     *earlier, (_, best) = stages = evidence.assessment.stages.items()
     if tuning.improves is None:
         for k, axis in enumerate(evidence.gauge.axes):
-            unit = evidence.force_units[k] or evidence.gauge.units.force(axis)
+            unit = evidence.forecast.force_units[k] or evidence.gauge.units.force(axis)
             steps = [f"{quantity(sizes[k], unit)} with {name.removeprefix('with ')}" for name, sizes in stages]
             of_axis = f" of {axis}" * (len(best) > 1)
             yield f"On data left out of the fit, the RMS force{of_axis} that is not explained is {'; '.join(steps)}."

@@ -1,0 +1,85 @@
+"""Whether a schedule beats what ran."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.signal import oaconvolve
+
+from gpsnap_torch.inverse.axis import Scope
+from gpsnap_torch.inverse.estimator import Estimate, estimate
+from gpsnap_torch.inverse.recording import Recording
+from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.motion import Basis
+from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.tuning.fitting import as_it_ran
+from gpsnap_torch.tuning.runs import Run
+from gpsnap_torch.tuning.signals import as_reference
+
+_BETTER = 0.9  # of the error that ran; a prediction is not sure enough to promise less
+_MOST_SKIPPED = 0.2  # of a log
+
+
+class Proposal(NamedTuple):
+    """The `best` estimate with the errors to expect of it, and the one that is `proposed`, with its `basis`."""
+
+    best: Estimate
+    proposed: Estimate
+    basis: Basis
+    improves: bool | None
+
+
+def propose(
+    recordings: list[Recording], scope: Scope, ran: Run, schedule_from: Callable[[Estimate, Basis], Schedule]
+) -> Proposal:
+    """The best schedule if it is predicted to beat the last recording, `ran`; else the one nearest to what ran."""
+    last = recordings[-1]
+    best = _once_settled(estimate(recordings, scope), last)
+    if last.impulse is None:
+        return Proposal(best, best, scope.basis, None)
+    schedule = schedule_from(best, scope.basis)
+    error, change = size(ran.error, best), size(_change_in_error(schedule, last, ran.feedforward), best)
+    best = _no_better_than(best, error - change)
+    ratios = np.array(best.stages["with scheduling"]) / error.clip(1e-300)
+    if ratios.min() < _BETTER and ratios.max() < 1 / _BETTER:
+        return Proposal(best, best, scope.basis, True)
+    imitation, basis = as_it_ran(last, ran.feedforward, scope)
+    same = schedule_from(imitation, basis)
+    if (size(_change_in_error(same, last, ran.feedforward), best) <= change).all():
+        return Proposal(best, imitation, basis, False)
+    return Proposal(best, best, scope.basis, False)
+
+
+def _once_settled(found: Estimate, last: Recording) -> Estimate:
+    """Without the start of the last log, where the integrator and friction still hold what came before it."""
+    if last.impulse is None or last.setpoint is None:
+        return found
+    energy = (last.impulse**2).cumsum(0)
+    first = (last.setpoint != last.setpoint[0]).any(1).argmax() + 2 * (energy < 0.999 * energy[-1]).sum(0).max()
+    later = found.scored & (np.arange(len(found.scored)) >= min(first, _MOST_SKIPPED * len(found.scored)))
+    return replace(found, scored=later) if later.sum() > found.scored.sum() / 2 else found
+
+
+def size(signal: Array, found: Estimate) -> Array:
+    """The RMS `(axes,)` of `signal` `(samples, axes)`, over the samples that count."""
+    return np.sqrt(np.mean(signal[found.scored] ** 2, 0))
+
+
+def _change_in_error(schedule: Schedule, last: Recording, feedforward: Array) -> Array:
+    """What the loop would make of the schedule's force in place of `feedforward`, `(samples, axes)`."""
+    assert last.impulse is not None and last.setpoint is not None
+    move = as_reference(last.setpoint, last.step)
+    path = move.select([k for k, forces in enumerate(schedule.drive.forces) if forces.variable is not None])
+    change = schedule.feedforward_along(path, move).numpy() - feedforward
+    return oaconvolve(change, last.impulse, axes=0)[: len(change)]
+
+
+def _no_better_than(found: Estimate, least: Array) -> Estimate:
+    """With each predicted error scaled up, where need be, to an RMS of `least` `(axes,)`.
+
+    No error falls by more than the force changes it. This holds a prediction to account once a log has run with
+    nearly the same force, whatever the model lacks.
+    """
+    scaled = {name: e * np.maximum(1, least / size(e, found).clip(1e-300)) for name, e in found.held_out.items()}
+    return replace(found, held_out=scaled)
