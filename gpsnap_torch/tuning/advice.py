@@ -70,7 +70,7 @@ def on_reversals(setpoints: list[Array], found: Estimate, axes: list[str]) -> li
     for k, (axis, forces) in enumerate(zip(axes, found.forces, strict=True)):
         if forces.friction and (count := sum(reversals(s[:, k]) for s in setpoints)) < _FEWEST_REVERSALS:
             sentences.append(
-                f"{f'Axis {axis}' if len(axes) > 1 else 'The axis'} reverses only {counted(count, 'time')} in the logs, "
+                f"{f'Axis {axis}' if len(axes) > 1 else 'The axis'} reverses {counted(count, 'time')} in the logs, "
                 "so the friction just after a reversal is poorly known, and the error there may be larger than "
                 "predicted. Record short moves back and forth at several places, and learn again."
             )

@@ -29,7 +29,7 @@ class AxisDrive:
         run: with the channels of this axis in step.
         terms: the force on the setpoint alone, by the keys of `[controller.setpoint]`. A cascade's share is included.
         remainder: `(samples,)`, the force that neither C nor the terms explain.
-        unexplained: its RMS over that of C e, both smoothed.
+        unexplained: its RMS over that of C e, or of the whole force if that is less; all smoothed.
         late: by role, the samples by which a channel lagged the position.
     """
 
@@ -43,16 +43,16 @@ class AxisDrive:
 
     @property
     def own_force(self) -> Array:
-        """What the drive added by itself, `(samples,)`. A remainder counts only if it is known sample by sample."""
-        exact = not self.feedback.reach and self.unexplained > _NEGLIGIBLE / 10
-        level = self.remainder[self.run.known].mean() * self.feedback.integrates  # the integrator's state at the start
-        return self.force_of_terms(self.run) + (self.remainder - level) * exact
+        """What the drive added by itself, `(samples,)`, but for a constant."""
+        signals = term_signals(self.run.setpoint[:, self.axis], self.run.step)
+        return sum((gain * signals[term] for term, gain in self.terms.items()), self.remainder)
 
-    def force_of_terms(self, run: Run) -> Array:
-        """Along the setpoint of any `run`, `(samples,)`. With an integrator, position counts from the mean."""
-        signals = term_signals(run.setpoint[:, self.axis], run.step)
-        signals["position"] = signals["position"] - self.run.setpoint[:, self.axis].mean() * self.feedback.integrates
-        return sum((gain * signals[term] for term, gain in self.terms.items()), np.zeros(len(run.known)))
+    @property
+    def hidden_force(self) -> Array:
+        """The remainder, if it is known sample by sample and so is no noise; else zeros."""
+        exact = not self.feedback.reach and self.unexplained > _NEGLIGIBLE
+        level = self.remainder[self.run.known].mean() * self.feedback.integrates  # the integrator's state at the start
+        return (self.remainder - level) * exact
 
     @property
     def hides_more(self) -> bool:
@@ -85,7 +85,7 @@ def controller_keys(drive: AxisDrive) -> Keys:
     run, window = drive.run, _window(drive.run, drive.feedback)
     setpoint = run.setpoint[:, drive.axis]
     signals = term_signals(setpoint, run.step)
-    own = drive.remainder + sum(gain * signals[term] for term, gain in drive.terms.items())
+    own = drive.own_force
     floor = _NEGLIGIBLE * rms(window(drive.feedback.force(run.error)))
     move = as_reference(setpoint[:, None], run.step)
     forms = named_forms(drive.feedback, drive.axis, run.step)
@@ -170,7 +170,7 @@ def _explained(run: Run, axis: int, feedback: Feedback, late: dict[str, float]) 
     window, fed_back = _window(run, feedback), feedback.force(run.error)
     own = run.force[:, axis] - run.feedforward[:, axis] - fed_back
     signals = term_signals(run.setpoint[:, axis], run.step)
-    scale = rms(window(fed_back)) + 1e-300
+    scale = min(rms(window(fed_back)), rms(window(run.force[:, axis]))) + 1e-300
     terms, size = fit_terms(own, signals, window, _NEGLIGIBLE * scale / 4)
     remainder = own - sum(gain * signals[term] for term, gain in terms.items())
     return AxisDrive(run, axis, feedback, terms, remainder, size / scale, late)

@@ -10,12 +10,13 @@ from gpsnap_torch.inverse.estimator import Estimate, estimate
 from gpsnap_torch.inverse.recording import Recording
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.motion import Basis
+from gpsnap_torch.tuning.drive import AxisDrive
 from gpsnap_torch.tuning.loops import ClosedRun
 from gpsnap_torch.tuning.signals import TERMS, smooth, without_rounding
 
 
 def recordings_of(closed: Sequence[ClosedRun], variables: int) -> list[Recording]:
-    """What the drive adds by itself is that of the last log, since the schedule is for the machine as it is now."""
+    """A table in the drive is that of the last log, since the schedule is for the machine as it is now."""
     last, recordings = closed[-1], []
     for entry in closed:
         run = entry.run
@@ -27,10 +28,7 @@ def recordings_of(closed: Sequence[ClosedRun], variables: int) -> list[Recording
             position = np.where(
                 np.diff(moved, 4, axis=0).std(0) < np.diff(position, 4, axis=0).std(0) / 2, moved, position
             )
-        builtin = None
-        if entry is last or not any(drive.hides_more for drive in last.drives):
-            forces = [drive.own_force if entry is last else drive.force_of_terms(run) for drive in last.drives]
-            builtin = np.column_stack(forces) if forces else None
+        builtin = np.column_stack([d.hidden_force for d in last.drives]) if entry is last and last.drives else None
         usable = np.repeat(smooth(1.0 * ~run.known, 6)[:, None] < 0.4, position.shape[1], axis=1)
         recordings.append(
             Recording(
@@ -58,6 +56,27 @@ def scope_of(
     basis = Basis(list(masks) or ["offset"], axes=axes, structure=masks)
     friction = any("friction" not in missing for missing in left_out)
     return Scope(basis, tuple(along), friction=friction, periods=None if periods is None else [periods] * count)
+
+
+def less_terms(found: Estimate, basis: Basis, drives: Sequence[AxisDrive]) -> Estimate:
+    """Without the terms that the drives add by themselves. These can dwarf the rest, so they come off exactly."""
+    values, gains, forces = found.values.copy(), [dict(own) for own in found.gains], list(found.forces)
+    for drive in drives:
+        axis, own = drive.axis, forces[drive.axis]
+        for k, column in enumerate(basis.columns):
+            if column.input == column.axis == axis and column.term in drive.terms:
+                values[:, k] -= drive.terms[column.term]
+                gains[axis][column.term] -= drive.terms[column.term]
+        if "position" in drive.terms and own.cogging:
+            features, weights = own.coefficients.features, own.coefficients.weights.copy()
+            (low, high), smooth_part = features.bounds[own.variable], -len(own.cogging.kinds)
+            linear = (features.degrees.sum(1) == 1) & (features.degrees[:, own.variable] == 1)
+            middle = 0.0 if drive.feedback.integrates else drive.terms["position"] * (low + high) / 2
+            weights[linear, smooth_part] -= drive.terms["position"] * (high - low) / 2
+            weights[0, smooth_part] -= middle
+            gains[axis]["offset"] -= middle
+            forces[axis] = replace(own, coefficients=replace(own.coefficients, weights=weights))
+    return replace(found, values=values, gains=gains, forces=tuple(forces))
 
 
 def as_it_ran(last: Recording, feedforward: Array, scope: Scope) -> tuple[Estimate, Basis]:

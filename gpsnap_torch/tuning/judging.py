@@ -13,8 +13,8 @@ from gpsnap_torch.inverse.recording import Recording
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.motion import Basis
 from gpsnap_torch.schedule.schedule import Schedule
-from gpsnap_torch.tuning.fitting import as_it_ran
-from gpsnap_torch.tuning.runs import Run
+from gpsnap_torch.tuning.fitting import as_it_ran, less_terms
+from gpsnap_torch.tuning.loops import ClosedRun
 from gpsnap_torch.tuning.signals import as_reference
 
 _BETTER = 0.9  # of the error that ran; a prediction is not sure enough to promise less
@@ -31,11 +31,11 @@ class Proposal(NamedTuple):
 
 
 def propose(
-    recordings: list[Recording], scope: Scope, ran: Run, schedule_from: Callable[[Estimate, Basis], Schedule]
+    recordings: list[Recording], scope: Scope, closed: ClosedRun, schedule_from: Callable[[Estimate, Basis], Schedule]
 ) -> Proposal:
-    """The best schedule if it is predicted to beat the last recording, `ran`; else the one nearest to what ran."""
-    last = recordings[-1]
-    best = _once_settled(estimate(recordings, scope), last)
+    """The best schedule if it is predicted to beat the last recording, whose loop is `closed`; else what ran."""
+    last, ran = recordings[-1], closed.run
+    best = _once_settled(less_terms(estimate(recordings, scope), scope.basis, closed.drives), last)
     if last.impulse is None:
         return Proposal(best, best, scope.basis, None)
     schedule = schedule_from(best, scope.basis)
