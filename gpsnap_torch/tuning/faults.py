@@ -8,6 +8,7 @@ from scipy.ndimage import label, maximum_filter1d, minimum_filter1d
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.merit.wording import number
 from gpsnap_torch.tuning.rigid import CLEAR_FIT, Rigid, fit_rigid
 from gpsnap_torch.tuning.runs import Run
 from gpsnap_torch.tuning.signals import rms, smooth
@@ -37,12 +38,14 @@ def check_channels(run: Run, axis: int) -> None:
             for role, other in (("position", reference), ("reference", position)):
                 if abs(_correlation(force, other)) > 0.99:
                     swapped(run, axis, role, "force", "the force follows the motion")
+            without_saturation(run, axis, [])  # the likelier cause, if it shows
             refuse(run, axis, "{position} does not follow {reference}; check that both are of the same axis.")
         slope = np.polyfit(reference, position, 1)[0]
         if slope < 0:
             refuse(run, axis, "{position} and {reference} have opposite signs; reverse one of them in the log.")
         if not 0.7 < slope < 1.4:
-            refuse(run, axis, f"{{position}} moves {slope:.4g} times as far as {{reference}}; check their units.")
+            without_saturation(run, axis, [])
+            refuse(run, axis, f"{{position}} moves {number(slope)} times as far as {{reference}}; check their units.")
         if np.ptp(reference - position) <= 1e-13 * np.ptp(position):
             refuse(run, axis, "{position} is a copy of {reference}; log the position that the encoder measures.")
         if _jitters_at_rest(reference, position):

@@ -1,5 +1,7 @@
 """A drive and its axis in plain Python, which share nothing with the package."""
 
+import math
+
 import numpy as np
 import pytest
 from logged_moves import s_curves, save
@@ -8,18 +10,20 @@ from gpsnap_torch.tuning.intake import take_in
 from gpsnap_torch.tuning.reading import Layout
 
 STEP = 1e-3
-LIMITS = {"distance": 0.04, "velocity": 0.2, "acceleration": 2.0, "jerk": 60.0}
+LIMITS = {"distance": 0.025, "velocity": 0.3, "acceleration": 4.0, "jerk": 150.0}
 
 
 class Bench:
-    """8 kg with 30 N s/m, 4 N of friction and 3 N of cogging every 16 mm, read in counts of 20 nm."""
+    """8 kg with 30 N s/m, 4 N of Dahl friction and 3 N of cogging every 16 mm, read in counts of 20 nm."""
 
     def __init__(self, folder):
         self.folder, self.count = folder, 0
 
     @staticmethod
     def path(seconds=4.0, seed=0):
-        return s_curves({"sample_time": STEP, "reference": LIMITS, "positions": {"x": [0.1, 0.3]}}, seconds, seed)
+        return s_curves(
+            {"sample_time": STEP, "reference": LIMITS, "positions": {"x": [0.1, 0.22]}}, seconds, seed, turning=0.3
+        )
 
     @staticmethod
     def pid():
@@ -50,13 +54,14 @@ class Bench:
         setpoint, planned = path.position[:, 0].numpy(), path.velocity[:, 0].numpy()
         logged, unseen = (np.ravel(f(path)) if f else 0 * setpoint for f in (feedforward, hidden))
         noise = 1e-8 * np.random.default_rng(1).standard_normal(len(setpoint))
-        x, v, waiting, rows = setpoint[0], 0.0, 0.0, []
+        x, v, grip, waiting, rows = setpoint[0], 0.0, 0.0, 0.0, []
         for k in range(len(setpoint)):
             seen = round((x + noise[k]) / 2e-8) * 2e-8
             command = min(limit, max(-limit, law(setpoint[k], seen, planned[k]) + logged[k] + unseen[k]))
             rows.append((seen, command))
             for _ in range(2):
-                drag = 30 * v + 4 * v / (v * v + 4e-6) ** 0.5 + 3 * np.sin(2 * np.pi * x / 0.016)
+                grip += (math.copysign(1, v) - grip) * -math.expm1(-abs(v) * STEP / 2 / 3e-5)
+                drag = 30 * v + 4 * grip + 3 * math.sin(2 * math.pi * x / 0.016)
                 a = (waiting - v) / 0.004 if speed_mode else (waiting - drag) / 8
                 x, v = x + v * STEP / 2 + a * STEP**2 / 8, v + a * STEP / 2
             waiting = command

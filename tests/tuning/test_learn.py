@@ -32,7 +32,7 @@ def test_the_command_learns_what_the_axis_needs_and_starts_a_campaign(bench, pla
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert page.index("lower") < page.index("What is worth doing") < page.index("<img") and "<b>set" not in page
     trial = json.loads(gpsnap("ask", "out", "--json"))
-    assert trial["trial"] == 1 and 0.1 < trial["position"]["x"] < 0.3
+    assert trial["trial"] == 1 and 0.1 < trial["position"]["x"] < 0.22
 
 
 def test_without_a_feedforward_channel_the_schedule_adds_to_the_last_log(bench, plain):
@@ -85,9 +85,8 @@ def test_terms_that_one_sine_cannot_excite_are_named(bench):
 
 def test_without_a_setpoint_the_inverse_model_is_still_given(plain):
     tuning = learn(plain)
-    assert tuning.gains["acceleration"] == pytest.approx(8, rel=0.05) and tuning.periods[0] == pytest.approx(
-        0.016, 0.01
-    )
+    assert tuning.gains["acceleration"] == pytest.approx(8, rel=0.05)
+    assert tuning.periods[0] == pytest.approx(0.016, 0.01)
     assert tuning.campaign is None and tuning.improves is None and "--reference" in tuning.warnings[0]
 
 

@@ -95,7 +95,7 @@ def test_logs_without_motion_or_with_a_saturated_force(bench, plain, reference):
         bench.take(bench.log(limit=18.0), reference=reference)
 
 
-@pytest.mark.parametrize(("factor", "cause"), [(-1, "opposite signs"), (1000, "1000 times as far")])
+@pytest.mark.parametrize(("factor", "cause"), [(-1, "opposite signs"), (1000, "1,000 times as far")])
 def test_a_position_that_does_not_match_its_setpoint(bench, plain, factor, cause):
     with pytest.raises(InputError, match=cause):
         bench.take(plain | {"position": factor * plain["position"]})
