@@ -9,10 +9,12 @@ from gpsnap_torch.inverse.axis import Scope
 from gpsnap_torch.inverse.estimator import Estimate, estimate
 from gpsnap_torch.inverse.recording import Recording
 from gpsnap_torch.logs.channels.log import Array
-from gpsnap_torch.motion import Basis
+from gpsnap_torch.motion.basis import Basis, Column
 from gpsnap_torch.tuning.drive import AxisDrive
 from gpsnap_torch.tuning.loops import ClosedRun
 from gpsnap_torch.tuning.signals import TERMS, smooth, without_rounding
+
+_CLEAR = 2.5  # standard deviations, somewhere along the travel
 
 
 def recordings_of(closed: Sequence[ClosedRun], variables: int) -> list[Recording]:
@@ -56,6 +58,16 @@ def scope_of(
     basis = Basis(list(masks) or ["offset"], axes=axes, structure=masks)
     friction = any("friction" not in missing for missing in left_out)
     return Scope(basis, tuple(along), friction=friction, periods=None if periods is None else [periods] * count)
+
+
+def without_weak(found: Estimate, basis: Basis) -> tuple[Estimate, list[Column]]:
+    """With jerk and snap at zero where they are lost in their own uncertainty, since sharper moves would magnify it."""
+    values, gains = found.values.copy(), [dict(own) for own in found.gains]
+    clear = (values**2 > _CLEAR**2 * found.covariance.diagonal(0, 1, 2)).any(0)
+    weak = [c for k, c in enumerate(basis.columns) if c.term in ("jerk", "snap") and c.input == c.axis and not clear[k]]
+    for column in weak:
+        values[:, basis.columns.index(column)] = gains[column.axis][column.term] = 0.0
+    return replace(found, values=values, gains=gains), weak
 
 
 def less_terms(found: Estimate, basis: Basis, drives: Sequence[AxisDrive]) -> Estimate:

@@ -11,9 +11,9 @@ from gpsnap_torch.inverse.axis import Scope
 from gpsnap_torch.inverse.estimator import Estimate, estimate
 from gpsnap_torch.inverse.recording import Recording
 from gpsnap_torch.logs.channels.log import Array
-from gpsnap_torch.motion import Basis
+from gpsnap_torch.motion.basis import Basis, Column
 from gpsnap_torch.schedule.schedule import Schedule
-from gpsnap_torch.tuning.fitting import as_it_ran, less_terms
+from gpsnap_torch.tuning.fitting import as_it_ran, less_terms, without_weak
 from gpsnap_torch.tuning.loops import ClosedRun
 from gpsnap_torch.tuning.signals import as_reference
 
@@ -22,12 +22,13 @@ _MOST_SKIPPED = 0.2  # of a log
 
 
 class Proposal(NamedTuple):
-    """The `best` estimate with the errors to expect of it, and the one that is `proposed`, with its `basis`."""
+    """The `best` estimate with its `weak` terms at zero, and the one that is `proposed`, with its `basis`."""
 
     best: Estimate
     proposed: Estimate
     basis: Basis
     improves: bool | None
+    weak: list[Column]
 
 
 def propose(
@@ -35,20 +36,21 @@ def propose(
 ) -> Proposal:
     """The best schedule if it is predicted to beat the last recording, whose loop is `closed`; else what ran."""
     last, ran = recordings[-1], closed.run
-    best = _once_settled(less_terms(estimate(recordings, scope), scope.basis, closed.drives), last)
+    best, weak = without_weak(estimate(recordings, scope), scope.basis)
+    best = _once_settled(less_terms(best, scope.basis, closed.drives), last)
     if last.impulse is None:
-        return Proposal(best, best, scope.basis, None)
+        return Proposal(best, best, scope.basis, None, weak)
     schedule = schedule_from(best, scope.basis)
     error, change = size(ran.error, best), size(_change_in_error(schedule, last, ran.feedforward), best)
     best = _no_better_than(best, error - change)
     ratios = np.array(best.stages["with scheduling"]) / error.clip(1e-300)
     if ratios.min() < _BETTER and ratios.max() < 1 / _BETTER:
-        return Proposal(best, best, scope.basis, True)
+        return Proposal(best, best, scope.basis, True, weak)
     imitation, basis = as_it_ran(last, ran.feedforward, scope)
     same = schedule_from(imitation, basis)
     if (size(_change_in_error(same, last, ran.feedforward), best) <= change).all():
-        return Proposal(best, imitation, basis, False)
-    return Proposal(best, best, scope.basis, False)
+        return Proposal(best, imitation, basis, False, weak)
+    return Proposal(best, best, scope.basis, False, weak)
 
 
 def _once_settled(found: Estimate, last: Recording) -> Estimate:

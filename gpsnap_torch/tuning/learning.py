@@ -91,8 +91,10 @@ def _learned(closed: list[ClosedRun], layout: Layout, periods: list[float] | Non
     recordings, scope = recordings_of(closed, sum(travels)), scope_of(last, axes, along, missing, periods)
     setpoints = [r.position if r.setpoint is None else r.setpoint for r in recordings]
     motion = motion_keys(runs, setpoints, axes, travels)
-    best, proposed, basis, improves = propose(recordings, scope, last, partial(_schedule, motion, last.run.step))
+    best, proposed, basis, improves, weak = propose(recordings, scope, last, partial(_schedule, motion, last.run.step))
 
+    for column in weak:
+        missing[column.axis].append(column.term)
     rotary = {axis: "rad" if turns else "m" for axis, turns in zip(axes, last.run.rotary, strict=True)}
     gauge = Gauge(last.run.step, motion["reference"]["distance"], Units.guess(axes, list(motion["positions"]), rotary))
     assessment, error = assessment_of(best, setpoints[-1], axes), size(last.run.error, best)

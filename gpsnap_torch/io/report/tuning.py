@@ -14,9 +14,10 @@ from gpsnap_torch.tuning.result import Tuning
 _ENOUGH = 1.2  # a stage is worth doing if the error without it is this many times larger
 _FIRST_STAGES = {
     "constant gains": "Constant gains are enough",
-    "with friction": "Constant gains with friction are enough",
+    "with friction": "Constant gains and the friction are enough",
+    "with cogging": "The gains need no scheduling",
 }
-_FIRST_STAGES["with cogging"] = "Constant gains with the cogging and any friction are enough"
+_FILTERS = {"velocity_filter": "a velocity filter", "notches": "a notch", "low_pass": "a low-pass filter"}
 
 
 def write_tuning(path: str | PathLike[str], tuning: Tuning) -> Verdict:
@@ -42,20 +43,13 @@ def tables(tuning: Tuning) -> Iterator[Table]:
     units, several = evidence.gauge.units, len(evidence.gauge.axes) > 1
     gains, waves = [], []
     for k, (axis, motion) in enumerate(units.axes.items()):
-        force = evidence.forecast.force_units[k] or units.force(axis)
-        for order, (term, values) in enumerate(tuning.gains.items(), 1):
-            per = f"{force}·{['s', 's²', 's³', 's⁴'][order - 1]}/{motion}" if order < 5 else force
-            absent = not any(c.term == term and c.axis == k for c in tuning.schedule.drive.basis.columns)
-            absent = absent if order < 5 else term == "coulomb" and "friction" in tuning.left_out and not several
-            shown = "left out" if absent else f"{_of(values, k, several):.5g}"
-            gains.append(
-                [
-                    *[axis] * several,
-                    term,
-                    per if evidence.forecast.force_units[k] else units.parameter(term, k, k),
-                    shown,
-                ]
-            )
+        logged = evidence.forecast.force_units[k]
+        force = logged or units.force(axis)
+        for (term, values), per in zip(tuning.gains.items(), ["s", "s²", "s³", "s⁴", "", ""], strict=True):
+            unit = logged + f"·{per}/{motion}" * bool(per) if logged else units.parameter(term, k, k)
+            gain = _of(values, k, several)
+            absent = not gain and term.replace("coulomb", "friction") in tuning.left_out
+            gains.append([*[axis] * several, term, unit, "left out" if absent else f"{gain:.5g}"])
         for period, size in zip(_of(tuning.periods, k, several), _of(tuning.amplitudes, k, several), strict=True):
             turn = f" ({number(math.tau / period)} a turn)" * (motion == "rad")
             waves.append([*[axis] * several, quantity(period, motion) + turn, quantity(size, force)])
@@ -81,6 +75,7 @@ def _verdict(tuning: Tuning) -> Verdict:
             *_next(tuning),
             *(cure for cure in cures if "basis" not in cure and "`settle`" not in cure),
         ],
+        "The controller": list(_controller(tuning)),
         "About the logs": tuning.notes,
     }
     headlines = [verdict.headline(errors[0], errors[1] if errors[1:] else None)] if errors else []
@@ -111,17 +106,29 @@ def _worth(tuning: Tuning) -> Iterator[str]:
         yield "No change: nothing found is predicted to beat what ran. Keep the machine as it is."
     else:
         enough = [name for name, sizes in earlier if all(a < _ENOUGH * b for a, b in zip(sizes, best, strict=True))]
-        yield f"{_FIRST_STAGES[enough[0]]}; the rest adds little." if enough else "Load the whole schedule."
+        yield f"{_FIRST_STAGES[enough[0]]}." if enough else "Load the whole schedule."
 
 
 def _next(tuning: Tuning) -> Iterator[str]:
     if tuning.left_out:
         moves = listed(list(dict.fromkeys(tuning.left_out.values())))
-        yield f"The moves did not excite {listed(list(tuning.left_out))}, which is left out. Record {moves}."
+        yield f"Left out, since the moves did not excite it enough: {listed(list(tuning.left_out))}. Record {moves}."
     if tuning.improves is not False:
         yield "Load the result with `gpsnap export`. Then record again, feedforward included, and learn from both logs."
     if tuning.campaign:
         yield "If the drive can play a table of setpoints, `gpsnap ask` starts a campaign from campaign.toml."
+
+
+def _controller(tuning: Tuning) -> Iterator[str]:
+    found = tuning.campaign["controller"] if tuning.campaign else []
+    tables = found if isinstance(found, list) else [found]
+    for axis, keys in zip(tuning._evidence.gauge.axes, tables, strict=False):
+        kind = "a PID" if "kp" in keys else "a cascade" if "position_gain" in keys else "a linear system"
+        parts = [f"{key} {number(value)}" for key, value in keys.items() if isinstance(value, float) and key != "gain"]
+        parts += [words for key, words in _FILTERS.items() if key in keys]
+        own = f" It adds {listed(list(keys['setpoint']))} terms of its own." if "setpoint" in keys else ""
+        subject = f"That of {axis}" if tables[1:] else "It"
+        yield f"{subject} is {kind}{f' with {listed(parts)}' * bool(parts)}.{own}"
 
 
 def _before_and_after(tuning: Tuning) -> Iterator[Block]:
