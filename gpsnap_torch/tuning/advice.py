@@ -6,10 +6,10 @@ from gpsnap_torch.inverse.estimator import Estimate
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.merit.gauge import Gauge
 from gpsnap_torch.merit.wording import counted, listed, percent, quantity
-from gpsnap_torch.tuning.excitation import MOVES, reversals
+from gpsnap_torch.tuning.excitation import MOVES, count_moves, reversals
 from gpsnap_torch.tuning.loops import ClosedRun
 
-_FEWEST_REVERSALS = 6
+_FEWEST_MOVES, _FEWEST_REVERSALS = 3, 6
 _POOR = 0.1  # of the feedback force left unexplained
 
 
@@ -64,13 +64,19 @@ def warnings(last: ClosedRun) -> list[str]:
     return [rough] * (worst > _POOR)
 
 
-def on_reversals(setpoints: list[Array], found: Estimate, axes: list[str]) -> list[str]:
-    """How friction builds up shows only where an axis turns round."""
+def on_the_moves(setpoints: list[Array], found: Estimate, axes: list[str]) -> list[str]:
+    """Few moves say little about others, and how friction builds up shows only where an axis turns round."""
     sentences = []
     for k, (axis, forces) in enumerate(zip(axes, found.forces, strict=True)):
-        if forces.friction and (count := sum(reversals(s[:, k]) for s in setpoints)) < _FEWEST_REVERSALS:
+        name = f"Axis {axis}" if len(axes) > 1 else "The axis"
+        if forces.variable is not None and (count := sum(count_moves(s[:, k]) for s in setpoints)) < _FEWEST_MOVES:
             sentences.append(
-                f"{f'Axis {axis}' if len(axes) > 1 else 'The axis'} reverses {counted(count, 'time')} in the logs, "
+                f"{name} makes {counted(count, 'move')} in the logs, so the result may hold only for the same speed "
+                "and place. Record ten or more different moves."
+            )
+        elif forces.friction and (count := sum(reversals(s[:, k]) for s in setpoints)) < _FEWEST_REVERSALS:
+            sentences.append(
+                f"{name} reverses {counted(count, 'time')} in the logs, "
                 "so the friction just after a reversal is poorly known, and the error there may be larger than "
                 "predicted. Record short moves back and forth at several places, and learn again."
             )

@@ -19,6 +19,7 @@ from gpsnap_torch.tuning.runs import Run
 from gpsnap_torch.tuning.signals import TERMS, derivatives, smooth
 
 _RAMP = 0.01  # s; where the drive's planner has no limit on jerk or snap, each ramp takes this long
+_GENTLE = 1.0  # s; and this long where the logs have none
 _HEADING = "# Written by `gpsnap learn`, which replaces it unless it was edited: "
 _REMARKS = {
     "positions": "the travel that the logs covered; no trial leaves it",
@@ -30,7 +31,7 @@ _REMARKS = {
 
 def motion_keys(runs: list[Run], setpoints: list[Array], axes: list[str], travels: list[bool]) -> Keys:
     """`[positions]` and `[reference]`: the range, the limits and a typical distance of the logged `setpoints`."""
-    step, ramp = runs[-1].step, max(_RAMP, 8 * runs[-1].step)
+    step, ramp = runs[-1].step, min(max(_RAMP, 8 * runs[-1].step), _GENTLE)
     low, high = np.min([s.min(0) for s in setpoints], 0), np.max([s.max(0) for s in setpoints], 0)
     seen = []
     for run, setpoint in zip(runs, setpoints, strict=True):
@@ -38,8 +39,9 @@ def motion_keys(runs: list[Run], setpoints: list[Array], axes: list[str], travel
         peaks = [np.abs(smooth(signal, 3))[8:-8][trusted] for signal in derivatives(setpoint, step)[1:]]
         seen.append([np.quantile(signal, 0.999, axis=0) if len(signal) else 0 * low for signal in peaks])
     velocity, acceleration, jerk, snap = np.max(seen, axis=0)
-    jerk = np.minimum(jerk, acceleration / ramp)
-    snap = np.minimum(snap, jerk / ramp)
+    acceleration = np.maximum(acceleration, velocity / _GENTLE)
+    jerk = np.clip(jerk, acceleration / _GENTLE, acceleration / ramp)
+    snap = np.clip(snap, jerk / _GENTLE, jerk / ramp)
     moving = np.array(travels)
     distance = np.minimum((high - low) / 8, 2 * velocity**2 / acceleration.clip(1e-300)) * moving
     limits = {"velocity": velocity, "acceleration": acceleration, "jerk": jerk, "snap": snap}

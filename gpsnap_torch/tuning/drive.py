@@ -1,7 +1,7 @@
 """What the drive of one axis did in a log: force − feedforward = C e + terms on the setpoint + a remainder."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.signal import lfilter
@@ -140,6 +140,7 @@ def _searched(run: Run, axis: int, acceptable: Callable[[Feedback], bool], late:
 
 def _in_step(run: Run, axis: int, feedback: Feedback, late: dict[str, float]) -> AxisDrive:
     """Move the force, and the feedforward within it, to where the controller computed them."""
+    run = _without_offset(run, axis, feedback)
     moved, window = {"force": float(feedback.delay)}, _window(run, feedback)
     if run.feedforward[:, axis].any():
         added = np.roll(run.force[:, axis], -feedback.delay) - feedback.force(run.error)
@@ -149,6 +150,20 @@ def _in_step(run: Run, axis: int, feedback: Feedback, late: dict[str, float]) ->
         moved["feedforward"] = float(shifts[np.argmin(left)] if clear else feedback.delay)
     moved = {role: samples for role, samples in moved.items() if samples}
     return _explained(run.shifted(axis, **moved), axis, feedback, late | moved)
+
+
+def _without_offset(run: Run, axis: int, feedback: Feedback) -> Run:
+    """With the setpoint in the position's coordinates. An error that an integrator ignores is only in the log."""
+    if not feedback.integrates:
+        return run
+    window, unit = _window(run, feedback), np.eye(run.force.shape[1])[axis]
+    own = window(np.roll(run.force - run.feedforward, -feedback.delay, 0)[:, axis] - feedback.force(run.error))
+    ramp = feedback.force(np.tile(unit, (len(run.known), 1)))
+    columns = window(np.column_stack([ramp, *term_signals(run.setpoint[:, axis], run.step).values()]))
+    weights = solve(columns, own)
+    if rms(own - columns[:, 1:] @ solve(columns[:, 1:], own)) < 5 * rms(own - columns @ weights):
+        return run
+    return replace(run, reference=run.setpoint + weights[0] * unit)
 
 
 def _polished(drive: AxisDrive) -> AxisDrive:

@@ -23,6 +23,12 @@ def reversals(setpoint: Array) -> int:
     return sum(len(find_peaks(sign * setpoint, prominence=1e-3 * np.ptp(setpoint))[0]) for sign in (1, -1))
 
 
+def count_moves(setpoint: Array) -> int:
+    """The peaks of speed in `setpoint` `(samples,)`."""
+    speed = np.abs(smooth(np.diff(setpoint), 10))
+    return len(find_peaks(speed, prominence=0.1 * speed.max())[0])
+
+
 def unexcited(runs: list[Run], axis: int) -> list[str]:
     """The keys of `MOVES` whose signals, on this axis, are absent, lost in noise, or like those before them."""
     signals, noise, forward, back = [], [], 0.0, 0.0

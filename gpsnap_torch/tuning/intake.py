@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.merit.wording import counted, number
 from gpsnap_torch.tuning import faults
@@ -17,7 +19,13 @@ def take_in(sources: Sequence[Source], layout: Layout, notes: list[str]) -> list
         raise InputError("the logs have different numbers of axes; name the same channels in each.")
     step = layout.sample_time or min((run.step for run in reversed(runs)), key=lambda step: float(f"{step:.2g}"))
     closed = close_loops([run.at_rate(step) for run in runs], notes)
-    for entry in closed:
+    for run, entry in zip(runs, closed, strict=True):
+        for axis, shift in enumerate(np.median(run.error, 0) - np.median(entry.run.error, 0)):
+            if abs(shift) > 3 * run.error[:, axis].std() > 0:
+                notes.append(
+                    f"{run.path.name}: {run.channels['reference'][axis]!r} is offset by {number(shift)}, which the "
+                    f"controller does not see. The schedule's positions are those of {run.channels['position'][axis]!r}."
+                )
         for drive in entry.drives:
             names = {role: channels[drive.axis] for role, channels in entry.run.channels.items()}
             for role, late in drive.late.items():

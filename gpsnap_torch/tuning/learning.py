@@ -99,7 +99,7 @@ def _learned(closed: list[ClosedRun], layout: Layout, periods: list[float] | Non
     gauge = Gauge(last.run.step, motion["reference"]["distance"], Units.guess(axes, list(motion["positions"]), rotary))
     assessment, error = assessment_of(best, setpoints[-1], axes), size(last.run.error, best)
     span = slice(*np.flatnonzero(best.scored)[[0, -1]] + [0, 1])
-    warnings = [*advice.warnings(last), *advice.on_reversals(setpoints, best, axes) * (improves is not False)]
+    warnings = [*advice.warnings(last), *advice.on_the_moves(setpoints, best, axes) * (improves is not False)]
     forecast = Forecast(gauge.units, None, None, None, warnings, last.run.force_unit, advice.role(last, improves))
     if last.loop:
         expected = assessment.stages["with scheduling"] if improves else error.tolist()

@@ -18,7 +18,7 @@ from gpsnap_torch.logs.channels.scaling import to_force, to_motion, to_seconds
 from gpsnap_torch.logs.channels.timing import spacing
 from gpsnap_torch.logs.channels.units import EFFORT, MOTION, parse_unit
 from gpsnap_torch.tuning.runs import ROLES, Run
-from gpsnap_torch.tuning.sampling import FEWEST_SAMPLES, even_stretches
+from gpsnap_torch.tuning.sampling import FEWEST_SAMPLES, even_stretches, without_glitches
 
 Item = TypeVar("Item")
 Source: TypeAlias = str | PathLike[str] | Mapping[str, ArrayLike]
@@ -59,6 +59,7 @@ def read_runs(source: Source, layout: Layout, notes: list[str], number: int = 1)
         signals, rotary = _in_si(chosen, layout, axes)
         time, table = _on_one_clock([c for channels in chosen.values() for c in channels], signals, layout.sample_time)
         motion = list(range(axes * (1 + ("reference" in chosen))))
+        time, table = without_glitches(time, table, motion, said)
         for axis in range(axes):
             rotary[axis] |= _unwrap(table, motion[axis::axes], said)
         names = {role: [channel.name for channel in channels] for role, channels in chosen.items()}

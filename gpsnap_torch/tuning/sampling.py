@@ -48,6 +48,19 @@ def even_stretches(time: Array, values: Array, motion: list[int], notes: list[st
     return stretches
 
 
+def without_glitches(time: Array, values: Array, motion: list[int], notes: list[str]) -> tuple[Array, Array]:
+    """Without the single rows in which a position leaps away and comes straight back."""
+    steps = np.diff(values[:, motion], axis=0)
+    leaps = np.abs(steps) > np.maximum(
+        5 * np.quantile(np.abs(steps), 0.99, axis=0), 1e-3 * np.ptp(values[:, motion], 0)
+    )
+    glitch = np.pad((leaps[1:] & leaps[:-1] & (np.abs(steps[1:] + steps[:-1]) < np.abs(steps[1:]) / 2)).any(1), 1)
+    if not 0 < glitch.sum() < len(time) / 200:
+        return time, values
+    notes.append(f"{glitch.sum()} row(s) in which a position leaps away and back were left out.")
+    return time[~glitch], values[~glitch]
+
+
 def _evened(time: Array, values: Array, step: float, motion: list[int], notes: list[str]) -> Stretch:
     """Uneven stamps either tell when each row was taken, or only when it arrived. The smoother motion decides."""
     rows = np.arange(len(time))

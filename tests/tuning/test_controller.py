@@ -96,6 +96,12 @@ def test_a_force_that_is_the_feedback_alone(bench, plain):
     assert closed.run.force[:, 0] == pytest.approx(plain["force"]) and "feedback alone" in notes[0]
 
 
+def test_an_offset_of_the_setpoint_and_a_glitch(bench, plain):
+    position = np.where(np.arange(len(plain["time"])) == 2000, 0, plain["position"])
+    (closed,), notes = bench.take(plain | {"setpoint": plain["setpoint"] + 1e-3, "position": position})
+    assert gains(closed) == pytest.approx(PID, rel=1e-3) and "leaps" in notes[0] and "offset by 0.00100" in notes[-1]
+
+
 def test_no_controller_is_made_up(bench, plain):
     wander = signal.sosfilt(
         signal.butter(2, 0.03, output="sos"), np.random.default_rng(0).normal(size=len(plain["time"]))
