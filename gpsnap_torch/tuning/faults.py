@@ -55,7 +55,7 @@ def check_channels(run: Run, axis: int) -> None:
     if "feedforward" in run.channels and _jitters_at_rest(run.feedforward[:, axis], force):
         swapped(run, axis, "force", "feedforward", "the feedforward jitters while the force stands still")
     if run.reference is None and np.ptp(position) and _roughness(position) > _roughness(force):
-        exchanged = fit_rigid(force[:, None], force[:, None], position[:, None], run.known, run.step)
+        exchanged = fit_rigid([force[:, None]], [force[:, None]], [position[:, None]], run.known, run.step)
         if exchanged.explained[0] > CLEAR_FIT or _roughness(position) > 30 * _roughness(force):
             swapped(run, axis, "position", "force", "the force is smoother than the position")
 

@@ -24,7 +24,7 @@ def take_in(sources: Sequence[Source], layout: Layout, notes: list[str]) -> list
             if abs(shift) > 3 * run.error[:, axis].std() > 0:
                 notes.append(
                     f"{run.path.name}: {run.channels['reference'][axis]!r} is offset by {number(shift)}, which the "
-                    f"controller does not see. The schedule's positions are those of {run.channels['position'][axis]!r}."
+                    "controller does not see. The schedule is over the measured position."
                 )
         for drive in entry.drives:
             names = {role: channels[drive.axis] for role, channels in entry.run.channels.items()}

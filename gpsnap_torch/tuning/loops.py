@@ -14,6 +14,7 @@ from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.tuning import faults
 from gpsnap_torch.tuning.drive import AxisDrive, controller_keys, find_drive
+from gpsnap_torch.tuning.excitation import unexcited
 from gpsnap_torch.tuning.feedback import Feedback
 from gpsnap_torch.tuning.naming import Keys, coupled_form, root_form
 from gpsnap_torch.tuning.rigid import Rigid, fit_rigid
@@ -61,6 +62,8 @@ class ClosedRun:
 def close_loops(runs: list[Run], notes: list[str]) -> list[ClosedRun]:
     """Find each run's controller, beginning where the error is largest, and refuse channels that make no sense."""
     rigid, axes = _joint_model(runs), range(runs[0].force.shape[1])
+    moving = [axis for axis in axes if any(faults.moves(run, axis) for run in runs)]
+    weighed = all("acceleration" not in unexcited(runs, axis) for axis in moving)  # else the mass is the controller's
     closed: dict[int, ClosedRun] = {}
     before: list[AxisDrive | None] = [None for _ in axes]
     for index in sorted(range(len(runs)), key=lambda k: -rms(runs[k].error) * min(len(runs[k].known), 4000)):
@@ -77,22 +80,18 @@ def close_loops(runs: list[Run], notes: list[str]) -> list[ClosedRun]:
         for drive in drives:
             if drive.feedback.static_gain(drive.axis) < 0:
                 faults.pushes_away(run, drive.axis, own)
-        closed[index] = _closed(run, drives, rigid) if len(drives) == len(axes) else ClosedRun(run, [])
+        drives = drives if len(drives) == len(axes) else []
+        closed[index] = _closed(run, drives, rigid) if drives and weighed else ClosedRun(run, drives)
     return [closed[index] for index in range(len(runs))]
 
 
 def _joint_model(runs: list[Run]) -> Rigid:
-    position, setpoint = (
-        np.concatenate([np.diff(part, axis=0, prepend=part[:1]) for part in parts]).cumsum(0)
-        for parts in ([run.position for run in runs], [run.setpoint for run in runs])
-    )
     known = [run.known.copy() for run in runs]
     for part in known if len(runs) > 1 else ():
         edge = max(4, round(_JOINT / runs[0].step))
         part[:edge] = part[-edge:] = False
-    return fit_rigid(
-        position, setpoint, np.concatenate([run.force for run in runs]), np.concatenate(known), runs[0].step
-    )
+    position, setpoint, force = ([getattr(run, role) for run in runs] for role in ("position", "setpoint", "force"))
+    return fit_rigid(position, setpoint, force, np.concatenate(known), runs[0].step)
 
 
 def _acceptable(rigid: Rigid, axis: int, step: float, feedback: Feedback) -> bool:

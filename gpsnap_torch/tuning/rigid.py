@@ -55,18 +55,22 @@ class Rigid:
         return {name: matrix.tolist() for name, matrix in zip("ABCD", matrices, strict=True)} | {"delay_samples": delay}
 
 
-def fit_rigid(position: Array, setpoint: Array, force: Array, known: np.ndarray, step: float) -> Rigid:
-    """Least squares on smoothed signals `(samples, axes)`, leaving out standstill.
+def fit_rigid(
+    positions: list[Array], setpoints: list[Array], forces: list[Array], known: np.ndarray, step: float
+) -> Rigid:
+    """Least squares on smoothed signals, `(samples, axes)` of each run, leaving out standstill.
 
     (m s² + b s) exp(τ s) has the acceleration gain A = m + b τ and the jerk gain J = A τ − b τ²/2. J is small beside
     cogging, so it is taken from the force's changes, with the setpoint as the instrument.
     """
-    axes = position.shape[1]
-    motion = derivatives(position, step)
+    motion, plan = (np.hstack([derivatives(x, step) for x in signals]) for signals in (positions, setpoints))
+    force, axes = np.concatenate(forces), motion.shape[2]
     reach = max(_reach(motion[2][:, axis], step) for axis in range(axes))
-    measured, planned = ([smooth(s, reach) for s in orders[1:]] for orders in (motion, derivatives(setpoint, step)))
+    measured, planned = ([smooth(s, reach) for s in orders[1:]] for orders in (motion, plan))
     held, direction = smooth(force + np.roll(force, 1, 0), reach) / 2, smooth(np.sign(measured[0]), reach)
     usable = clear_of(smooth(1.0 * ~known, reach) > 0.25, reach + 4)
+    # Between axes, the inertia changes with position and there are Coriolis forces. Both vanish in mid-range at rest.
+    pairs = [(motion[0] - motion[0].mean(0), measured[1]), (measured[0], measured[0])] * (axes > 1)
     found: list[tuple[Any, ...]] = []
     for axis in range(axes):
         speed, jerk = measured[0][:, axis], measured[2][:, axis]
@@ -76,16 +80,20 @@ def fit_rigid(position: Array, setpoint: Array, force: Array, known: np.ndarray,
         if len(rows) < 20:
             found.append((np.zeros(axes), 0.0, 0.0, 0.0, 0.0))
             continue
+        coupling = [(a[rows, :, None] * b[rows, None]).reshape(len(rows), -1) for a, b in pairs]
+        columns = np.column_stack([measured[1][rows], speed[rows], direction[rows, axis], np.ones(len(rows))])
+        weights = solve(np.column_stack([columns, *coupling]), held[rows, axis])
+        own = held[:, axis].copy()
+        for (a, b), gains in zip(pairs, weights[axes + 3 :].reshape(-1, axes, axes), strict=True):
+            own -= np.einsum("ti,ij,tj->t", a, gains, b)
         changes, instruments = (
             np.column_stack(
                 [s[rows] - s[rows - 1] for s in (j[:, axis], a, v[:, axis], d[:, axis], direction[:, axis])]
             )
             for v, a, j, d in (measured, planned)
         )
-        jerk_gain = solve(instruments @ solve(instruments, changes).T, held[rows, axis] - held[rows - 1, axis])[0]
-        columns = np.column_stack([measured[1][rows], speed[rows], direction[rows, axis], np.ones(len(rows))])
-        target = held[rows, axis]
-        inertia, damping = solve(columns, target)[[axis, axes]]
+        jerk_gain = solve(instruments @ solve(instruments, changes).T, own[rows] - own[rows - 1])[0]
+        target, (inertia, damping) = own[rows], weights[[axis, axes]]
         root = np.sqrt(max(inertia**2 - 2 * damping * jerk_gain, 0))
         lag = np.clip(2 * jerk_gain / (abs(inertia) + root + 1e-300) / step, -LONGEST_SKEW, 2 * LONGEST_SKEW)
         weights = solve(columns, target - inertia * lag * step * jerk[rows])
