@@ -41,8 +41,9 @@ def propose(
     if last.impulse is None:
         return Proposal(best, best, scope.basis, None, weak)
     schedule = schedule_from(best, scope.basis)
-    error, change = size(ran.error, best), size(_change_in_error(schedule, last, ran.feedforward), best)
-    best = _no_better_than(best, error - change)
+    removed = _change_in_error(schedule, last, ran.feedforward)
+    error, change = size(ran.error, best), size(removed, best)
+    best = _no_better_than(_no_worse_than(best, ran.error - removed), error - change)
     ratios = np.array(best.stages["with scheduling"]) / error.clip(1e-300)
     if ratios.min() < _BETTER and ratios.max() < 1 / _BETTER:
         return Proposal(best, best, scope.basis, True, weak)
@@ -75,6 +76,18 @@ def _change_in_error(schedule: Schedule, last: Recording, feedforward: Array) ->
     path = move.select([k for k, forces in enumerate(schedule.drive.forces) if forces.variable is not None])
     change = schedule.feedforward_along(path, move).numpy() - feedforward
     return oaconvolve(change, last.impulse, axes=0)[: len(change)]
+
+
+def _no_worse_than(found: Estimate, replayed: Array) -> Estimate:
+    """With the `replayed` error `(samples, axes)` as the last stage's, where that is less.
+
+    The estimator leaves the error above the loop's band as it was measured, though jerk and snap remove much of it.
+    The replay does not, but it is of data that were fitted, so it is raised by the fit's own optimism.
+    """
+    replayed = replayed / np.sqrt(max(2 * (1 - found.removable) ** 2 - 1, 1e-6))
+    own = found.held_out["with scheduling"]
+    final = np.where(size(replayed, found) < size(own, found), replayed, own)
+    return replace(found, held_out=found.held_out | {"with scheduling": final})
 
 
 def _no_better_than(found: Estimate, least: Array) -> Estimate:
