@@ -142,7 +142,7 @@ def test_a_saved_schedule_loads_alone(gantry, tmp_path):
     ("spoil", "message"),
     [
         (lambda text: text[:-40], "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "upgrade"),
+        (lambda text: text.replace('"version": ', '"version": 9'), "upgrade"),
         (lambda text: text.replace("0.49", "0.48"), "checksum"),
         (lambda text: json.dumps([1]), "not a saved"),
     ],
