@@ -19,6 +19,7 @@ from gpsnap_torch.tuning.signals import clear_of, rms, solve
 _ORDERS = [(0, 0), (0, 1), *((poles, zeros) for zeros in range(1, 9) for poles in range(9) if 0 <= zeros - poles <= 2)]
 _ORDERS = sorted(set(_ORDERS), key=lambda order: (sum(order), order))  # poles and zeros beside the integrator's
 _LEFT_OVER = 0.02  # of what the force's own past and the setpoint cannot predict
+_ROUNDING = 2e-6  # likewise
 _AS_GOOD = 1.5
 _WHITENING = 4
 _WINDOW = 9
@@ -92,6 +93,9 @@ def fit_exactly(
     """
     problem = _Problem(force, errors, inputs, setpoint, feedforward, known)
     blind = _Problem(force, errors, [], setpoint, feedforward, known).fit(4, 0, 0, rounds=2).size
+    for order in _ORDERS[:4]:  # the usual case, without the search
+        if (fit := problem.fit(*order, 0)).size < _ROUNDING * blind < np.inf:
+            return _simplest(problem, fit, *order)
     # A rich model also fits with less than the true delay, but never with more.
     scan = {delay: problem.fit(3, 5, delay, rounds=2).size for delay in range(-LONGEST_SKEW, LONGEST_SKEW + 1, 2)}
     good = max(3 * min(scan.values()), 1e-4 * blind)
@@ -113,5 +117,10 @@ def fit_exactly(
     fit, poles, zeros = next(entry for entry in fits if entry[0].size <= _AS_GOOD * best)
     if fit.size > _LEFT_OVER * blind or (np.abs(np.roots(fit.feedback.denominator)) >= 1).any():
         return None
+    return _simplest(problem, fit, poles, zeros)
+
+
+def _simplest(problem: _Problem, fit: _Fit, poles: int, zeros: int) -> Feedback:
+    """Without the integrator, unless it is needed."""
     without = problem.fit(poles, zeros, fit.feedback.delay, integrates=False)
     return (without if without.size <= 1.02 * fit.size else fit).feedback

@@ -20,7 +20,7 @@ class Bench:
         self.folder, self.count = folder, 0
 
     @staticmethod
-    def path(seconds=4.0, seed=0):
+    def path(seconds=3.0, seed=0):
         return s_curves(
             {"sample_time": STEP, "reference": LIMITS, "positions": {"x": [0.1, 0.22]}}, seconds, seed, turning=0.3
         )

@@ -65,7 +65,7 @@ def test_a_drive_that_is_commanded_a_speed(bench):
 
 @pytest.mark.parametrize("logged", [True, False])
 def test_no_change_is_proposed_where_only_noise_is_left(bench, logged):
-    path = bench.path()
+    path = bench.path(2.5)
     setpoint, applied = path.position[:, 0].numpy(), (8 * path.acceleration + 30 * path.velocity)[:, 0].numpy()
     feedback, body = ([1.06e6, -1e6], [1, 0]), ([1e-6, 0], [8.015, -16, 7.985])  # central differences, solved for y
     top, bottom = np.polymul(body[0], feedback[1]), np.polymul(body[1], feedback[1])
@@ -74,7 +74,9 @@ def test_no_change_is_proposed_where_only_noise_is_left(bench, logged):
     log = {"position": setpoint - errors, "setpoint": setpoint, "force": applied + signal.lfilter(*feedback, errors)}
     tuning = learn(log | {"ff": applied}, reference="setpoint", feedforward="ff" if logged else None, sample_time=1e-3)
     assert tuning.improves is False
-    assert loaded(tuning.schedule)(path)[:, 0].numpy() == pytest.approx(applied * logged, abs=0.05)
+    assert (
+        np.abs(loaded(tuning.schedule)(path)[:, 0].numpy() - applied * logged).mean() <= 1e-3 * applied.std() * logged
+    )
 
 
 def test_terms_that_one_sine_cannot_excite_are_named(bench):

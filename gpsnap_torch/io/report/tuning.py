@@ -61,7 +61,8 @@ def tables(tuning: Tuning) -> Iterator[Table]:
 def _verdict(tuning: Tuning) -> Verdict:
     evidence = tuning._evidence
     errors, gauge, assessment = _errors(tuning), evidence.gauge, evidence.assessment
-    limits, cures = [], []
+    limits: list[str] = []
+    cures: list[str] = []
     if evidence.loop:
         terms = [*tuning.schedule.drive.basis.terms, "cogging", "friction", "preview"]
         limits, cures = verdict.limits(errors[1 if tuning.improves else 0], evidence.loop, terms)
