@@ -92,7 +92,8 @@ def test_without_a_setpoint_the_inverse_model_is_still_given(plain):
     assert tuning.campaign is None and tuning.improves is None and "--reference" in tuning.warnings[0]
 
 
-def test_two_axes(bench, plain):
+def test_two_axes(bench):
+    plain = bench.log(hidden=lambda path: 7.2 * path.acceleration, path=bench.path(4.0))
     second = {name: values[: len(plain["time"])] for name, values in bench.log(path=bench.path(5.0, seed=3)).items()}
     both = plain | {f"{name}2": values for name, values in second.items()}
     tuning = learn(both, position="position,position2", force=["force", "force2"], reference="setpoint,setpoint2")
