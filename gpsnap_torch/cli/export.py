@@ -1,48 +1,112 @@
 """`gpsnap export`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gpsnap_torch.cli.folder import Device, Source, open_schedule
-from gpsnap_torch.cli.output import print_table, say
-from gpsnap_torch.errors import InputError
+from gpsnap_torch.cli.folder import Device
+from gpsnap_torch.cli.output import Json, print_json, print_table, say
+
+if TYPE_CHECKING:
+    from gpsnap_torch.io import Export
+
+_MOST_SHOWN = 64  # rows of gains or of cogging, if they went into a file
+
+
+def _option(text: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=text, metavar=metavar)
 
 
 def export(
-    source: Source,
-    out: Annotated[Path, typer.Option(help="A lookup table (.csv, .json, .mat) or a C header (.h).", metavar="FILE")],
-    tolerance: Annotated[
-        float | None,
-        typer.Option(help="Interpolation error, as a fraction of how much each parameter varies. Default: 0.001."),
+    source: Annotated[Path, typer.Argument(help="The folder of a campaign or of `learn`, or a saved schedule.")],
+    out: Annotated[
+        Path | None,
+        _option("C (.h), Structured Text (.st), LinuxCNC (.comp), or gains or a table (.csv, .json, .mat).", "FILE"),
     ] = None,
-    prefix: Annotated[str | None, typer.Option(help="Of the names in a C header. Default: gpsnap.")] = None,
+    gains: Annotated[list[int] | None, _option("Gains at N positions; 1 for constant gains.", "N")] = None,
+    terms: Annotated[
+        str | None, _option("The drive's gains, from velocity,acceleration,jerk,snap,coulomb,offset,advance.", "LIST")
+    ] = None,
+    diagonal: Annotated[bool, typer.Option("--diagonal", help="No gains from one axis to another.")] = False,
+    cogging_table: Annotated[int | None, _option("With the gains, cogging as a table of N entries.", "N")] = None,
+    cogging_period: Annotated[list[float] | None, _option("That table repeats after P, in --unit.", "P")] = None,
+    harmonics: Annotated[int | None, _option("With the gains, cogging as its N strongest waves.", "N")] = None,
+    unit: Annotated[list[str] | None, _option("The drive's unit of position, such as mm, deg or counts.", "U")] = None,
+    count_size: Annotated[list[float] | None, _option("Metres or radians per count.", "SIZE")] = None,
+    force_gain: Annotated[list[float] | None, _option("N or Nm per unit of the drive's output.", "G")] = None,
+    time_unit: Annotated[str | None, _option("Of the gains: s, ms, us or sample.", "U")] = None,
+    tolerance: Annotated[
+        float | None, _option("Interpolation error, as a fraction of how much each parameter varies. Default: 0.001.")
+    ] = None,
+    prefix: Annotated[str | None, _option("Of the names in C and Structured Text. Default: gpsnap.")] = None,
+    single: Annotated[bool, typer.Option("--float", help="A header that computes in float.")] = False,
     whole: Annotated[bool, typer.Option("--schedule", help="Save the Gaussian process itself, as JSON.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE if it exists.")] = False,
+    as_json: Json = False,
     device: Device = "cpu",
 ) -> None:
-    """Write a lookup table, a C header or the schedule itself."""
-    from gpsnap_torch.io import write_header, write_table
-    from gpsnap_torch.io.lookup import DEFAULT_TOLERANCE
-    from gpsnap_torch.io.writers import checked_suffix
+    """Give gains, a table or code for a drive, with the error predicted for it.
 
-    suffix = checked_suffix(out, [".json"] if whole else [".csv", ".json", ".mat", ".h"])
-    if (whole and tolerance is not None) or (prefix is not None and suffix != ".h"):
-        raise InputError("--tolerance is for a table or a header, and --prefix for a header alone.")
-    if out.exists() and not overwrite:
-        raise InputError(f"{out} exists already; choose another name, or add --overwrite.")
-    schedule = open_schedule(source, device)
-    if whole:
-        schedule.save(out)
-        return say(f"Wrote {out}. `gpsnap predict`, `gpsnap export` and Schedule.load read it.")
-    fraction = DEFAULT_TOLERANCE if tolerance is None else tolerance
-    if suffix == ".h":
-        table = write_header(out, schedule, fraction, prefix="gpsnap" if prefix is None else prefix)
+    Without --out, the gains are printed. Repeat a unit, a size or a gain to give one for each axis.
+    """
+    options: dict[str, Any] = {name: None if value == [] else value for name, value in locals().items()}
+    from gpsnap_torch import io
+
+    options |= {"path": options.pop("out"), "unit": ",".join(unit) if unit else None}
+    del options["as_json"]
+    result = io.export(**options)
+    if as_json:
+        content = {} if result.table else result.content
+        return print_json(_plain(content) | result.verdict() | {"files": list(map(str, result.files))})
+    if result.files:
+        readers = " `gpsnap predict`, `gpsnap export` and Schedule.load read it." * whole
+        say(f"Wrote {', '.join(map(str, result.files))}.{readers}")
+    if result.table:
+        _print_table(result)
+    elif result.content:
+        _print_gains(result.content, _MOST_SHOWN if result.files else None)
+    for sentence in [*result.notes, *(f"Warning: {warning}" for warning in result.warnings)]:
+        say(sentence)
+
+
+def _print_table(result: "Export") -> None:
+    content, table = result.content, result.table
+    assert table is not None
+    for name, levels, unit in zip(content["variables"], table.grid, content["variable_units"], strict=True):
+        span = f"{levels[0]:.6g} to {levels[-1]:.6g} {unit}".rstrip()
+        say(f"  {name} from {span} in {len(levels)} point{'s' * (len(levels) > 1)}")
+    rows = zip(content["names"], content["units"], table.max_error, strict=True)
+    headings = ["parameter", "unit", "interpolation error at most"]
+    print_table(headings, [[name, unit, f"{error:.3g}"] for name, unit, error in rows], text_columns=2)
+
+
+def _print_gains(content: dict[str, Any], most: int | None) -> None:
+    from gpsnap_torch.io.exports.tables import rows_of
+
+    names, units = content["variables"] + content["names"], content["variable_units"] + content["units"]
+    if content["grid"]:
+        _print_columns(names, units, rows_of(content["grid"], content["values"]).T, most)
     else:
-        table = write_table(out, schedule, fraction)
-    say(f"Wrote {out}, over the trained range:")
-    for name, levels in zip(schedule.variables, table.grid, strict=True):
-        say(f"  {name} from {levels[0]:.6g} to {levels[-1]:.6g} in {len(levels)} point{'s' * (len(levels) > 1)}")
-    rows = [[name, f"{error:.3g}"] for name, error in zip(schedule.names, table.max_error, strict=True)]
-    print_table(["parameter", "interpolation error at most"], rows)
+        rows = [[name, unit, f"{value:.6g}"] for name, unit, value in zip(names, units, content["values"], strict=True)]
+        print_table(["gain", "unit", "value"], rows, text_columns=2)
+    for cogging in content["cogging"]:
+        units = cogging["units"]
+        if "phase" in units:
+            say(f"Cogging of {cogging['axis']}: the sum of amplitude * sin(2 pi position / period + phase).")
+        else:
+            beyond = f"repeats every {cogging['repeats']:.6g}" if "repeats" in cogging else "holds its ends"
+            say(f"Cogging of {cogging['axis']}: {len(cogging['force']):,} entries to interpolate. It {beyond}.")
+        _print_columns(list(units), list(units.values()), [cogging[name] for name in units], most)
+
+
+def _print_columns(names: list[str], units: list[str], columns: Any, most: int | None) -> None:
+    if most is None or len(columns[0]) <= most:
+        headings = [f"{name} [{unit}]" if unit else name for name, unit in zip(names, units, strict=True)]
+        print_table(headings, [[f"{value:.7g}" for value in row] for row in zip(*columns, strict=True)], text_columns=0)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    return list(map(_plain, value)) if isinstance(value, list) else getattr(value, "tolist", lambda: value)()

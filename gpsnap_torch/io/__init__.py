@@ -1,4 +1,4 @@
-"""What leaves a campaign: trial files, lookup tables, C and reports. `gpsnap_torch.io.plots` holds the figures.
+"""What leaves a campaign: trial files, exports and reports. `gpsnap_torch.io.plots` holds the figures.
 
 `write_report` loads on first use, so that writing a trial or a table does not wait for Matplotlib.
 """
@@ -6,14 +6,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from gpsnap_torch.io.header import write_header
-from gpsnap_torch.io.lookup import write_table
+from gpsnap_torch.io.exports.entry import export, write_header, write_table
+from gpsnap_torch.io.exports.job import Export
 from gpsnap_torch.io.setpoints import write_setpoints
 
 if TYPE_CHECKING:
     from gpsnap_torch.io.report import write_report
 
-__all__ = ["write_header", "write_report", "write_setpoints", "write_table"]
+__all__ = ["Export", "export", "write_header", "write_report", "write_setpoints", "write_table"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,116 @@
+"""Exports that are code: a C99 header, a Structured Text function block, and a LinuxCNC component."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpsnap_torch.errors import InputError
+from gpsnap_torch.files import write_text
+from gpsnap_torch.io.exports.comments import about, quoted, rounded_up
+from gpsnap_torch.io.exports.grid import interpolator, mean_at, trained_range
+from gpsnap_torch.io.exports.job import Export, Job
+from gpsnap_torch.io.exports.languages import STRUCTURED_TEXT, c_language
+from gpsnap_torch.io.exports.lookup import Table, tabulate
+from gpsnap_torch.io.exports.prediction import Rehearsal
+from gpsnap_torch.io.exports.scale import unit_names
+from gpsnap_torch.io.exports.slopes import force_accuracy, slopes_of
+from gpsnap_torch.io.exports.statements import Statements
+from gpsnap_torch.io.writers import render
+
+SUFFIXES = (".h", ".st", ".comp")
+_MOST_STATEMENTS = 20_000  # in the table of a function block
+
+
+def files_of(path: Path, suffix: str) -> dict[Path, str]:
+    """What an export to `path` writes, with each file's template."""
+    more = [".h", ".hal"] if suffix == ".comp" else []
+    return {path: f"schedule{suffix}.jinja"} | {path.with_suffix(end): f"schedule{end}.jinja" for end in more}
+
+
+def program(job: Job, path: Path, suffix: str, tolerance: float, prefix: str | None, single: bool) -> Export:
+    """Write the whole force in the language that `suffix` stands for."""
+    schedule, scale, drive = job.schedule, job.scale, job.schedule.drive
+    name, basis = _name(path, suffix, prefix), drive.basis
+    if suffix == ".comp" and (basis.custom or "preview" in basis.terms):
+        raise InputError("a LinuxCNC component has no preview and no terms of your own; export a header or --gains.")
+    table = tabulate(schedule, tolerance)
+    result = job.judge(lambda run: _left_out(run, table), remedy="Lower --tolerance.")
+    snaps = [p for p, column in enumerate(basis.columns) if column.term == "snap"]
+    accuracy = force_accuracy(job, table, snaps, single)
+    units = [scale.gain(column) for column in basis.columns]
+    table = table.in_units([unit.size for unit in scale.variables], [unit.size for unit in units])
+    rows = table.values.reshape(-1, len(units))
+    if single:
+        table = replace(table, max_error=table.max_error + 16 * np.finfo(np.float32).eps * np.abs(rows).max(0))
+    orders, slopes = slopes_of(table, snaps)
+    if suffix == ".st" and rows.size + slopes.size > _MOST_STATEMENTS:
+        raise InputError(f"the table has {rows.size + slopes.size:,} values, too many for a PLC; raise --tolerance.")
+
+    language = STRUCTURED_TEXT if suffix == ".st" else c_language(name, single)
+    statements = Statements(drive, scale, language)
+    along = {forces.variable: k for k, forces in enumerate(drive.forces) if forces.variable is not None}
+    values: dict[str, Any] = {
+        "name": name,
+        "NAME": name.upper(),
+        "real": "float" if single else "double",
+        "number": language.number,
+        "quoted": quoted,
+        "about": about(job, result, table, accuracy),
+        "basis": basis,
+        "scale": scale,
+        "along": along,
+        "others": [v for v in range(len(table.grid)) if v not in along],
+        "grid": table.grid,
+        "rows": rows,
+        "slopes": slopes.reshape(len(rows), -1),
+        "errors": None
+        if accuracy is None
+        else [rounded_up(e / abs(u.size)) for e, u in zip(accuracy[1], scale.force, strict=True)],
+        "sample_time": drive.reference and drive.reference.sample_time,
+        "frozen": list(statements.frozen()),
+        "dynamic": list(statements.dynamic(orders)),
+        "forces": list(statements.forces()),
+        "limit": list(statements.limit()),
+        "statements": statements,
+    }
+    texts = {target: render(template, **values) for target, template in files_of(path, suffix).items()}
+    for target, text in texts.items():
+        write_text(target, text)
+    hints = {
+        ".h": f"Call {name}_step every sample: {name}_feedforward has no cogging and no friction." * bool(drive.forces),
+        ".st": f"No PLC has run FB_{name}; try it with a low force limit first.",
+        ".comp": f"Install it with `sudo halcompile --install`, and load it with the lines in {name}.hal.",
+    }
+    content = {"variables": list(schedule.variables), "names": list(schedule.names)} | unit_names(
+        scale.variables, units
+    )
+    notes = [*result.notes, *filter(None, [hints[suffix]])]
+    return replace(result, notes=notes, files=list(texts), content=content, table=table)
+
+
+def _name(path: Path, suffix: str, prefix: str | None) -> str:
+    if suffix == ".comp":
+        if path.suffix != suffix or not re.fullmatch(r"(?!hal|rtapi)[a-z][a-z0-9_]{0,23}", path.stem):
+            raise InputError(
+                f"{path}: a component is named after its file, so expected up to 24 small letters, digits or "
+                "underscores that start with a letter, and not with 'hal' or 'rtapi', as in feedforward.comp."
+            )
+        return path.stem
+    name = "gpsnap" if prefix is None else prefix
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name):
+        raise InputError(f"prefix: expected a letter followed by letters, digits or underscores, got {prefix!r}.")
+    if suffix == ".st" and re.search(r"__|_$", name):
+        raise InputError(f"prefix: Structured Text allows no double or trailing underscore, got {prefix!r}.")
+    return name
+
+
+def _left_out(run: Rehearsal, table: Table) -> np.ndarray:
+    """By taking θ from `table`."""
+    basis = run.schedule.drive.basis
+    rho = run.path.clip(*trained_range(run.schedule).T)
+    miss = mean_at(run.schedule, rho) - interpolator(table.grid, table.values)(rho)
+    routing = np.eye(len(basis.axes))[[column.input for column in basis.columns]]
+    return (miss * basis.signals(run.move).numpy()) @ routing

@@ -1,0 +1,171 @@
+"""The functions that users call."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpsnap_torch.errors import InputError
+from gpsnap_torch.io.exports import code, tables
+from gpsnap_torch.io.exports.gains import fit_gains
+from gpsnap_torch.io.exports.job import Export, Job
+from gpsnap_torch.io.exports.lookup import DEFAULT_TOLERANCE, Table
+from gpsnap_torch.io.exports.origin import Source, open_source
+from gpsnap_torch.io.exports.scale import for_each, numbers_for_each, scale_of
+from gpsnap_torch.io.writers import checked_suffix
+from gpsnap_torch.schedule import file
+from gpsnap_torch.schedule.schedule import Schedule, content_of
+from gpsnap_torch.tensors import Device
+
+_MOST_ENTRIES = 65_536
+_UNITS = ("unit", "count_size", "force_gain")
+_OF_GAINS = ("gains", "terms", "diagonal", "cogging_table", "cogging_period", "harmonics")
+_OPTIONS = {
+    "a saved schedule": ("whole",),
+    "gains": (*_OF_GAINS, *_UNITS, "time_unit"),
+    "a lookup table": ("tolerance", *_UNITS),
+    "a header": ("tolerance", "prefix", "single", *_UNITS),
+    "Structured Text": ("tolerance", "prefix", *_UNITS),
+    "a LinuxCNC component": ("tolerance", *_UNITS),
+}
+_CODE = dict(zip(code.SUFFIXES, list(_OPTIONS)[3:], strict=True))
+
+
+def export(
+    source: Source,
+    path: str | PathLike[str] | None = None,
+    *,
+    gains: int | Sequence[int] | None = None,
+    terms: str | Sequence[str] | None = None,
+    diagonal: bool = False,
+    cogging_table: int | None = None,
+    cogging_period: float | Sequence[float] | None = None,
+    harmonics: int | None = None,
+    unit: str | Sequence[str] | None = None,
+    count_size: float | Sequence[float] | None = None,
+    force_gain: float | Sequence[float] | None = None,
+    time_unit: str | None = None,
+    tolerance: float | None = None,
+    prefix: str | None = None,
+    single: bool = False,
+    whole: bool = False,
+    overwrite: bool = True,
+    device: Device = "cpu",
+) -> Export:
+    """Put a schedule in a drive's terms, and predict the error with it. Units and periods are one, or one per axis.
+
+    Args:
+        source: a campaign, the result of `learn`, the folder of either, or a schedule or its file.
+        path: .h for C, .st for Structured Text, .comp for LinuxCNC. A .csv, .json or .mat file gets gains if any
+            of the next six arguments is given, and otherwise a lookup table. With None, gains are only returned.
+        gains: at how many positions, for all variables or for each; 1, the default, gives constant gains.
+        terms: those that the drive has, of velocity, acceleration, jerk, snap, coulomb, offset and advance.
+        diagonal: leave out the gains from one axis to another.
+        cogging_table: the entries of a table of the cogging, over the travel or over one `cogging_period`.
+        cogging_period: after which that table repeats, in `unit`.
+        harmonics: how many of the cogging's waves to give instead.
+        unit: of position, such as "mm", "deg" or "counts". Default: SI.
+        count_size: m or rad per count.
+        force_gain: N or N·m per unit of the drive's output.
+        time_unit: of the gains: "s", "ms", "us" or "sample".
+        tolerance: of a table, on its own or within code, as a fraction of how much each parameter varies.
+        prefix: of the names in code.
+        single: a header that computes in `float`.
+        whole: save the schedule itself, with what later exports need to predict their error.
+        overwrite: if False, a file that exists is refused before anything is written.
+        device: on which a folder or a file is opened.
+    """
+    given = {name: value for name, value in locals().items() if value is not None and value is not False}
+    target = None if path is None else Path(path)
+    form, suffix = _form(target, given)
+    _check_free(code.files_of(target, suffix) if target else [], overwrite)
+    schedule, forecast = open_source(source, device)
+    job = Job(schedule, forecast, scale_of(schedule, forecast, unit, count_size, force_gain, time_unit or "s"))
+    fraction = DEFAULT_TOLERANCE if tolerance is None else tolerance
+    if target and whole:
+        result = job.judge(lambda run: np.zeros_like(run.force))
+        file.save(target, content_of(schedule) | {"forecast": forecast.to_json()})
+        return replace(result, files=[target])
+    if target and suffix in _CODE:
+        return code.program(job, target, suffix, fraction, prefix, single)
+    if target and form != "gains":
+        return tables.lookup_table(job, target, fraction)
+
+    _check_free(list(tables.cogging_files(job, target, bool(cogging_table or harmonics)).values()), overwrite)
+    counts = [
+        _count(n, "--gains", 1)
+        for n in for_each(given.get("gains", 1), len(schedule.variables), "--gains", "variables")
+    ]
+    names = [word.strip() for word in terms.split(",")] if isinstance(terms, str) else terms
+    periods = numbers_for_each(cogging_period, len(schedule.drive.basis.axes), "--cogging-period")
+    fitted = fit_gains(schedule, job.rehearsal, forecast.error, counts, names, not diagonal)
+    return tables.drive_gains(job, target, fitted, cogging_table, periods, harmonics)
+
+
+def write_table(path: str | PathLike[str], schedule: Schedule, tolerance: float = DEFAULT_TOLERANCE) -> Table:
+    """Write a lookup table as .csv, .json or .mat, and return it. Cogging and friction follow θ as further columns.
+
+    Args:
+        tolerance: the largest interpolation error, as a fraction of how much each parameter varies over the range.
+    """
+    checked_suffix(path, tables.SUFFIXES)
+    table = tables.lookup_table(_in_si(schedule), Path(path), tolerance).table
+    assert table is not None
+    return table
+
+
+def write_header(
+    path: str | PathLike[str], schedule: Schedule, tolerance: float = DEFAULT_TOLERANCE, *, prefix: str = "gpsnap"
+) -> Table:
+    """Write a header that evaluates θ(ρ) and the feedforward force, and return the table within it.
+
+    Args:
+        tolerance: as for `write_table`.
+        prefix: of every name that the header declares, so that one program can hold several schedules.
+    """
+    table = code.program(_in_si(schedule), Path(path), ".h", tolerance, prefix, False).table
+    assert table is not None
+    return table
+
+
+def _in_si(source: Source) -> Job:
+    schedule, forecast = open_source(source)
+    return Job(schedule, forecast, scale_of(schedule, forecast))
+
+
+def _form(path: Path | None, given: Mapping[str, Any]) -> tuple[str, str]:
+    """A key of `_OPTIONS`, and the file's suffix. No option is ignored."""
+    suffixes = [".json"] if "whole" in given else [*tables.SUFFIXES, *code.SUFFIXES]
+    suffix = checked_suffix(path, suffixes) if path else ""
+    if not path or (suffix not in _CODE and any(name in given for name in _OF_GAINS)):
+        form = "gains"
+    else:
+        form = "a saved schedule" if "whole" in given else _CODE.get(suffix, "a lookup table")
+    for name in given:
+        if name not in _OPTIONS[form] and (forms := [other for other in _OPTIONS if name in _OPTIONS[other]]):
+            flag = {"single": "float", "whole": "schedule"}.get(name, name).replace("_", "-")
+            remedy = "leave it out" if path else "name the file with --out"
+            raise InputError(f"--{flag} is for {' or '.join(forms)}, not for {form}; {remedy}.")
+    if "cogging_table" in given and "harmonics" in given:
+        raise InputError("--cogging-table and --harmonics are two forms of the same force; choose one.")
+    if "cogging_period" in given and "cogging_table" not in given:
+        raise InputError("--cogging-period says when a table repeats; add --cogging-table N.")
+    _count(given.get("cogging_table", 2), "--cogging-table", 2)
+    _count(given.get("harmonics", 1), "--harmonics", 1)
+    return form, suffix
+
+
+def _count(value: Any, option: str, least: int) -> int:
+    if not isinstance(value, Integral) or not least <= int(value) <= _MOST_ENTRIES:
+        raise InputError(f"{option}: expected a whole number from {least} to {_MOST_ENTRIES:,}, got {value!r}.")
+    return int(value)
+
+
+def _check_free(paths: Sequence[Path] | Mapping[Path, Any], overwrite: bool) -> None:
+    for path in paths:
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists already; choose another name, or add --overwrite.")

@@ -1,0 +1,160 @@
+"""Gains on a grid of positions, with the terms that a drive has."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpsnap_torch.errors import InputError, suggest
+from gpsnap_torch.inverse.forces import AxisForces
+from gpsnap_torch.io.exports.grid import Levels, best_values, interpolator, mean_at, scattered, trained_range
+from gpsnap_torch.io.exports.prediction import Rehearsal
+from gpsnap_torch.motion import Basis, Reference
+from gpsnap_torch.motion.basis import BUILT_IN, Column
+from gpsnap_torch.schedule.schedule import Schedule
+
+TERMS = ("velocity", "acceleration", "jerk", "snap", "coulomb", "offset")
+SLIDING = ("state", "size", "creep")  # the kinds of friction's signals that are 1 while the axis slides forward
+_KINDS = {"coulomb": SLIDING, "offset": ("smooth",)}  # the signals that each gain stands for
+_MOST_POSITIONS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Gains:
+    """Force as `values` `(nodes, columns)`, interpolated on `grid`, times the signals of `columns`.
+
+    Attributes:
+        advance: by how much each axis's force takes those signals from ahead, `(axes,)`, in s.
+    """
+
+    basis: Basis
+    columns: list[Column]
+    grid: Levels
+    values: np.ndarray
+    advance: np.ndarray | None = None
+
+    def signals(self, move: Reference) -> np.ndarray:
+        """`(samples, columns)`."""
+        own = dict(zip(self.basis.columns, self.basis.signals(move).numpy().T, strict=True))
+        signals = [own[c] if c in own else np.asarray(BUILT_IN[c.term](move))[:, c.axis] for c in self.columns]
+        if self.advance is not None:
+            time = np.arange(len(move.position)) * move.sample_time
+            ahead = (time + self.advance[column.input] for column in self.columns)
+            signals = [np.interp(then, time, signal) for then, signal in zip(ahead, signals, strict=True)]
+        return np.column_stack(signals)
+
+    @property
+    def routing(self) -> np.ndarray:
+        """`(columns, axes)`."""
+        return np.eye(len(self.basis.axes))[[column.input for column in self.columns]]
+
+    def force(self, path: np.ndarray, move: Reference) -> np.ndarray:
+        """`(runs, samples, axes)`."""
+        return (interpolator(self.grid, self.values)(path) * self.signals(move)) @ self.routing
+
+
+def own_column(basis: Basis, name: str, term: str, axis: int) -> Column:
+    """The gain of `term` from an axis to itself, named as a basis would name it."""
+    return Column(f"{name}[{basis.axes[axis]},{basis.axes[axis]}]" if len(basis.axes) > 1 else name, term, axis, axis)
+
+
+def sum_of(forces: AxisForces, wanted: Sequence[str], points: np.ndarray) -> np.ndarray:
+    """The coefficients of the `wanted` kinds of signal together, `(points,)`: the force when each such signal is 1."""
+    kinds = [name for part in (forces.friction, forces.cogging) if part for name in part.kinds]
+    return forces.coefficients.features(points) @ forces.coefficients.weights[:, np.isin(kinds, wanted)].sum(1)
+
+
+def scheduled_gain(schedule: Schedule, columns: Sequence[Column], points: np.ndarray) -> np.ndarray:
+    """What the schedule has for each of `columns`, `(points, columns)`. Previews of the snap count as snap."""
+    drive = schedule.drive
+    sources = [("snap" if c.term == "preview" else c.term, c.input, c.axis) for c in drive.basis.columns]
+    picks = [[source == (c.term, c.input, c.axis) for c in columns] for source in sources]
+    values = mean_at(schedule, points) @ np.array(picks, float)
+    for k, column in enumerate(columns):
+        if drive.forces and column.term in _KINDS and column.input == column.axis:
+            values[:, k] += sum_of(drive.forces[column.input], _KINDS[column.term], points)
+    return values
+
+
+def fit_gains(
+    schedule: Schedule,
+    rehearsal: Rehearsal | None,
+    sizes: Sequence[float] | None,
+    counts: Sequence[int],
+    terms: Sequence[str] | None,
+    cross: bool,
+) -> Gains:
+    """The gains that come nearest to the schedule, with `counts` levels of each variable.
+
+    Args:
+        sizes: of each axis's error, to weigh the axes by.
+        terms: those that the drive has, from `TERMS` and "advance"; by default all that the schedule has.
+        cross: whether one axis's setpoint may drive another's force.
+    """
+    basis, bounds = schedule.drive.basis, trained_range(schedule)
+    if math.prod(counts) > _MOST_POSITIONS:
+        raise InputError(f"--gains: that is over {_MOST_POSITIONS:,} positions; ask for fewer, or for a lookup table.")
+    grid = [
+        np.linspace(low, high, count) if count > 1 and high > low else np.array([(low + high) / 2])
+        for (low, high), count in zip(bounds, counts, strict=True)
+    ]
+    points = scattered(bounds, max(1024, 32 * math.prod(map(len, grid))))
+    columns = _columns(schedule, terms, cross, points)
+    gains = Gains(basis, columns, grid, best_values(grid, points, scheduled_gain(schedule, columns, points)))
+    if terms and "advance" in terms:  # m a(t + τ) ≈ m a + m τ j
+        jerk, mass = (
+            scheduled_gain(schedule, [Column("", term, k, k) for k in range(len(basis.axes))], points).mean(0)
+            for term in ("jerk", "acceleration")
+        )
+        gains = replace(gains, advance=np.divide(jerk, mass, out=np.zeros_like(mass), where=mass != 0))
+    if rehearsal is None:
+        return gains
+    for _ in range(1 if gains.advance is None else 3):
+        gains = _corrected(gains, rehearsal, np.array(sizes if sizes and min(sizes) > 0 else 1.0))
+    return gains
+
+
+def _columns(schedule: Schedule, terms: Sequence[str] | None, cross: bool, points: np.ndarray) -> list[Column]:
+    basis = schedule.drive.basis
+    for term in terms or ():
+        if term not in (*TERMS, "advance"):
+            raise InputError(f"--terms: unknown term {term!r}; {suggest(term, [*TERMS, 'advance'])}")
+    if terms and "advance" in terms and ("jerk" in terms or "acceleration" not in terms):
+        raise InputError("--terms: 'advance' stands in for the jerk gain; list it with 'acceleration', without 'jerk'.")
+    columns = []
+    for term in TERMS if terms is None else (term for term in TERMS if term in terms):
+        diagonal = [own_column(basis, term, term, axis) for axis in range(len(basis.axes))]
+        values = scheduled_gain(schedule, diagonal, points[:16]).T
+        wanted = [column for column, gain in zip(diagonal, values, strict=True) if terms or gain.any()]
+        wanted += [c for c in basis.columns if c.term == term and c.input != c.axis and cross]
+        columns += sorted(wanted, key=lambda column: (column.input, column.axis))
+    if not columns:
+        raise InputError(f"no gain is left to export; a drive's terms are {', '.join(TERMS)}.")
+    return columns
+
+
+def _corrected(gains: Gains, rehearsal: Rehearsal, sizes: np.ndarray) -> Gains:
+    """With a constant added to each gain and to the advance, so that they make up for the terms that are left out.
+
+    This is least squares on the error. Cogging has no part in it, so that it biases no gain. Nor has the offset,
+    which an integrator hides, or a gain that the schedule lacks.
+    """
+    move, path, force = rehearsal.move, rehearsal.path, rehearsal.memoryless_force.copy()
+    for k, forces in enumerate(rehearsal.schedule.drive.forces):
+        for run, rho in enumerate(path if forces.cogging else ()):
+            force[run, :, k] -= forces.cogging_force(rho, move.velocity[:, k].numpy(), move.acceleration[:, k].numpy())
+    offsets = np.array([column.term == "offset" for column in gains.columns])
+    free, in_cogging = ~offsets & gains.values.any(0), offsets & bool(rehearsal.schedule.drive.travelled)
+    own = replace(gains, values=gains.values * ~in_cogging).force(path, move).mean(0)
+    changes = gains.signals(move).T[free, :, None] * gains.routing[free, None]
+    if gains.advance is not None:
+        changes = np.concatenate([changes, np.gradient(own, move.sample_time, axis=0) * np.eye(own.shape[1])[:, None]])
+    if not len(changes):
+        return gains
+    design = (rehearsal.response(changes) / sizes).reshape(len(changes), -1).T
+    norms = np.linalg.norm(design, axis=0).clip(1e-300)
+    step = np.linalg.lstsq(design / norms, (rehearsal.response(force.mean(0) - own) / sizes).ravel(), 1e-4)[0] / norms
+    values = gains.values.copy()
+    values[:, free] += step[: free.sum()]
+    return replace(gains, values=values, advance=None if gains.advance is None else gains.advance + step[free.sum() :])

@@ -1,0 +1,108 @@
+"""The error that an export adds: the nominal loop's response to the force that it leaves out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from gpsnap_torch.inverse.motion import derivatives
+from gpsnap_torch.io.exports.grid import nodes, scattered, trained_range
+from gpsnap_torch.motion import Reference
+from gpsnap_torch.motion.reference import DERIVATIVES
+from gpsnap_torch.schedule.forecast import Forecast
+from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.systems import StateSpace
+
+_PLACES, _SETTINGS = 32, 4  # runs of a move that stays in one place, and of one that travels
+
+
+@dataclass(frozen=True, eq=False)
+class Rehearsal:
+    """One representative `move`, run from several `starts` `(runs, d)`. Forces are `(runs, samples, axes)`.
+
+    Attributes:
+        loop: SG; None if it is not known.
+        settled: whether the force of the first sample has long acted, as in a recording, or starts then.
+    """
+
+    schedule: Schedule
+    move: Reference
+    starts: np.ndarray
+    loop: StateSpace | None
+    settled: bool = False
+
+    @cached_property
+    def path(self) -> np.ndarray:
+        """The scheduling variables `(runs, samples, d)`; one sample stands for all if none of them travels."""
+        drive = self.schedule.drive
+        if not drive.travelled:
+            return self.starts[:, None]
+        return np.stack([drive.path(torch.from_numpy(start), self.move).position.numpy() for start in self.starts])
+
+    @cached_property
+    def force(self) -> np.ndarray:
+        """The schedule's own."""
+        return self.schedule.feedforward(self.starts, self.move.to(self.schedule.bounds.device)).detach().cpu().numpy()
+
+    @cached_property
+    def memoryless_force(self) -> np.ndarray:
+        """The same without friction at rest, for an export that lacks friction's memory.
+
+        When such an export lets go at a stop, the contact relaxes with it and the axis stays where it is. A linear
+        loop knows nothing of that, and would count the whole friction force as missing.
+        """
+        force, move = self.force.copy(), self.move
+        for k, forces in enumerate(self.schedule.drive.forces):
+            x, v = move.position[:, k].numpy(), move.velocity[:, k].numpy()
+            for run, rho in enumerate(self.path):
+                rho = np.broadcast_to(rho, (len(x), rho.shape[1]))
+                force[run, :, k] -= forces.friction_force(rho, x, v, move.sample_time) * (v == 0)
+        return force
+
+    def response(self, force: np.ndarray) -> np.ndarray:
+        """The error for a `force` `(..., samples, axes)`; without a loop, `force` itself."""
+        if self.loop is None:
+            return force
+        first = force[..., :1, :] * self.settled
+        static = self.loop.frequency_response(self.loop.A.new_zeros(1))[0].real.numpy()
+        return self.loop.simulate(torch.from_numpy(force - first)).numpy() + first @ static.T
+
+    def added_error(self, left_out: np.ndarray) -> np.ndarray:
+        """The RMS `(axes,)` of the error that a force `left_out` adds."""
+        return np.sqrt(np.mean(self.response(left_out) ** 2, (0, 1)))
+
+
+def rehearsal_of(schedule: Schedule, forecast: Forecast) -> Rehearsal | None:
+    """On the last recording's setpoint, or else on the trained move all over the range. None if there is neither."""
+    drive, bounds, loop = schedule._setup.drive, trained_range(schedule), forecast.response
+    if drive is None:
+        return None
+    if forecast.setpoint is not None and loop is not None and loop.sample_time:
+        others = np.delete(np.ptp(bounds, axis=1), drive.travelled)
+        starts = _places(bounds, _SETTINGS if others.any() else 1)
+        for x, forces in zip(forecast.setpoint[0], drive.forces, strict=False):
+            if forces.variable is not None:
+                starts[:, forces.variable] = x
+        move = _reference(derivatives(forecast.setpoint, loop.sample_time), loop.sample_time)
+        return Rehearsal(schedule, move, starts, loop, settled=True)
+    if drive.reference is None:
+        return None
+    move = drive.reference.to("cpu")
+    if drive.forces:  # out and back, since friction differs with direction
+        out = np.stack([getattr(move, name).numpy() for name in DERIVATIVES])
+        back = -out
+        back[0] += out[0, 0] + out[0, -1]
+        move = _reference(np.concatenate([out, back], 1), move.sample_time)
+    return Rehearsal(schedule, move, _places(bounds, _SETTINGS if drive.forces else _PLACES), loop)
+
+
+def _places(bounds: np.ndarray, count: int) -> np.ndarray:
+    if len(bounds) > 1:
+        return scattered(bounds, count)
+    return nodes([np.linspace(bounds[0, 0], bounds[0, 1], 2 * count + 1)[1::2]])
+
+
+def _reference(signals: np.ndarray, step: float) -> Reference:
+    x, v, a, j, s = torch.from_numpy(signals)
+    return Reference(x - x[0], v, a, j, s, step)

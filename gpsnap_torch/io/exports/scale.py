@@ -1,0 +1,106 @@
+"""The units that a drive counts in."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpsnap_torch.errors import InputError, suggest
+from gpsnap_torch.logs.channels.units import COUNTS, MOTION, parse_unit
+from gpsnap_torch.motion.basis import Column
+from gpsnap_torch.schedule.forecast import Forecast
+from gpsnap_torch.schedule.schedule import Schedule
+
+_ORDERS = {"velocity": 1, "acceleration": 2, "jerk": 3, "snap": 4, "preview": 4}
+
+
+class Measure(NamedTuple):
+    """A unit: its name, and its `size` in the schedule's own units."""
+
+    name: str
+    size: float = 1.0
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The unit of each axis's `motion` and `force`, of each scheduling variable, and of time."""
+
+    motion: list[Measure]
+    force: list[Measure]
+    variables: list[Measure]
+    time: Measure
+    warnings: list[str]
+
+    def gain(self, column: Column) -> Measure:
+        force, motion = self.force[column.input], self.motion[column.axis]
+        if (order := _ORDERS.get(column.term)) is None:
+            return force
+        name = f"{force.name}/({motion.name}/{self.time.name}{f'^{order}' * (order > 1)})"
+        return Measure(name, force.size / motion.size * self.time.size**order)
+
+
+def scale_of(
+    schedule: Schedule,
+    forecast: Forecast,
+    unit: Any = None,
+    count_size: Any = None,
+    force_gain: Any = None,
+    time_unit: str = "s",
+) -> Scale:
+    """The arguments are those of `export`. A variable follows the axis that travels along it, or else one like it."""
+    known, drive = forecast.units, schedule._setup.drive
+    axes, count = list(known.axes), len(known.axes)
+    if drive is None and (unit, count_size, force_gain) != (None, None, None):
+        raise InputError("this schedule has no basis, so its parameters have no units to convert.")
+    units = for_each(unit.split(",") if isinstance(unit, str) else unit, count, "--unit")
+    motion, warnings = [], []
+    for axis, name, size in zip(axes, units, numbers_for_each(count_size, count, "--count-size"), strict=True):
+        name = str(name or ("counts" if size else known.axes[axis])).strip()
+        if (parsed := parse_unit(name, MOTION)) is None:
+            raise InputError(f"--unit: unknown unit {name!r}; use m, mm, um, nm, in, rad, deg, rev or counts.")
+        if parsed == COUNTS and size is None:
+            raise InputError("--unit counts needs --count-size, the metres or radians per count.")
+        if parsed != COUNTS and size is not None and "counts" not in units:
+            raise InputError(f"--count-size is for an axis in counts, but --unit says {name!r}; leave one out.")
+        if parsed.kind == ("length" if known.axes[axis] == "rad" else "angle"):
+            warnings.append(f"Axis {axis!r} is taken to be in {known.axes[axis]}, which --unit {name} does not suit.")
+        motion.append(Measure(name, size if parsed == COUNTS else parsed.size))
+    own = [logged or known.force(a) for a, logged in zip(axes, forecast.force_units or [None] * count, strict=True)]
+    gains = numbers_for_each(force_gain, count, "--force-gain", signed=True)
+    force = [Measure("units", gain) if gain else Measure(name) for name, gain in zip(own, gains, strict=True)]
+    alike = dict(reversed(list(zip(known.axes.values(), motion, strict=True))))
+    variables = [alike.get(name, Measure(name)) for name in known.variables.values()]
+    for measure, forces in zip(motion, drive.forces if drive else (), strict=False):
+        if forces.variable is not None:
+            variables[forces.variable] = measure
+    times = {"s": 1.0, "ms": 1e-3, "us": 1e-6} | (
+        {"sample": drive.reference.sample_time} if drive and drive.reference else {}
+    )
+    if time_unit not in times:
+        raise InputError(f"--time-unit: unknown unit {time_unit!r}; {suggest(time_unit, list(times))}")
+    return Scale(motion, force, variables, Measure(time_unit, times[time_unit]), warnings)
+
+
+def unit_names(variables: Sequence[Measure], values: Sequence[Measure]) -> dict[str, Any]:
+    return {"variable_units": [unit.name for unit in variables], "units": [unit.name for unit in values]}
+
+
+def for_each(value: Any, count: int, option: str, of: str = "axes") -> list[Any]:
+    """One value or None for all, or one for each."""
+    values = list(value) if isinstance(value, Sequence | np.ndarray) and not isinstance(value, str) else [value]
+    if len(values) not in (1, count):
+        raise InputError(f"{option}: expected one value, or one for each of {count} {of}, got {len(values)}.")
+    return values * (count // len(values))
+
+
+def numbers_for_each(value: Any, count: int, option: str, signed: bool = False) -> list[Any]:
+    try:
+        numbers = [None if entry is None else float(entry) for entry in for_each(value, count, option)]
+    except (TypeError, ValueError) as error:
+        raise error if isinstance(error, InputError) else InputError(f"{option}: expected numbers.") from None
+    for number in numbers:
+        if number is not None and not 1e-30 < (abs(number) if signed else number) < math.inf:
+            raise InputError(f"{option} must be finite and {'not zero' if signed else 'positive'}, got {number:g}.")
+    return numbers

@@ -1,0 +1,144 @@
+"""Exports that are numbers: a lookup table, or a drive's gains with its cogging."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpsnap_torch.io.exports.cogging import CoggingTable, Harmonics, fit_harmonics, fit_table
+from gpsnap_torch.io.exports.gains import Gains
+from gpsnap_torch.io.exports.grid import Levels, nodes, trained_range
+from gpsnap_torch.io.exports.job import Export, Job
+from gpsnap_torch.io.exports.lookup import force_columns, tabulate
+from gpsnap_torch.io.exports.prediction import Rehearsal
+from gpsnap_torch.io.exports.scale import Measure, unit_names
+from gpsnap_torch.io.writers import write_csv, write_json, write_mat
+
+SUFFIXES = (".csv", ".json", ".mat")
+_CODE = "The exports as code (.h, .st, .comp) hold all of it."
+_ENTRIES_A_WAVE = 4
+
+
+def lookup_table(job: Job, path: Path, tolerance: float) -> Export:
+    """Write θ, with a column for each axis's cogging and friction."""
+    schedule, scale, drive = job.schedule, job.scale, job.schedule._setup.drive
+    beside = force_columns(schedule)
+    names, columns = [*schedule.names, *(c.name for c in beside)], [*drive.basis.columns, *beside] if drive else []
+    units = [scale.gain(column) for column in columns] or [Measure("")] * len(names)
+    table = tabulate(schedule, tolerance, beside)
+
+    def left_out(run: Rehearsal) -> np.ndarray:
+        gains = Gains(schedule.drive.basis, columns, table.grid, table.values)
+        return run.memoryless_force - gains.force(run.path, run.move)
+
+    caveat = (
+        "Beside the parameters, this table has the cogging at standstill, to be added, and the friction, to be "
+        f"multiplied by the velocity's sign. It leaves out how they change with speed and after a reversal. {_CODE}"
+    )
+    result = job.judge(
+        left_out,
+        [caveat] * bool(beside),
+        "Lower --tolerance.",
+    )
+    table = table.in_units([unit.size for unit in scale.variables], [unit.size for unit in units])
+    content = {"variables": list(schedule.variables), "names": names, "tolerance": tolerance} | vars(table)
+    content |= unit_names(scale.variables, units) | result.verdict()
+    _write(path, content, [*schedule.variables, *names], rows_of(table.grid, table.values))
+    return replace(result, files=[path], content=content, table=table)
+
+
+def cogging_files(job: Job, path: Path | None, wanted: bool) -> dict[int, Path]:
+    """A CSV file holds one table, so each axis's cogging goes into a file beside it."""
+    forces = job.schedule.drive.forces if wanted and path and path.suffix.lower() == ".csv" else ()
+    return {
+        k: path.with_name(f"{path.stem}_cogging{f'_{k + 1}' * (len(forces) > 1)}{path.suffix}")
+        for k, axis in enumerate(forces)
+        if path and axis.cogging
+    }
+
+
+def drive_gains(
+    job: Job, path: Path | None, gains: Gains, entries: int | None, periods: Sequence[float | None], waves: int | None
+) -> Export:
+    """Add to `gains` each axis's cogging, as a table of so many `entries` or as so many `waves`, and write them."""
+    schedule, scale, drive = job.schedule, job.scale, job.schedule.drive
+    cogging, warnings = _cogging(job, gains, entries, periods, waves)
+
+    def left_out(run: Rehearsal) -> np.ndarray:
+        total = gains.force(run.path, run.move)
+        for axis, form in cogging.items():
+            total[..., axis] += form(run.path[..., drive.forces[axis].variable])
+        return run.memoryless_force - total
+
+    result = job.judge(left_out, warnings, f"Allow more terms or positions, if the drive has them. {_CODE}")
+    names, units, values = [c.name for c in gains.columns], list(map(scale.gain, gains.columns)), gains.values
+    if gains.advance is not None:
+        axes = drive.basis.axes
+        names += [f"advance[{axis}]" if len(axes) > 1 else "advance" for axis in axes]
+        units, values = units + [scale.time] * len(axes), np.hstack([values, np.tile(gains.advance, (len(values), 1))])
+    varying = [k for k, levels in enumerate(gains.grid) if len(levels) > 1]
+    variables, over = [schedule.variables[k] for k in varying], [scale.variables[k] for k in varying]
+    grid = [gains.grid[k] / scale.variables[k].size for k in varying]
+    values = values.reshape(*map(len, grid), -1) / [unit.size for unit in units]
+    content = {"variables": variables, "grid": grid, "names": names, "values": values, "cogging": []}
+    content |= unit_names(over, units) | result.verdict()
+    files = cogging_files(job, path, bool(cogging))
+    for axis, form in cogging.items():
+        motion, columns = scale.motion[axis], form.columns(scale.motion[axis], scale.force[axis])
+        entry = {"axis": drive.basis.axes[axis], "units": {name: unit for name, (_, unit) in columns.items()}}
+        entry |= {name: column for name, (column, _) in columns.items()}
+        repeats = form.period if isinstance(form, CoggingTable) else None
+        content["cogging"].append(entry | ({"repeats": repeats / motion.size} if repeats else {}))
+        if axis in files:
+            headings = [f"{name} [{unit}]" for name, (_, unit) in columns.items()]
+            write_csv(files[axis], headings, np.column_stack([column for column, _ in columns.values()]))
+    if path is not None:
+        labelled = zip([*variables, *names], [*over, *units], strict=True)
+        _write(path, content, [f"{n} [{unit.name}]" if unit.name else n for n, unit in labelled], rows_of(grid, values))
+    return replace(result, files=[path, *files.values()] if path else [], content=content)
+
+
+def _cogging(
+    job: Job, gains: Gains, entries: int | None, periods: Sequence[float | None], waves: int | None
+) -> tuple[dict[int, CoggingTable | Harmonics], list[str]]:
+    """By axis, with warnings. The table of a rotary axis that has been all the way round covers one turn."""
+    schedule, axes = job.schedule, job.forecast.units.axes
+    forms: dict[int, CoggingTable | Harmonics] = {}
+    warnings = []
+    for k, ((axis, unit), forces) in enumerate(zip(axes.items(), schedule.drive.forces, strict=False)):
+        if forces.cogging is None:
+            continue
+        found, name = forces.cogging.periods, f"axis {axis!r}" if len(axes) > 1 else "the axis"
+        if entries:
+            turns = unit == "rad" and np.ptp(trained_range(schedule)[forces.variable]) >= math.tau
+            period = given * job.scale.motion[k].size if (given := periods[k]) else math.tau if turns else None
+            table = forms[k] = fit_table(schedule, k, gains, entries, period)
+            needed = math.ceil(_ENTRIES_A_WAVE * entries * np.diff(table.positions)[0] / found[0]) if found else 0
+            if needed > entries:
+                warnings.append(
+                    f"{entries:,} entries are too few to follow the cogging of {name}; it takes at least {needed:,}. "
+                    "Allow more, or let the table repeat with --cogging-period, or use --harmonics."
+                )
+        elif waves:
+            forms[k] = fit_harmonics(schedule, k, waves)
+        elif found:
+            warnings.append(f"These gains leave out the cogging of {name}; add --cogging-table N or --harmonics N.")
+    if (entries or waves) and not forms:
+        warnings.append("This schedule holds no cogging, so only the gains are exported.")
+    return forms, warnings
+
+
+def rows_of(grid: Levels, values: np.ndarray) -> np.ndarray:
+    """A row for each node, with its position first."""
+    rows = values.reshape(-1, values.shape[-1])
+    return np.hstack([nodes(grid), rows]) if grid else rows
+
+
+def _write(path: Path, content: dict[str, Any], headings: Sequence[str], rows: np.ndarray) -> None:
+    if (suffix := path.suffix.lower()) == ".csv":
+        write_csv(path, headings, rows)
+    else:
+        (write_json if suffix == ".json" else write_mat)(path, content)
