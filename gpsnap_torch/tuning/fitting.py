@@ -76,17 +76,18 @@ def less_terms(found: Estimate, basis: Basis, drives: Sequence[AxisDrive]) -> Es
     for drive in drives:
         axis, own = drive.axis, forces[drive.axis]
         for k, column in enumerate(basis.columns):
-            if column.input == column.axis == axis and column.term in drive.terms:
+            if column.input == column.axis == axis and column.term in drive.terms.keys() - {"offset"}:
                 values[:, k] -= drive.terms[column.term]
                 gains[axis][column.term] -= drive.terms[column.term]
-        if "position" in drive.terms and own.cogging:
+        slope, level = drive.terms.get("position", 0.0), drive.terms.get("offset", 0.0)
+        if (slope or level) and own.cogging:
             features, weights = own.coefficients.features, own.coefficients.weights.copy()
             (low, high), smooth_part = features.bounds[own.variable], -len(own.cogging.kinds)
             linear = (features.degrees.sum(1) == 1) & (features.degrees[:, own.variable] == 1)
-            middle = 0.0 if drive.feedback.integrates else drive.terms["position"] * (low + high) / 2
-            weights[linear, smooth_part] -= drive.terms["position"] * (high - low) / 2
-            weights[0, smooth_part] -= middle
-            gains[axis]["offset"] -= middle
+            level += 0.0 if drive.feedback.integrates else float(slope * (low + high) / 2)
+            weights[linear, smooth_part] -= slope * (high - low) / 2
+            weights[0, smooth_part] -= level
+            gains[axis]["offset"] -= level
             forces[axis] = replace(own, coefficients=replace(own.coefficients, weights=weights))
     return replace(found, values=values, gains=gains, forces=tuple(forces))
 

@@ -13,12 +13,13 @@ from gpsnap_torch.definition.systems import build_plant
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.tuning import faults
-from gpsnap_torch.tuning.drive import AxisDrive, controller_keys, find_drive
+from gpsnap_torch.tuning.drive import AxisDrive, controller_keys
 from gpsnap_torch.tuning.excitation import unexcited
 from gpsnap_torch.tuning.feedback import Feedback
 from gpsnap_torch.tuning.naming import Keys, coupled_form, root_form
 from gpsnap_torch.tuning.rigid import Rigid, fit_rigid
 from gpsnap_torch.tuning.runs import Run
+from gpsnap_torch.tuning.search import find_drive
 from gpsnap_torch.tuning.signals import rms
 
 _JOINT = 0.03  # s, left out where two runs are joined

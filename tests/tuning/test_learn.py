@@ -54,11 +54,12 @@ def test_a_cascade_without_velocity_feedforward(bench):
 
 def test_a_drive_that_is_commanded_a_speed(bench):
     def law(setpoint, position, speed):
-        return 50 * (setpoint - position) + 0.9 * speed
+        return 50 * (setpoint - position) + 0.9 * speed + 0.002
 
     log = bench.log(law, speed_mode=True)
     tuning = learn(log, reference="setpoint")
     assert (tuning.gains["velocity"], tuning.gains["acceleration"]) == pytest.approx((0.1, 0.0055), rel=0.05)
+    assert tuning.gains["offset"] == pytest.approx(-0.002, rel=0.01)
     assert error(bench.log(law, loaded(tuning.schedule), speed_mode=True)) < error(log) / 100 and not tuning.periods
     assert Campaign.create(None, tuning.campaign).ask().number == 1
 
