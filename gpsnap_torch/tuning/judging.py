@@ -9,6 +9,7 @@ from scipy.signal import oaconvolve
 
 from gpsnap_torch.inverse.axis import Scope
 from gpsnap_torch.inverse.estimator import Estimate, estimate
+from gpsnap_torch.inverse.motion import Motion
 from gpsnap_torch.inverse.recording import Recording
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.motion.basis import Basis, Column
@@ -43,7 +44,7 @@ def propose(
     schedule = schedule_from(best, scope.basis)
     removed = _change_in_error(schedule, last, ran.feedforward)
     error, change = size(ran.error, best), size(removed, best)
-    best = _no_better_than(_no_worse_than(best, ran.error - removed), error - change)
+    best = _no_better_than(_less_fast_error(best, last, removed), error - change)
     ratios = np.array(best.stages["with scheduling"]) / error.clip(1e-300)
     if ratios.min() < _BETTER and ratios.max() < 1 / _BETTER:
         return Proposal(best, best, scope.basis, True, weak)
@@ -78,16 +79,15 @@ def _change_in_error(schedule: Schedule, last: Recording, feedforward: Array) ->
     return oaconvolve(change, last.impulse, axes=0)[: len(change)]
 
 
-def _no_worse_than(found: Estimate, replayed: Array) -> Estimate:
-    """With the `replayed` error `(samples, axes)` as the last stage's, where that is less.
+def _less_fast_error(found: Estimate, last: Recording, removed: Array) -> Estimate:
+    """The estimator leaves the error above its band as measured, though jerk and snap remove much of it.
 
-    The estimator leaves the error above the loop's band as it was measured, though jerk and snap remove much of it.
-    The replay does not, but it is of data that were fitted, so it is raised by the fit's own optimism.
+    That part of `removed` `(samples, axes)` is taken off wherever it lowers the prediction. Where it would raise it,
+    the force has changed at rest, which friction keeps from the error.
     """
-    replayed = replayed / np.sqrt(max(2 * (1 - found.removable) ** 2 - 1, 1e-6))
-    own = found.held_out["with scheduling"]
-    final = np.where(size(replayed, found) < size(own, found), replayed, own)
-    return replace(found, held_out=found.held_out | {"with scheduling": final})
+    fast = removed - Motion(last)._low_pass(removed)
+    lower = {name: np.where(size(e - fast, found) < size(e, found), e - fast, e) for name, e in found.held_out.items()}
+    return replace(found, held_out=lower)
 
 
 def _no_better_than(found: Estimate, least: Array) -> Estimate:
