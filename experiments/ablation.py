@@ -18,7 +18,6 @@ SWITCHES: dict[str, tuple[str, Any] | None] = {
     "nothing": None,
     "correction": ("learning.regression.PRIOR_SCALE", 1e-12),
     "evidence": ("learning.regression.PRIOR_STRENGTH", 1e9),
-    "bands": ("learning.correction.BANDS", 1),
     "half the knots": ("learning.correction.KNOTS", 48),
     "dropping the level": ("learning.correction.DISAGREEMENT", math.inf),
     "further trials": ("learners.adaptive.WORTH_A_TRIAL", math.inf),
@@ -29,17 +28,24 @@ SWITCHES: dict[str, tuple[str, Any] | None] = {
 }
 
 
-def random_plants() -> float:
-    """Two of each family: with noise and a model 5% off, and without noise from a mass alone."""
-    ratios = []
+def random_plants() -> list[float]:
+    """The mean ratio, and how often ±2σ at the trained positions holds the best value.
+
+    Two plants of each family: with noise and a model 5% off, and without noise from a mass alone.
+    """
+    ratios, covered = [], []
     for family in FAMILIES:
         for seed in (0, 1):
             case = random_case(seed, family, noisy=not seed)
             config: Any = case.config
             config["learning"]["max_trials"] = 14
             config["model"]["modes"] *= not seed
-            ratios.append(compare(*learn(config, case.plant, case.noise)).worst_ratio())
-    return float(np.exp(np.log(ratios).mean()))
+            campaign, machine = learn(config, case.plant, case.noise)
+            comparison = compare(campaign, machine, campaign.schedule().positions)
+            prediction = campaign.schedule().predict(comparison.positions)
+            covered.append(((prediction.mean - comparison.parameters["best"]).abs() < 2 * prediction.std).numpy())
+            ratios.append(compare(campaign, machine).worst_ratio())
+    return [float(np.exp(np.log(ratios).mean())), float(np.concatenate(covered).mean())]
 
 
 def beam_with_friction() -> float:
@@ -56,7 +62,6 @@ def gantry() -> float:
 
 
 MACHINES: dict[str, Callable[[], float]] = {
-    "random": random_plants,
     "beam": lambda: max(beam(8, seed) for seed in range(3)),
     "beam with friction": beam_with_friction,
     "gantry": gantry,
@@ -72,8 +77,9 @@ def main() -> None:
     for name in options.off:
         switch = SWITCHES[name]
         with patch(f"gpsnap_torch.{switch[0]}", switch[1]) if switch else nullcontext():
-            results[name] = {machine: ratio() for machine, ratio in MACHINES.items()}
-        print(name, *(f"{ratio:.3g}" for ratio in results[name].values()), sep=" | ", flush=True)
+            results[name] = dict(zip(["random", "coverage"], random_plants(), strict=True))
+            results[name] |= {machine: ratio() for machine, ratio in MACHINES.items()}
+        print(name, *(f"{ratio:.3f}" for ratio in results[name].values()), sep=" | ", flush=True)
     save_results(options.out, results)
 
 

@@ -9,7 +9,7 @@ errors are linear in h, in two ways:
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, one_hot
+from torch.nn.functional import avg_pool1d
 
 from gpsnap_torch.learning.problem import Problem
 from gpsnap_torch.learning.regression import Posterior, regress
@@ -18,7 +18,6 @@ from gpsnap_torch.learning.visit import Visit
 from gpsnap_torch.tensors import identity
 
 KNOTS = 96
-BANDS = 6  # of lags, each with its own prior scale
 DISAGREEMENT = 2.0  # how much worse the differences may fit once the level joins them
 _MOST_ROWS = 2000  # longer traces are averaged in blocks
 _AT_ONCE = 2**22  # samples to convolve
@@ -44,8 +43,7 @@ class Corrector:
         self._count, self._block = count, -(-samples // _MOST_ROWS)
         # In these units, every e-fold of lag is expected to change SG by the same fraction.
         self._unit = (self._collect(torch.ones_like(lags)) * (knots + 1)).rsqrt().repeat(axes)
-        band = (BANDS * (knots + 1).log() / (knots[-1] + 2).log()).long()
-        self._bands = torch.block_diag(*[one_hot(band, BANDS).to(lags)] * axes)
+        self._by_input = identity(axes, lags).repeat_interleave(count, 0)
 
     def response(self, mean: Tensor) -> Tensor:
         """The corrected SGΨ, `(samples, outputs, parameters)`."""
@@ -69,15 +67,15 @@ class Corrector:
             use_level: on which outputs to trust the level, `(outputs,)`.
         """
         blocks = self._blocks(visit)
-        return regress(blocks, [noise.where(use_level, torch.inf), noise][: len(blocks)], self._bands)
+        return regress(blocks, [noise.where(use_level, torch.inf), noise][: len(blocks)], self._by_input)
 
     def compare(self, visit: Visit, noise: Tensor) -> tuple[Posterior, Posterior, Tensor]:
         """The posterior with the level where it agrees with the differences, with it everywhere, and where it does."""
         level, *differences = self._blocks(visit)
         if not differences:
-            return (only := regress([level], [noise], self._bands)), only, noise > 0
-        alone = regress(differences, [noise], self._bands)
-        joint = regress([level, *differences], [noise, *alone.noises], self._bands)
+            return (only := regress([level], [noise], self._by_input)), only, noise > 0
+        alone = regress(differences, [noise], self._by_input)
+        joint = regress([level, *differences], [noise, *alone.noises], self._by_input)
         agrees = joint.noises[1] <= DISAGREEMENT * alone.noises[0]
         mean, root = joint.mean.where(agrees[:, None], alone.mean), joint.root.where(agrees[:, None, None], alone.root)
         return Posterior(mean, root, alone.noises), joint, agrees
