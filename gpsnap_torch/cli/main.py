@@ -1,5 +1,7 @@
 """The `gpsnap` command. Each command imports what it needs when it runs, so the quick ones never load torch."""
 
+import atexit
+import gc
 import sys
 from typing import Annotated
 
@@ -34,6 +36,9 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and turn a user's mistake into one message and exit status 1."""
+    if arguments is None:  # a process of our own, in which sweeping the objects of imports would take a second
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="gpsnap")
     except (InputError, OSError) as error:

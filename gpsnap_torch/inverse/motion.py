@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy  # loads `signal` on first use, which takes half a second that short moves need not wait
 import torch
-from scipy import signal
 
 from gpsnap_torch.inverse.recording import Recording
 from gpsnap_torch.motion import Reference
@@ -53,8 +53,8 @@ class Motion:
             return
         self.moved = derivatives(position, step)
         padded = np.pad(self.impulse, [(0, round(4 / self.cutoff.min())), (0, 0)])
-        filters = [signal.butter(4, 2 * cutoff, output="sos") for cutoff in self.cutoff]
-        self.impulse = np.column_stack(list(map(signal.sosfilt, filters, padded.T)))
+        filters = [scipy.signal.butter(4, 2 * cutoff, output="sos") for cutoff in self.cutoff]
+        self.impulse = np.column_stack(list(map(scipy.signal.sosfilt, filters, padded.T)))
 
     @property
     def reference(self) -> Reference:
@@ -64,14 +64,14 @@ class Motion:
 
     def thin(self, signals: np.ndarray) -> np.ndarray:
         """Every `block`-th sample of `signals` `(..., samples)`, after a filter against aliasing."""
-        return signal.resample_poly(signals, 1, self.block, axis=-1, window=("kaiser", 9.0), padtype="edge")
+        return scipy.signal.resample_poly(signals, 1, self.block, axis=-1, window=("kaiser", 9.0), padtype="edge")
 
     def as_error(self, residual: np.ndarray, axis: int) -> np.ndarray:
         """The error `(samples,)` that a weighted `residual` `(rows,)` stands for, with its measured fast part."""
         fast = self._fast_error[:, axis] * (self.recording.impulse is not None)
         if self.recording.planned is not None:  # the residual holds all of that which the rows can
             residual = residual - self.thin(fast)
-        return signal.resample_poly(residual, self.block, 1)[: len(fast)] + fast
+        return scipy.signal.resample_poly(residual, self.block, 1)[: len(fast)] + fast
 
     def of_builtin(self) -> "Motion":
         """The setpoint, as if the recording's `builtin` force had caused it."""
@@ -83,7 +83,9 @@ class Motion:
     def _low_pass(self, x: np.ndarray) -> np.ndarray:
         return np.column_stack(
             [
-                signal.sosfiltfilt(signal.butter(3, 2 * f, output="sos"), one, padlen=min(len(x) - 1, round(3 / f)))
+                scipy.signal.sosfiltfilt(
+                    scipy.signal.butter(3, 2 * f, output="sos"), one, padlen=min(len(x) - 1, round(3 / f))
+                )
                 for one, f in zip(x.T, self.cutoff, strict=True)
             ]
         )
@@ -100,7 +102,7 @@ def derivatives(position: np.ndarray, step: float) -> np.ndarray:
 
 def noise_level(position: np.ndarray) -> np.ndarray:
     """The standard deviation `(axes,)` of the white noise and rounding, from the upper half of the spectrum."""
-    frequency, power = signal.welch(np.diff(position, 4, axis=0), nperseg=min(256, len(position) - 4), axis=0)
+    frequency, power = scipy.signal.welch(np.diff(position, 4, axis=0), nperseg=min(256, len(position) - 4), axis=0)
     upper = frequency >= 0.25
     return np.sqrt(np.median(power[upper] / (2 * np.sin(np.pi * frequency[upper, None])) ** 8, axis=0) / 2)
 
@@ -114,7 +116,7 @@ def bandwidth(impulse: np.ndarray) -> np.ndarray:
 
 def _content(position: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """A frequency `(axes,)`, in cycles a sample, a little above nearly all of the acceleration that is not noise."""
-    frequency, power = signal.welch(np.diff(position, 2, axis=0), nperseg=max(len(position) // 8, 8), axis=0)
+    frequency, power = scipy.signal.welch(np.diff(position, 2, axis=0), nperseg=max(len(position) // 8, 8), axis=0)
     floor = 2 * noise**2 * (2 * np.sin(np.pi * frequency[:, None])) ** 4
     total = np.where(power > 5 * floor, power, 0).cumsum(0)
     return 1.5 * np.maximum(frequency[(total >= 0.98 * total[-1]).argmax(0)], frequency[2])
