@@ -12,7 +12,7 @@ from gpsnap_torch.motion.reference import DERIVATIVES, Reference, plan_move
 _GENTLEST = np.array([0.3, 0.4, 0.4, 0.4])  # the least fractions of the four limits that a move is given
 _AT_THE_LIMITS = 0.3  # the share of moves that get the limits in full
 _RUN_IN = np.array([0.4, 0.25, 0.1, 0.05])  # of the limits
-_TRAVELLING = 0.7  # of a tour's time, at most, goes into covering its range
+_TRAVELLING = 0.65  # of a tour's time, at most, goes into covering its range
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class Timing:
 def reach(distance: float, limits: np.ndarray, timing: Timing) -> float:
     """How wide a range one tour can cover, out and back."""
     seconds = (timing.samples - run_in([distance], [limits], timing)) * timing.step
-    return max(_TRAVELLING * seconds * limits[0] * 0.8 / 2 - 4 * distance, 2 * distance)
+    return max(_TRAVELLING * seconds * limits[0] / 2, 2 * distance)
 
 
 def run_in(distances: Iterable[float], limits: Iterable[np.ndarray], timing: Timing) -> int:
@@ -96,10 +96,10 @@ def _track(leg: Leg, timing: Timing, first: int, moves: int, rng: np.random.Gene
     for stop in stops:
         fractions = 1.0 if rng.random() < _AT_THE_LIMITS else rng.uniform(_GENTLEST, 1)
         if abs(stop - here) > 4 * leg.distance:
-            fractions = np.maximum(fractions, [0.8, 0, 0, 0])
+            fractions = np.maximum(fractions, [0.9, 0, 0, 0])
         move = timing.move(stop - here, leg.limits * fractions)
         move[0] = (move[0] + here).clip(leg.low, leg.high)
-        parts += [move, move[:, -1:].repeat(round(timing.rest * rng.uniform(0.5, 1.2)), 1)]
+        parts += [move, move[:, -1:].repeat(round(timing.rest * rng.uniform(0.3, 1.1)), 1)]
         here = stop
     return np.hstack([*parts, parts[-1][:, -1:].repeat(timing.rest, 1)])
 
@@ -120,7 +120,7 @@ def _sweep(leg: Leg, here: float, moves: int, rng: np.random.Generator) -> list[
     laps = max(1, round(moves * leg.distance / (2 * span)))
     corners = np.array([here, *[far, near] * laps, 0.0])
     travel = np.append(0, np.abs(np.diff(corners)).cumsum())
-    backs = moves // 6
+    backs = moves // 4
     marks = list(np.unique(travel))
     wanted = [stop for stop in leg.stops or [] if leg.low < stop < leg.high][: moves // 3]
     while len(marks) <= moves - backs:  # in the widest gap: at a wanted stop if one lies there
