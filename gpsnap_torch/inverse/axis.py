@@ -14,11 +14,14 @@ from gpsnap_torch.inverse.surface import Features, Surface
 from gpsnap_torch.inverse.terms import Term, cogging_terms, friction_for, friction_terms, gain_terms
 from gpsnap_torch.motion import Basis
 
-# The highest order over position for each kind of term: in the fit, and in the quick fits that choose the terms.
-ORDERS = {"constant": 0, "gain": 10, "smooth": 12, "wave": 6, "delay": 2, "ripple": 2}
-ORDERS |= {"state": 3, "rate": 3, "speed": 1, "drag": 1, "slip": 1}
-_QUICK = dict.fromkeys(ORDERS, 0) | {"gain": 4, "smooth": 4, "wave": 3}
-_FRICTION, _COGGING = ("state", "rate", "speed", "drag", "slip"), ("smooth", "wave", "delay", "ripple")
+# The orders over position for each kind of term: in the fit, and in the quick fits that choose the terms.
+_FRICTION = dict.fromkeys(["state", "rate", "speed", "hold", "brake", "drag"], range(1))
+_FRICTION |= {"size": range(1, 9), "timing": range(1, 4)}
+_SLIP = dict.fromkeys(["state slip", "rate slip", "speed slip"], range(1))
+_COGGING = {"smooth": range(13), "wave": range(7), "delay": range(3), "ripple": range(3)}
+ORDERS = {"constant": range(1), "gain": range(11)} | _FRICTION | _SLIP | _COGGING
+_QUICK = dict.fromkeys(ORDERS, range(1)) | {"gain": range(5), "smooth": range(5), "wave": range(4)}
+_QUICK |= {"size": range(1, 4), "timing": range(0)}
 _ROUNDS, _QUICK_ROUNDS, _SEARCHES, _MOST_PERIODS = 14, 6, 5, 12
 _MATTERS = 1.5  # how many times friction must lower the residual's power
 
@@ -82,15 +85,15 @@ class AxisModel:
         fit = self.fit
         plain = np.isin(fit.kinds, ["constant", "gain", "smooth"]) | (fit.term == len(self.columns))
         constant = plain & (fit.feature == 0)
-        friction = constant | np.isin(fit.kinds, _FRICTION)
+        friction = constant | np.isin(fit.kinds, [*_FRICTION, *_SLIP])
         stages = {"constant gains": constant, "with friction": friction}
-        return stages | {"with cogging": friction | np.isin(fit.kinds, _COGGING), "with scheduling": constant | True}
+        return stages | {"with cogging": friction | np.isin(fit.kinds, [*_COGGING]), "with scheduling": constant | True}
 
     def constant_gains(self) -> dict[str, float]:
         """The best constant value of each parameter, and of "coulomb" and "offset", beside the cogging's waves."""
         fit, count = self.fit, len(self.columns)
-        means = fit.table(fit.using(self.stages()["constant gains"] | np.isin(fit.kinds, _COGGING)))[:, 0]
-        kinds, taken = fit.kinds[fit.feature == 0], np.pad(self._builtin[:, 0], (0, len(means) - len(self._builtin)))
+        means = fit.table(fit.using(self.stages()["constant gains"] | np.isin(fit.kinds, [*_COGGING])))[:, 0]
+        kinds, taken = fit.term_kinds, np.pad(self._builtin[:, 0], (0, len(means) - len(self._builtin)))
         means = means - taken
         gains = {"coulomb": means[kinds == "state"].sum(), "offset": means[kinds == "smooth"].sum()}
         for k, mean in zip(self.columns, means[:count], strict=True):
@@ -116,19 +119,22 @@ class AxisModel:
                 cogging = Cogging(tuple(1 / wave for wave in waves))
                 break
             waves += new
-        without = fit.misfit(fit.using(~np.isin(fit.kinds, _FRICTION)))
-        return friction if without > _MATTERS * fit.misfit(fit.posterior.mean) else None, cogging
+        without = fit.misfit(fit.using(~np.isin(fit.kinds, [*_FRICTION, *_SLIP])))
+        states = fit.weights[fit.term_kinds == "state", 0]
+        if friction is None or not states.any() or without < _MATTERS * fit.misfit(fit.posterior.mean):
+            return None, cogging
+        return replace(friction, shares=tuple((states / states.sum()).tolist())), cogging
 
     def _refined(self, waves: list[float], fit: Regression, cogging: Cogging | None) -> list[float]:
         if not waves:
             return waves
         path = np.tile(self._features.bounds.mean(-1), (65, 1))
         path[:, self._variable] = x = np.linspace(*self._features.bounds[self._variable], len(path))
-        surface = Surface(self._features, fit.weights[fit.kinds[fit.feature == 0] != "slip"].T)
+        surface = Surface(self._features, fit.weights[~np.isin(fit.term_kinds, [*_SLIP])].T)
         return refined(waves, x, AxisForces(self._variable, None, cogging, surface).waves(path))
 
     def _regress(
-        self, parts: Sequence[Equations], friction: Friction | None, cogging: Cogging | None, orders: dict[str, int]
+        self, parts: Sequence[Equations], friction: Friction | None, cogging: Cogging | None, orders: dict[str, range]
     ) -> Regression:
         terms = []
         for part in parts:
@@ -146,7 +152,7 @@ class AxisModel:
 
     def _fit_builtin(self, motions: Sequence[Motion], places: Sequence[np.ndarray], axis: int) -> np.ndarray:
         """The weights of the force that the drive derives from the setpoint by itself."""
-        count = int((self.fit.kinds[self.fit.feature == 0] != "slip").sum())
+        count = int(np.isin(self.fit.term_kinds, [*_SLIP], invert=True).sum())
         having = [
             k for k, m in enumerate(motions) if m.recording.builtin is not None and m.recording.builtin[:, axis].any()
         ]

@@ -8,9 +8,10 @@ from scipy import fft, ndimage
 from gpsnap_torch.inverse.motion import Motion
 from gpsnap_torch.inverse.surface import Features
 
-_STANDING = 0.005  # of the top speed
+_STANDING = 5e-4  # of the top speed
 _AT_REST = 0.02  # m while friction holds the axis; any force within its grip would have done as well
 _EDGE = 0.1  # how long m takes to change, in periods of the cutoff
+_PLAN = True
 _SPREAD = 10  # rows to each side that the filter against aliasing reaches
 
 
@@ -49,7 +50,7 @@ class Equations:
         if sticks:
             velocity = motion.smooth[1, :, self.axis]
             moving = np.abs(velocity) > _STANDING * np.abs(velocity).max()
-            if motion.intended is not None:
+            if motion.intended is not None and _PLAN:
                 moving &= motion.intended[1, :, self.axis] * velocity > 0
             self.mask = self.usable * (_AT_REST + (1 - _AT_REST) * self._softened(moving, _EDGE))
         drifts = motion.recording.drifts

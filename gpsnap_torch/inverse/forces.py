@@ -38,37 +38,40 @@ class Cogging:
 class Friction:
     """Friction with presliding memory. It assumes no law: springs that slip add up to any curve after a reversal.
 
-    The signals are, in this order:
+    Each of the `lengths` ℓ has a state z ← clip(z + Δx/ℓ, −1, 1), which starts at 0. Their mean with the `shares`
+    as weights, z̄, stands for the direction of the friction. The signals are, in this order:
 
-    * for each length ℓ, the state z ← clip(z + Δx/ℓ, −1, 1), which starts at 0;
-    * for each length, its rate Δz/T, for the damping of the contact and for delay;
-    * for each speed w, and within that for each of the `carriers`, z (|v|/w) exp(−|v|/w). These shape the curve over
-      speed, such as Stribeck's. They vanish at rest, where more than the sliding force could break the axis loose;
+    * each z, and then each rate Δz/T, which serves for the damping of the contact and for delay;
+    * z̄ and its rate, through which the size and the timing of the friction vary with position;
+    * for each of the `speeds` w, z̄ (|v|/w) exp(−|v|/w): the curve over speed, such as Stribeck's;
+    * z̄ exp(−|v|/w) for the lowest w: what friction holds at rest, beyond the sliding force;
+    * for each of the `braking` times τ, sign(v) exp(v/(a τ)) while the axis slows down: how friction lags the speed;
     * |v|, for drag that differs with direction.
     """
 
     lengths: tuple[float, ...]
+    shares: tuple[float, ...]
     speeds: tuple[float, ...]
-
-    @property
-    def carriers(self) -> range:
-        """The indices of the states that the signals of speed use."""
-        return range(0, len(self.lengths), 3)
+    braking: tuple[float, ...]
 
     @property
     def kinds(self) -> list[str]:
         """Of each signal."""
-        count = len(self.lengths)
-        return ["state"] * count + ["rate"] * count + ["speed"] * len(self.carriers) * len(self.speeds) + ["drag"]
+        states = ["state"] * len(self.lengths) + ["rate"] * len(self.lengths)
+        return [*states, "size", "timing", *["speed"] * len(self.speeds), "hold", *["brake"] * len(self.braking), "drag"]
 
-    def signals(self, x: np.ndarray, velocity: np.ndarray, step: float) -> np.ndarray:
-        """`(signals, samples)`, from two signals `(samples,)` that are sampled every `step` seconds."""
+    def signals(self, x: np.ndarray, velocity: np.ndarray, acceleration: np.ndarray, step: float) -> np.ndarray:
+        """`(signals, samples)`, from three signals `(samples,)` that are sampled every `step` seconds."""
         from gpsnap_torch.inverse.presliding import slip_states
 
         z = slip_states(np.array(x, dtype=float), np.array(self.lengths))
-        speeds = np.abs(velocity) / np.array(self.speeds)[:, None]
-        shaped = (speeds * np.exp(-speeds))[:, None] * z[self.carriers]
-        return np.vstack([z, np.diff(z, prepend=0) / step, *shaped, np.abs(velocity)])
+        rates, shares = np.diff(z, prepend=0) / step, np.array(self.shares)
+        mean, speeds = shares @ z, np.abs(velocity) / np.array(self.speeds)[:, None]
+        fading = mean * np.exp(-speeds)
+        slowing = velocity * acceleration < 0
+        left = -velocity / np.where(slowing, acceleration, 1.0) * slowing  # the time in which this braking would stop
+        brakes = np.sign(velocity) * slowing * np.exp(-left / np.array(self.braking)[:, None])
+        return np.vstack([z, rates, mean, shares @ rates, speeds * fading, fading[0], brakes, np.abs(velocity)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +92,7 @@ class AxisForces:
         """`(samples,)` along `path` `(samples, d)`, while the axis follows `x` `(samples,)` from any origin."""
         if self.friction is None:
             return np.zeros(len(path))
-        signals = self.friction.signals(x, velocity, step)
+        signals = self.friction.signals(x, velocity, np.gradient(velocity) / step, step)
         return np.einsum("tk,kt->t", self.coefficients(path, slice(len(signals))), signals)
 
     def cogging_force(

@@ -11,6 +11,7 @@ from gpsnap_torch.inverse.terms import Term
 
 _VARIATION = 1e-2  # the prior variance of a coefficient's variation, over that of its mean, to start with
 _DECAY = 0.5  # and how that falls with each order
+_POSITIVE = ("state", "rate", "state slip", "rate slip")  # friction takes energy, and never gives any
 _FOLDS, _PIECES = 4, 24
 _ROUNDING = 1e-14  # of a force's power; no residual is taken to be less
 
@@ -23,10 +24,11 @@ class Regression:
 
     Args:
         terms: the same for each of the `parts`.
-        orders: the highest order of the features for each kind of term.
+        orders: those of the features that each kind of term is multiplied by.
 
     Attributes:
-        term, feature: the indices k and n of each column, `(columns,)`.
+        term, feature, kinds: the indices k and n of each column, and its term's kind, `(columns,)`.
+        term_kinds: `(terms,)`.
         weights: `(terms, features)`.
         residuals: W m (u − Σ θₖ sₖ) of each part, `(rows,)`.
     """
@@ -36,17 +38,17 @@ class Regression:
         parts: Sequence[Equations],
         terms: Sequence[Sequence[Term]],
         features: Features,
-        orders: Mapping[str, int],
+        orders: Mapping[str, range],
         rounds: int,
     ) -> None:
         self.parts, self._terms, self._features = parts, terms, len(features.orders)
-        counts = [int((features.orders <= orders[term.kind]).sum()) for term in terms[0]]
-        self.term = np.repeat(np.arange(len(counts)), counts)
-        self.feature = np.concatenate([np.arange(count) for count in counts])
-        self.kinds = np.array([term.kind for term in terms[0]])[self.term]
+        self.term_kinds = np.array([term.kind for term in terms[0]])
+        used = [np.flatnonzero(np.isin(features.orders, orders[kind])) for kind in self.term_kinds]
+        self.term, self.feature = np.repeat(np.arange(len(used)), list(map(len, used))), np.concatenate(used)
+        self.kinds = self.term_kinds[self.term]
         grams = np.empty((len(parts), len(self.term) + 1, len(self.term) + 1))
         for gram, part, own in zip(grams, parts, terms, strict=True):
-            blocks = [part.weigh(t.times(part.phi[:count], part.step)) for t, count in zip(own, counts, strict=True)]
+            blocks = [part.weigh(t.times(part.phi[n], part.step)) for t, n in zip(own, used, strict=True)]
             self._last = np.vstack([*blocks, part.weigh(part.target)])
             gram[:] = self._last @ self._last.T
         self._floor = _ROUNDING * grams[:, -1, -1] / [len(part.x) for part in parts] + 1e-200
@@ -72,7 +74,7 @@ class Regression:
         if not columns.all():  # a mean that other terms made needless may be needed again
             variance = np.where(self.feature == 0, np.maximum(variance, 1e-4 * self._prior.start), variance)
         weights = np.zeros(len(columns))
-        weights[columns] = solve(gram, variance[columns])
+        weights[columns] = solve(gram, variance[columns], self._prior.positive[columns])
         return weights
 
     def misfit(self, weights: np.ndarray) -> float:
@@ -95,7 +97,7 @@ class Regression:
         start = np.maximum(power[-1], 1e-100) / np.where(largest > 0, largest, 1e100)[group]
         varies = order > 0
         families = [(2 * group + varies, 0.0), (group * (order.max() + 1) + order, 1.0), (2 * self.term + varies, 1.0)]
-        return Prior(start * np.where(varies, _VARIATION * _DECAY**order, 1), families)
+        return Prior(start * np.where(varies, _VARIATION * _DECAY**order, 1), families, np.isin(self.kinds, _POSITIVE))
 
     def _residuals(self, weights: np.ndarray) -> list[np.ndarray]:
         table, residuals = self.table(weights), []

@@ -13,7 +13,10 @@ from gpsnap_torch.motion import Basis
 _LONGEST = 20.0  # the distance in which the axis reaches its top speed and stops again, over the longest presliding
 _SHORTEST = 2000.0  # the longest presliding over the shortest, unless noise hides that
 _SPACING = 2.5
+_ABRUPT = 30.0  # one further length is this many times shorter still, for friction without presliding
 _SPEEDS = (256.0, 64.0, 16.0, 4.0)  # the top speed over each
+_BRAKING = (3.0, 7.5, 19.0)  # the time in which it stops from its top speed, over each
+_SLIPPING = ("state", "rate", "speed")
 _NOISE = 3.0  # standard deviations
 
 
@@ -73,13 +76,14 @@ def friction_terms(part: Equations, friction: Friction) -> tuple[list[Term], lis
     motion, axis, step = part.motion, part.axis, part.motion.recording.step
     x, play = np.array(motion.recording.position[:, axis], dtype=float), _NOISE * motion.noise[axis]
     steady = x - play * slip_states(x, np.array([play]))[0] if play else x
-    measured = motion.thin(friction.signals(steady, motion.smooth[1, :, axis], step))
+    measured = motion.thin(friction.signals(steady, *motion.smooth[1:3, :, axis], step))
     if motion.intended is None:
         return [Term(kind, kind, signal) for kind, signal in zip(friction.kinds, measured, strict=True)], []
-    intended = motion.thin(friction.signals(*motion.intended[:2, :, axis], step))
+    intended = motion.thin(friction.signals(*motion.intended[:3, :, axis], step))
+    slips = zip(friction.kinds, measured - intended, strict=True)
     return (
         [Term(kind, kind, signal) for kind, signal in zip(friction.kinds, intended, strict=True)],
-        [Term("slip", f"{kind} slip", gap) for kind, gap in zip(friction.kinds, measured - intended, strict=True)],
+        [Term(f"{kind} slip", f"{kind} slip", gap) for kind, gap in slips if kind in _SLIPPING],
     )
 
 
@@ -94,4 +98,6 @@ def friction_for(motions: Sequence[Motion], axis: int) -> Friction | None:
     shortest = max(noise, longest / _SHORTEST)
     count = 1 + max(1, int(np.ceil(np.log(longest / shortest) / np.log(_SPACING))))
     lengths = np.geomspace(shortest, max(longest, _SPACING * shortest), count)
-    return Friction(tuple(lengths.tolist()), tuple(float(speed / share) for share in _SPEEDS))
+    lengths = np.append(shortest / _ABRUPT, lengths)
+    speeds, braking = speed / np.array(_SPEEDS), speed / acceleration / np.array(_BRAKING)
+    return Friction(tuple(lengths.tolist()), (1 / len(lengths),) * len(lengths), tuple(speeds.tolist()), tuple(braking.tolist()))

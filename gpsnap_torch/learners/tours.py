@@ -23,7 +23,7 @@ from gpsnap_torch.schedule.file import Setup
 from gpsnap_torch.schedule.learned import schedule_of
 from gpsnap_torch.schedule.schedule import Schedule
 
-_STOPS, _CANDIDATES = 8, 65
+_STOPS, _CANDIDATES, _SLOWER = 8, 65, 6
 _HEADROOM = (0.7, 0.85)  # of the force limit for feedforward: while friction is unknown, and afterwards
 _INSIDE = 1 - 1e-12  # so that rounding cannot carry a tour out of its range
 
@@ -54,7 +54,7 @@ class TourLearner:
         """The next tour, from `start` or near it. The `acquisition` picks its stops; with None they are random."""
         touring, limit = self._touring, self._definition.force_limit
         limits = touring.limits.copy()
-        for _ in range(12):
+        for _ in range(_SLOWER):
             position, legs = self._legs(results, start.cpu().numpy(), limits)
             here = start.new_tensor(position)
             if schedule is not None and acquisition is not None:
@@ -63,9 +63,9 @@ class TourLearner:
             tour = self._driven(plan_tour(legs, touring.timing, seed).to(start.device), here, schedule)
             if limit is None:
                 return tour
-            load = (tour.feedforward.abs().amax(0) / (_HEADROOM[bool(results)] * limit)).cpu().numpy()
+            load = np.quantile((tour.feedforward.abs() / limit).cpu().numpy(), 0.995, 0) / _HEADROOM[bool(results)]
             if load.max() <= 1:
-                return tour
+                return replace(tour, feedforward=tour.feedforward.clamp(-limit, limit))
             limits[:, :2] *= np.where(load > 1, 0.9 / load, 1)[:, None] ** [0.5, 1]
         raise InputError(
             f"even a slow tour needs more feedforward than the force_limit of {limit.tolist()} leaves room for; "

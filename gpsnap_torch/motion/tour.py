@@ -12,7 +12,7 @@ from gpsnap_torch.motion.reference import DERIVATIVES, Reference, plan_move
 _GENTLEST = np.array([0.3, 0.4, 0.4, 0.4])  # the least fractions of the four limits that a move is given
 _AT_THE_LIMITS = 0.3  # the share of moves that get the limits in full
 _RUN_IN = np.array([0.4, 0.25, 0.1, 0.05])  # of the limits
-_TRAVELLING = 0.65  # of a tour's time, at most, goes into covering its range
+_TRAVELLING = 0.6  # of a tour's time, at most, goes into covering its range
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +120,7 @@ def _sweep(leg: Leg, here: float, moves: int, rng: np.random.Generator) -> list[
     laps = max(1, round(moves * leg.distance / (2 * span)))
     corners = np.array([here, *[far, near] * laps, 0.0])
     travel = np.append(0, np.abs(np.diff(corners)).cumsum())
-    backs = moves // 4
+    backs = moves // 3
     marks = list(np.unique(travel))
     wanted = [stop for stop in leg.stops or [] if leg.low < stop < leg.high][: moves // 3]
     while len(marks) <= moves - backs:  # in the widest gap: at a wanted stop if one lies there
