@@ -9,21 +9,22 @@ from gpsnap_torch.inverse.equations import Equations
 from gpsnap_torch.inverse.forces import AxisForces, Cogging, Friction
 from gpsnap_torch.inverse.motion import Motion
 from gpsnap_torch.inverse.periods import new_wavenumbers, refined
-from gpsnap_torch.inverse.regression import Regression
+from gpsnap_torch.inverse.regression import POSITIVE, Regression
 from gpsnap_torch.inverse.surface import Features, Surface
 from gpsnap_torch.inverse.terms import Term, cogging_terms, friction_for, friction_terms, gain_terms
 from gpsnap_torch.motion import Basis
 
 # The orders over position for each kind of term: in the fit, and in the quick fits that choose the terms.
-_FRICTION = dict.fromkeys(["state", "rate", "speed", "hold", "brake", "drag"], range(1))
+_FRICTION = dict.fromkeys(["state", "rate", "creep", "speed", "hold", "brake", "drag"], range(1))
 _FRICTION |= {"size": range(1, 9), "timing": range(1, 4)}
-_SLIP = dict.fromkeys(["state slip", "rate slip", "speed slip"], range(1))
+_SLIP = dict.fromkeys(["state slip", "rate slip", "creep slip", "speed slip", "brake slip"], range(1))
 _COGGING = {"smooth": range(13), "wave": range(7), "delay": range(3), "ripple": range(3)}
 ORDERS = {"constant": range(1), "gain": range(11)} | _FRICTION | _SLIP | _COGGING
 _QUICK = dict.fromkeys(ORDERS, range(1)) | {"gain": range(5), "smooth": range(5), "wave": range(4)}
 _QUICK |= {"size": range(1, 4), "timing": range(0)}
 _ROUNDS, _QUICK_ROUNDS, _SEARCHES, _MOST_PERIODS = 14, 6, 5, 12
 _MATTERS = 1.5  # how many times friction must lower the residual's power
+_AT_REST = 0.02  # the least that a rest counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +64,14 @@ class AxisModel:
         self.columns = [k for k, column in enumerate(scope.basis.columns) if column.input == axis]
         parts = [Equations(motion, axis, rho, features) for motion, rho in zip(motions, places, strict=True)]
         self._signals: dict[tuple[Equations, object], list[Term]] = {}
-        friction, cogging = self._survey([parts[k] for k in _representative(places)], friction_for(motions, axis))
+        few = [parts[k] for k in _representative(places)]
+        friction, cogging = self._survey(few, friction_for(motions, axis))
         coulomb = "coulomb" in scope.basis.terms
         self.unlearned = ["cogging"] * bool(cogging and cogging.periods and not scope.cogging)
         self.unlearned += ["friction"] * bool(friction and not (scope.friction or coulomb))
+        weight = self._rest_weight(few, friction, cogging) if friction and (scope.friction or coulomb) else 1.0
         for part in parts:
-            part.set_sticking(bool(friction) and (scope.friction or coulomb))
+            part.weigh_rests(weight)
         self._friction, self._cogging = friction if scope.friction else None, cogging if scope.cogging else None
         self.fit = self._regress(parts, self._friction, self._cogging, ORDERS)
         self._builtin = self._fit_builtin(motions, places, axis)
@@ -83,7 +86,8 @@ class AxisModel:
     def stages(self) -> dict[str, np.ndarray]:
         """The columns of `fit` that each stage uses. Constant gains include a Coulomb force and an offset."""
         fit = self.fit
-        plain = np.isin(fit.kinds, ["constant", "gain", "smooth"]) | (fit.term == len(self.columns))
+        plain = np.isin(fit.kinds, ["constant", "gain", "smooth"])
+        plain[np.flatnonzero(fit.kinds == "creep")[:1]] = True
         constant = plain & (fit.feature == 0)
         friction = constant | np.isin(fit.kinds, [*_FRICTION, *_SLIP])
         stages = {"constant gains": constant, "with friction": friction}
@@ -95,7 +99,7 @@ class AxisModel:
         means = fit.table(fit.using(self.stages()["constant gains"] | np.isin(fit.kinds, [*_COGGING])))[:, 0]
         kinds, taken = fit.term_kinds, np.pad(self._builtin[:, 0], (0, len(means) - len(self._builtin)))
         means = means - taken
-        gains = {"coulomb": means[kinds == "state"].sum(), "offset": means[kinds == "smooth"].sum()}
+        gains = {"coulomb": means[np.isin(kinds, ["state", "creep"])].sum(), "offset": means[kinds == "smooth"].sum()}
         for k, mean in zip(self.columns, means[:count], strict=True):
             column = self._scope.basis.columns[k]
             name = column.term if column.axis == column.input and column.term != "preview" else column.name
@@ -105,7 +109,7 @@ class AxisModel:
     def _survey(self, parts: list[Equations], friction: Friction | None) -> tuple[Friction | None, Cogging | None]:
         """The friction and the cogging that `parts` show."""
         for part in parts:
-            part.set_sticking(friction is not None)
+            part.weigh_rests(_AT_REST if friction else 1.0)
         given = self._scope.periods and self._scope.periods[parts[0].axis]
         searching = self._variable is not None and given is None
         waves = [1 / period for period in given or ()]
@@ -119,11 +123,27 @@ class AxisModel:
                 cogging = Cogging(tuple(1 / wave for wave in waves))
                 break
             waves += new
-        without = fit.misfit(fit.using(~np.isin(fit.kinds, [*_FRICTION, *_SLIP])))
-        states = fit.weights[fit.term_kinds == "state", 0]
-        if friction is None or not states.any() or without < _MATTERS * fit.misfit(fit.posterior.mean):
+        others = ~np.isin(fit.kinds, [*_FRICTION, *_SLIP])
+        plain = fit.using(others | np.isin(fit.kinds, POSITIVE))  # few weights, so that they cannot fit much by chance
+        if friction is None or fit.misfit(fit.using(others)) <= _MATTERS * fit.misfit(plain):
             return None, cogging
-        return replace(friction, shares=tuple((states / states.sum()).tolist())), cogging
+        shares = fit.weights[fit.term_kinds == "state", 0]
+        shares[0] += fit.weights[fit.term_kinds == "creep", 0].sum() + 1e-300
+        return replace(friction, shares=tuple((shares / shares.sum()).tolist())), cogging
+
+    def _rest_weight(self, parts: list[Equations], friction: Friction, cogging: Cogging | None) -> float:
+        """How much the rests count: by how well the force in them can be explained, beside that in motion.
+
+        While friction holds an axis, any force within its grip does equally well. While the axis creeps, it does not.
+        """
+        for part in parts:
+            part.weigh_rests(1.0)
+        fit = self._regress(parts, friction, cogging, _QUICK)
+        powers = np.array(list(map(Equations.rest_and_motion, parts, fit.unexplained(fit.posterior.mean))))
+        ratio = np.median(powers[:, 1] / powers[:, 0].clip(1e-300))
+        import os
+        if os.environ.get("DBG"): print("ratio", parts[0].axis, round(ratio, 3), end="; ")
+        return float(np.clip(ratio**3, _AT_REST, 1))
 
     def _refined(self, waves: list[float], fit: Regression, cogging: Cogging | None) -> list[float]:
         if not waves:
@@ -143,7 +163,7 @@ class AxisModel:
             if friction and (part, friction) not in self._signals:
                 self._signals[part, friction], self._signals[part, "slip"] = friction_terms(part, friction)
             gains, waves = self._signals[part, None], cogging_terms(part, cogging) if cogging else []
-            if friction and part.mask is not part.usable:  # only a rest tells sign(v) from friction's states
+            if friction and part.motion.recording.force is not part.motion.recording.builtin:  # only a rest tells sign(v) from friction's states
                 coulomb = [self._scope.basis.columns[k].term == "coulomb" for k in self.columns]
                 gains = [replace(t, signal=0 * t.signal) if drop else t for t, drop in zip(gains, coulomb, strict=True)]
             states, slips = (self._signals[part, key] if friction else [] for key in (friction, "slip"))

@@ -9,9 +9,7 @@ from gpsnap_torch.inverse.motion import Motion
 from gpsnap_torch.inverse.surface import Features
 
 _STANDING = 5e-4  # of the top speed
-_AT_REST = 0.02  # m while friction holds the axis; any force within its grip would have done as well
 _EDGE = 0.1  # how long m takes to change, in periods of the cutoff
-_PLAN = True
 _SPREAD = 10  # rows to each side that the filter against aliasing reaches
 
 
@@ -26,6 +24,7 @@ class Equations:
         phi: the features at each row, `(features, rows)`.
         gain: W at even steps from 0 to half the rate of the rows.
         usable: m, but 1 at rest too.
+        moving: 1 where the axis follows a moving setpoint, and 0 at rest.
     """
 
     def __init__(self, motion: Motion, axis: int, places: np.ndarray, features: Features) -> None:
@@ -42,17 +41,17 @@ class Equations:
         usable = np.ones(len(places), bool) if recording.usable is None else recording.usable[:, axis].copy()
         usable[[0, -1]] = False
         self.usable = self._softened(ndimage.minimum_filter1d(usable, 4 * self._reach + 1), 1 / 3)
-        self.set_sticking(False)
+        velocity = motion.smooth[1, :, axis]
+        moving = np.abs(velocity) > _STANDING * np.abs(velocity).max()
+        if motion.intended is not None:
+            moving &= motion.intended[1, :, axis] * velocity > 0
+        self.moving = self._softened(moving, _EDGE)
+        self.weigh_rests(1.0)
 
-    def set_sticking(self, sticks: bool) -> None:
-        """Whether to count less the samples at which the axis stands, or moves against its setpoint."""
-        motion, self.mask = self.motion, self.usable
-        if sticks:
-            velocity = motion.smooth[1, :, self.axis]
-            moving = np.abs(velocity) > _STANDING * np.abs(velocity).max()
-            if motion.intended is not None and _PLAN:
-                moving &= motion.intended[1, :, self.axis] * velocity > 0
-            self.mask = self.usable * (_AT_REST + (1 - _AT_REST) * self._softened(moving, _EDGE))
+    def weigh_rests(self, weight: float) -> None:
+        """Set m for the rows at which the axis stands, or moves otherwise than its setpoint."""
+        motion = self.motion
+        self.mask = self.usable * (weight + (1 - weight) * self.moving)
         drifts = motion.recording.drifts
         shapes = np.empty((0, len(self.x))) if drifts is None else drifts[:: motion.block].T
         self._drifts = np.linalg.qr(self._filtered(shapes).T)[0]
@@ -65,6 +64,12 @@ class Equations:
     def pull(self, residual: np.ndarray) -> np.ndarray:
         """The transpose of `weigh`, for a `residual` `(rows,)` that came from it."""
         return fft.irfft(fft.rfft(residual, self._size) * self.gain.conj(), self._size)[: len(self.x)] * self.mask
+
+    def rest_and_motion(self, force: np.ndarray) -> np.ndarray:
+        """The mean power of the slow part of `force` `(rows,)` at rest, and in motion; `(2,)`."""
+        slow = ndimage.gaussian_filter1d(force * self.usable, self._reach / self.motion.block / 4)
+        slow -= np.average(slow, weights=self.usable * self.moving + 1e-300) * self.usable
+        return np.array([np.average(slow**2, weights=self.usable * w**2 + 1e-300) for w in (1 - self.moving, self.moving)])
 
     def white_equivalent(self, residual: np.ndarray) -> float:
         """The variance of the white noise that would disturb a fit as much as this correlated `residual` does."""

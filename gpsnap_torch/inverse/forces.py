@@ -43,9 +43,11 @@ class Friction:
 
     * each z, and then each rate Δz/T, which serves for the damping of the contact and for delay;
     * z̄ and its rate, through which the size and the timing of the friction vary with position;
-    * for each of the `speeds` w, z̄ (|v|/w) exp(−|v|/w): the curve over speed, such as Stribeck's;
+    * for each of the `speeds` w, tanh(4 v/w): friction without memory, which lets the axis creep;
+    * for each w, z̄ (|v|/w) exp(−|v|/w): the curve over speed, such as Stribeck's;
     * z̄ exp(−|v|/w) for the lowest w: what friction holds at rest, beyond the sliding force;
-    * for each of the `braking` times τ, sign(v) exp(v/(a τ)) while the axis slows down: how friction lags the speed;
+    * for each of the `braking` times τ, sign(v)/(1 + (v/(a τ))⁴) while the axis slows down: how friction lags
+      the speed;
     * |v|, for drag that differs with direction.
     """
 
@@ -57,8 +59,10 @@ class Friction:
     @property
     def kinds(self) -> list[str]:
         """Of each signal."""
-        states = ["state"] * len(self.lengths) + ["rate"] * len(self.lengths)
-        return [*states, "size", "timing", *["speed"] * len(self.speeds), "hold", *["brake"] * len(self.braking), "drag"]
+        lengths, speeds = len(self.lengths), len(self.speeds)
+        counts = {"state": lengths, "rate": lengths, "size": 1, "timing": 1, "creep": speeds, "speed": speeds}
+        counts |= {"hold": 1, "brake": len(self.braking), "drag": 1}
+        return [kind for kind, count in counts.items() for _ in range(count)]
 
     def signals(self, x: np.ndarray, velocity: np.ndarray, acceleration: np.ndarray, step: float) -> np.ndarray:
         """`(signals, samples)`, from three signals `(samples,)` that are sampled every `step` seconds."""
@@ -67,11 +71,11 @@ class Friction:
         z = slip_states(np.array(x, dtype=float), np.array(self.lengths))
         rates, shares = np.diff(z, prepend=0) / step, np.array(self.shares)
         mean, speeds = shares @ z, np.abs(velocity) / np.array(self.speeds)[:, None]
-        fading = mean * np.exp(-speeds)
+        creep, fading = np.sign(velocity) * np.tanh(4 * speeds), mean * np.exp(-speeds)
         slowing = velocity * acceleration < 0
         left = -velocity / np.where(slowing, acceleration, 1.0) * slowing  # the time in which this braking would stop
-        brakes = np.sign(velocity) * slowing * np.exp(-left / np.array(self.braking)[:, None])
-        return np.vstack([z, rates, mean, shares @ rates, speeds * fading, fading[0], brakes, np.abs(velocity)])
+        brakes = np.sign(velocity) * slowing / (1 + np.minimum(left / np.array(self.braking)[:, None], 1e6) ** 4)
+        return np.vstack([z, rates, mean, shares @ rates, creep, speeds * fading, fading[0], brakes, np.abs(velocity)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from gpsnap_torch.motion import Reference
 from gpsnap_torch.motion.reference import DERIVATIVES
 
 _CUTOFF = 2.0  # times the loop's bandwidth; above it a mass is all that is trusted of the inverse model
+_SPEED_NOISE = 2e-4
 _RATE = 12.0  # times the cutoff, for the rows of the regression
 
 
@@ -26,6 +27,7 @@ class Motion:
         cutoff: of L, `(axes,)`.
         intended: the setpoint to its snap, `(5, samples, axes)`; None if it is unknown.
         smooth: the same for the measured motion, without its noise.
+        velocity: smoothed no more than the noise needs, for friction.
         moved: the motion that `force` is to be explained by.
         impulse: of the filter W that weighs the residual force.
         block: the samples to one row.
@@ -47,6 +49,7 @@ class Motion:
         known = np.zeros((5, 1, 1)) if self.intended is None else self.intended
         slow = self._low_pass(known[0] - position)
         self.smooth = self.moved = known - derivatives(slow, step)
+        self.velocity = known[1] - _slope(known[0] - position, self.noise, np.abs(self.smooth[1]).max(0) * step) / step
         self._fast_error = known[0] - position - slow
         if recording.planned is not None:
             self.force = self.force + derivatives(self._fast_error, step)[2] @ np.atleast_2d(recording.mass).T
@@ -77,8 +80,7 @@ class Motion:
         """The setpoint, as if the recording's `builtin` force had caused it."""
         recording = self.recording
         assert self.intended is not None and recording.builtin is not None
-        drifts = None if recording.drifts is None else np.ones((len(self.force), 1))
-        return Motion(replace(recording, position=self.intended[0], force=recording.builtin, drifts=drifts))
+        return Motion(replace(recording, position=self.intended[0], force=recording.builtin, impulse=None, drifts=None))
 
     def _low_pass(self, x: np.ndarray) -> np.ndarray:
         return np.column_stack(
@@ -112,6 +114,13 @@ def bandwidth(impulse: np.ndarray) -> np.ndarray:
     size = max(4 * len(impulse), 4096)
     gain = np.abs(np.fft.rfft(impulse, size, axis=0))
     return np.maximum((gain >= gain.max(0) / 2).cumsum(0).argmax(0), 1) / size
+
+
+def _slope(x: np.ndarray, noise: np.ndarray, top: np.ndarray) -> np.ndarray:
+    """Of `x` `(samples, axes)` per sample, with a noise that is a small part of the `top` speed `(axes,)`."""
+    widths = ((0.38 * noise / (_SPEED_NOISE * top + 1e-300)) ** (2 / 3)).clip(1, len(x) / 100 + 1)
+    slopes = [scipy.ndimage.gaussian_filter1d(np.gradient(one), width) for one, width in zip(x.T, widths, strict=True)]
+    return np.column_stack(slopes)
 
 
 def _content(position: np.ndarray, noise: np.ndarray) -> np.ndarray:

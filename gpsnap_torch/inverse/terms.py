@@ -15,8 +15,8 @@ _SHORTEST = 2000.0  # the longest presliding over the shortest, unless noise hid
 _SPACING = 2.5
 _ABRUPT = 30.0  # one further length is this many times shorter still, for friction without presliding
 _SPEEDS = (256.0, 64.0, 16.0, 4.0)  # the top speed over each
-_BRAKING = (3.0, 7.5, 19.0)  # the time in which it stops from its top speed, over each
-_SLIPPING = ("state", "rate", "speed")
+_BRAKING = (2.5, 4.5, 8.0, 15.0, 27.0)  # the time in which it stops from its top speed, over each
+_SLIPPING = ("state", "rate", "creep", "speed")
 _NOISE = 3.0  # standard deviations
 
 
@@ -76,7 +76,8 @@ def friction_terms(part: Equations, friction: Friction) -> tuple[list[Term], lis
     motion, axis, step = part.motion, part.axis, part.motion.recording.step
     x, play = np.array(motion.recording.position[:, axis], dtype=float), _NOISE * motion.noise[axis]
     steady = x - play * slip_states(x, np.array([play]))[0] if play else x
-    measured = motion.thin(friction.signals(steady, *motion.smooth[1:3, :, axis], step))
+    velocity = motion.velocity[:, axis]
+    measured = motion.thin(friction.signals(steady, velocity, np.gradient(velocity) / step, step))
     if motion.intended is None:
         return [Term(kind, kind, signal) for kind, signal in zip(friction.kinds, measured, strict=True)], []
     intended = motion.thin(friction.signals(*motion.intended[:3, :, axis], step))
