@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from gpsnap_torch.simulation.comparison import compare
     from gpsnap_torch.simulation.machine import SimulatedMachine, run_campaign
     from gpsnap_torch.systems import Loop, StateSpace
+    from gpsnap_torch.tuning.learning import learn
+    from gpsnap_torch.tuning.result import Tuning
 
 __version__ = "1.0.0"
 __all__ = [
@@ -32,7 +34,9 @@ __all__ = [
     "StoreError",
     "SuspectTraceError",
     "Trial",
+    "Tuning",
     "compare",
+    "learn",
     "plan_move",
     "run_campaign",
 ]
@@ -45,6 +49,8 @@ _MODULES = {
     "schedule.schedule": ["Schedule"],
     "learning": ["ILCBF"],
     "motion": ["Basis", "Reference", "plan_move"],
+    "tuning.learning": ["learn"],
+    "tuning.result": ["Tuning"],
     "systems": ["Loop", "StateSpace"],
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 from gpsnap_torch.config import Config
 from gpsnap_torch.definition.systems import per_axis
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.inverse.axis import Scope
+from gpsnap_torch.inverse.design import Scope
 from gpsnap_torch.inverse.motion import bandwidth
 from gpsnap_torch.limits import MAX_TOUR_SAMPLES
 from gpsnap_torch.motion import Basis

@@ -69,7 +69,9 @@ class Equations:
         """The mean power of the slow part of `force` `(rows,)` at rest, and in motion; `(2,)`."""
         slow = ndimage.gaussian_filter1d(force * self.usable, self._reach / self.motion.block / 4)
         slow -= np.average(slow, weights=self.usable * self.moving + 1e-300) * self.usable
-        return np.array([np.average(slow**2, weights=self.usable * w**2 + 1e-300) for w in (1 - self.moving, self.moving)])
+        return np.array(
+            [np.average(slow**2, weights=self.usable * w**2 + 1e-300) for w in (1 - self.moving, self.moving)]
+        )
 
     def white_equivalent(self, residual: np.ndarray) -> float:
         """The variance of the white noise that would disturb a fit as much as this correlated `residual` does."""

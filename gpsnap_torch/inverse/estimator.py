@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.inverse.axis import ORDERS, AxisModel, Scope
+from gpsnap_torch.inverse.axis import AxisModel
+from gpsnap_torch.inverse.design import HIGHEST_ORDER, Scope
 from gpsnap_torch.inverse.equations import places_of
 from gpsnap_torch.inverse.forces import AxisForces
 from gpsnap_torch.inverse.motion import Motion
@@ -95,7 +96,7 @@ def estimate(recordings: Sequence[Recording], scope: Scope) -> Estimate:
 def _features(places: Sequence[np.ndarray], scope: Scope) -> Features:
     """Over the positions that were visited. A variable that was set to n values gets degrees below n."""
     ends = np.vstack([end for rho in places for end in (rho.min(0), rho.max(0))])
-    order = max(orders.stop for orders in ORDERS.values()) - 1
+    order = HIGHEST_ORDER
     most = [order if k in scope.along else len(np.unique(levels)) - 1 for k, levels in enumerate(ends.T)]
     varying = sum(highest > 0 for highest in most)
     bounds = np.column_stack([ends.min(0), ends.max(0)])

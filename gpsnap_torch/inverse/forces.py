@@ -92,11 +92,13 @@ class AxisForces:
     cogging: Cogging | None
     coefficients: Surface
 
-    def friction_force(self, path: np.ndarray, x: np.ndarray, velocity: np.ndarray, step: float) -> np.ndarray:
+    def friction_force(
+        self, path: np.ndarray, x: np.ndarray, velocity: np.ndarray, step: float, acceleration: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """`(samples,)` along `path` `(samples, d)`, while the axis follows `x` `(samples,)` from any origin."""
         if self.friction is None:
             return np.zeros(len(path))
-        signals = self.friction.signals(x, velocity, np.gradient(velocity) / step, step)
+        signals = self.friction.signals(x, velocity, np.broadcast_to(acceleration, x.shape), step)
         return np.einsum("tk,kt->t", self.coefficients(path, slice(len(signals))), signals)
 
     def cogging_force(

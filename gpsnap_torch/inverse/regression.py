@@ -11,7 +11,7 @@ from gpsnap_torch.inverse.terms import Term
 
 _VARIATION = 1e-2  # the prior variance of a coefficient's variation, over that of its mean, to start with
 _DECAY = 0.5  # and how that falls with each order
-POSITIVE = ("state", "rate", "creep", "state slip", "rate slip", "creep slip")  # friction never gives energy
+_POSITIVE = ("state", "rate", "creep", "state slip", "rate slip", "creep slip")  # friction never gives energy
 _FOLDS, _PIECES = 4, 24
 _ROUNDING = 1e-14  # of a force's power; no residual is taken to be less
 
@@ -97,7 +97,7 @@ class Regression:
         start = np.maximum(power[-1], 1e-100) / np.where(largest > 0, largest, 1e100)[group]
         varies = order > 0
         families = [(2 * group + varies, 0.0), (group * (order.max() + 1) + order, 1.0), (2 * self.term + varies, 1.0)]
-        return Prior(start * np.where(varies, _VARIATION * _DECAY**order, 1), families, np.isin(self.kinds, POSITIVE))
+        return Prior(start * np.where(varies, _VARIATION * _DECAY**order, 1), families, np.isin(self.kinds, _POSITIVE))
 
     def unexplained(self, weights: np.ndarray) -> list[np.ndarray]:
         """u − Σ θₖ sₖ of each part, `(rows,)`, for `weights` `(columns,)`."""

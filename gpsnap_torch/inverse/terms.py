@@ -16,7 +16,7 @@ _SPACING = 2.5
 _ABRUPT = 30.0  # one further length is this many times shorter still, for friction without presliding
 _SPEEDS = (256.0, 64.0, 16.0, 4.0)  # the top speed over each
 _BRAKING = (2.5, 4.5, 8.0, 15.0, 27.0)  # the time in which it stops from its top speed, over each
-_SLIPPING = ("state", "rate", "creep", "speed")
+SLIPPING = ("state", "rate", "creep", "speed", "brake")
 _NOISE = 3.0  # standard deviations
 
 
@@ -84,7 +84,7 @@ def friction_terms(part: Equations, friction: Friction) -> tuple[list[Term], lis
     slips = zip(friction.kinds, measured - intended, strict=True)
     return (
         [Term(kind, kind, signal) for kind, signal in zip(friction.kinds, intended, strict=True)],
-        [Term(f"{kind} slip", f"{kind} slip", gap) for kind, gap in slips if kind in _SLIPPING],
+        [Term(f"{kind} slip", f"{kind} slip", gap) for kind, gap in slips if kind in SLIPPING],
     )
 
 
@@ -101,4 +101,6 @@ def friction_for(motions: Sequence[Motion], axis: int) -> Friction | None:
     lengths = np.geomspace(shortest, max(longest, _SPACING * shortest), count)
     lengths = np.append(shortest / _ABRUPT, lengths)
     speeds, braking = speed / np.array(_SPEEDS), speed / acceleration / np.array(_BRAKING)
-    return Friction(tuple(lengths.tolist()), (1 / len(lengths),) * len(lengths), tuple(speeds.tolist()), tuple(braking.tolist()))
+    return Friction(
+        tuple(lengths.tolist()), (1 / len(lengths),) * len(lengths), tuple(speeds.tolist()), tuple(braking.tolist())
+    )

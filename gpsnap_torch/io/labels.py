@@ -10,7 +10,7 @@ from gpsnap_torch.schedule.schedule import Schedule
 
 def units_of(schedule: Schedule, given: Units | None = None) -> Units:
     """The `given` ones, or those that were saved with it, or else what its names tell. Its force keeps its own."""
-    if forecast := schedule._setup.forecast:
+    if forecast := schedule.forecast:
         logged = zip(forecast.units.axes, forecast.force_units, strict=False)
         return replace(given or forecast.units, forces={axis: unit for axis, unit in logged if unit})
     if given:

@@ -78,6 +78,8 @@ class TourLearner:
         measured = np.array([result.error[result.run_in :].square().mean(0).sqrt().tolist() for result in results])
         warnings, covered = list(found.warnings), self._covered(results)
         familiar = len(results) > 1 and np.allclose(self._covered(results[:-1]), covered)
+        if familiar:
+            found = _no_better_than(found, measured[-1] * np.minimum(measured[-1] / measured[-2].clip(1e-300), 1))
         if familiar and (measured[-1] > 1.5 * np.array(found.stages["constant gains"])).any():
             warnings.append(
                 "The last tour, which ran with the schedule, measured worse than constant gains are predicted to do. "
@@ -173,3 +175,16 @@ class TourLearner:
         return Tour(
             start, theta, move, basis.apply(move, theta) - setpoint_force(self._definition.config.controller, move)
         )
+
+
+def _no_better_than(found: Assessment, least: np.ndarray) -> Assessment:
+    """With what the fit cannot see, such as the error that friction freezes at a stop, added to every stage.
+
+    Args:
+        least: the RMS error `(axes,)` if the next tour gains as much as the last did.
+    """
+    predicted = np.array(found.stages["with scheduling"])
+    unseen = np.sqrt((least**2 - predicted**2).clip(0))
+    stages = {name: np.hypot(errors, unseen).tolist() for name, errors in found.stages.items()}
+    scale = np.hypot(predicted, unseen) / predicted.clip(1e-300)
+    return replace(found, stages=stages, traces=[(error * scale, setpoint) for error, setpoint in found.traces])

@@ -67,7 +67,7 @@ class Drive:
                 signal.detach().cpu().double().numpy()
                 for signal in (path, move.position[:, k], move.velocity[:, k], move.acceleration[:, k])
             )
-            beside = axis.friction_force(rho, x, v, move.sample_time) + axis.cogging_force(rho, v, a)
+            beside = axis.friction_force(rho, x, v, move.sample_time, a) + axis.cogging_force(rho, v, a)
             force[:, k] += force.new_tensor(beside)
         return self.clip(force)
 

@@ -37,12 +37,13 @@ class Schedule:
         positions: where it was trained, `(points, d)`.
         values: the parameters there, `(points, parameters)`.
         bounds: the range of each variable, `(d, 2)`.
+        forecast: what to expect of it on its machine, if that was saved with it.
     """
 
     def __init__(self, data: Observations, setup: Setup, state: Any = None) -> None:
         self.names, self.variables, self.bounds = setup.names, setup.variables, setup.bounds
         self.positions, self.values = data.positions, data.values
-        self._setup = setup
+        self._setup, self.forecast = setup, setup.forecast
         self._form = Box(setup.bounds), setup.kernel, setup.mean == "zero", held_parameters(setup.constant, setup.names)
         self._fit = regress(data, *self._form) if state is None else Regression(data, *self._form, state)
 
@@ -240,7 +241,7 @@ class Schedule:
 
 def content_of(schedule: Schedule) -> dict[str, Any]:
     """What `save` writes, and `file.from_json` restores."""
-    return file.to_json(schedule._fit.data, schedule._setup, schedule.state())
+    return file.to_json(schedule._fit.data, replace(schedule._setup, forecast=schedule.forecast), schedule.state())
 
 
 def held_parameters(constant: Sequence[str], names: Sequence[str]) -> list[int]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpsnap_torch.inverse.axis import Scope
+from gpsnap_torch.inverse.design import Scope
 from gpsnap_torch.inverse.estimator import Estimate, estimate
 from gpsnap_torch.inverse.recording import Recording
 from gpsnap_torch.logs.channels.log import Array

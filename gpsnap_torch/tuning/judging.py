@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import oaconvolve
 
-from gpsnap_torch.inverse.axis import Scope
+from gpsnap_torch.inverse.design import Scope
 from gpsnap_torch.inverse.estimator import Estimate, estimate
 from gpsnap_torch.inverse.motion import Motion
 from gpsnap_torch.inverse.recording import Recording

@@ -1,0 +1,87 @@
+"""Which terms an axis's model has, and how freely each varies with position."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from gpsnap_torch.inverse.equations import Equations
+from gpsnap_torch.inverse.forces import Cogging, Friction
+from gpsnap_torch.inverse.regression import Regression
+from gpsnap_torch.inverse.surface import Features
+from gpsnap_torch.inverse.terms import SLIPPING, Term, cogging_terms, friction_terms, gain_terms
+from gpsnap_torch.motion import Basis
+
+SLIP = tuple(f"{kind} slip" for kind in SLIPPING)
+FRICTION = ("state", "rate", "size", "timing", "creep", "speed", "hold", "brake", "drag", *SLIP)
+COGGING = ("smooth", "wave", "delay", "ripple")
+# The orders of the features that each kind of term is multiplied by: in the fit, and in the survey's quick ones.
+HIGHEST_ORDER = 12
+_CONSTANT = dict.fromkeys(["constant", *FRICTION, *COGGING], range(1))
+_ORDERS = _CONSTANT | {"gain": range(11), "size": range(1, 9), "timing": range(1, 4)}
+_ORDERS |= {"smooth": range(HIGHEST_ORDER + 1), "wave": range(7), "delay": range(3), "ripple": range(3)}
+_QUICK = _CONSTANT | {"gain": range(5), "size": range(1, 4), "timing": range(0), "smooth": range(5), "wave": range(4)}
+_ROUNDS, _QUICK_ROUNDS = 14, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """What to learn.
+
+    Attributes:
+        along: for each axis, the index of the scheduling variable that it travels along, or None.
+        periods: of the cogging, for each axis; None to find them.
+        held: the indices of the basis's parameters that do not vary with position.
+    """
+
+    basis: Basis
+    along: tuple[int | None, ...]
+    cogging: bool = True
+    friction: bool = True
+    periods: Sequence[Sequence[float] | None] | None = None
+    held: Sequence[int] = ()
+
+
+class Design:
+    """Builds the regressions of one axis, and keeps the signals that they share.
+
+    Attributes:
+        variable: the index of the scheduling variable that the axis travels along, or None.
+        periods: of its cogging, if they were given.
+        columns: the indices of the basis's parameters that drive it.
+    """
+
+    def __init__(self, scope: Scope, features: Features, axis: int) -> None:
+        self.scope, self.features, self.variable = scope, features, scope.along[axis]
+        self.periods = scope.periods[axis] if scope.periods else None
+        self.columns = [k for k, column in enumerate(scope.basis.columns) if column.input == axis]
+        self._gains: dict[Equations, list[Term]] = {}
+        self._friction: dict[tuple[Equations, Friction], tuple[list[Term], list[Term]]] = {}
+
+    def regress(
+        self,
+        parts: Sequence[Equations],
+        friction: Friction | None,
+        cogging: Cogging | None,
+        *,
+        quick: bool = False,
+        exact: bool = False,
+    ) -> Regression:
+        """Of the basis's terms, then friction's, cogging's and the slip terms.
+
+        Args:
+            exact: the force is known at rest too. Otherwise nothing tells "coulomb" from friction, which replaces it.
+        """
+        replaced = [
+            bool(friction) and not exact and self.scope.basis.columns[k].term == "coulomb" for k in self.columns
+        ]
+        terms = []
+        for part in parts:
+            if part not in self._gains:
+                self._gains[part] = gain_terms(part, self.scope.basis, self.scope.held)
+            if friction and (part, friction) not in self._friction:
+                self._friction[part, friction] = friction_terms(part, friction)
+            pairs = zip(self._gains[part], replaced, strict=True)
+            gains = [replace(term, signal=0 * term.signal) if drop else term for term, drop in pairs]
+            own, slips = self._friction[part, friction] if friction else ([], [])
+            terms.append([*gains, *own, *(cogging_terms(part, cogging) if cogging else []), *slips])
+        orders, rounds = (_QUICK, _QUICK_ROUNDS) if quick else (_ORDERS, _ROUNDS)
+        return Regression(parts, terms, self.features, orders, rounds)

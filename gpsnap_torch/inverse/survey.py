@@ -1,0 +1,73 @@
+"""Quick fits to a few recordings, which show whether an axis has cogging and friction, and of what kind."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gpsnap_torch.inverse.design import FRICTION, SLIP, Design
+from gpsnap_torch.inverse.equations import Equations
+from gpsnap_torch.inverse.forces import AxisForces, Cogging, Friction
+from gpsnap_torch.inverse.periods import new_wavenumbers, refined
+from gpsnap_torch.inverse.regression import Regression
+from gpsnap_torch.inverse.surface import Surface
+
+_SEARCHES, _MOST_PERIODS = 5, 12
+_MATTERS = 1.3  # how many times a plain Coulomb force must lower the residual's power
+_LAGS = 0.4  # of the sliding force; a smaller change while braking is left out, as fitting it does more harm than good
+_AT_REST = 0.02  # the least that a rest counts
+
+
+def survey(
+    design: Design, parts: Sequence[Equations], friction: Friction | None
+) -> tuple[Friction | None, Cogging | None, float]:
+    """The part of `friction` that the axis shows, its cogging, and the weight that the rests should have.
+
+    While friction holds an axis, any force within its grip does equally well, so rests say little. While the axis
+    creeps they say much. The weight follows from how well the force at rest is explained, beside that in motion.
+    """
+    for part in parts:
+        part.weigh_rests(_AT_REST if friction else 1.0)
+    cogging, fit = _cogging(design, parts, friction)
+    if friction is None or not _shows_friction(fit):
+        return None, cogging, 1.0
+    for part in parts:
+        part.weigh_rests(1.0)
+    with_rests = design.regress(parts, friction, cogging, quick=True)
+    powers = np.array(list(map(Equations.rest_and_motion, parts, with_rests.unexplained(with_rests.posterior.mean))))
+    weight = np.clip(np.median(powers[:, 1] / powers[:, 0].clip(1e-300)) ** 3, _AT_REST, 1)
+
+    shares = fit.weights[fit.term_kinds == "state", 0]
+    shares[0] += fit.weights[fit.term_kinds == "creep", 0].sum() + 1e-300
+    lags = abs(fit.weights[fit.term_kinds == "brake", 0].sum()) > _LAGS * shares.sum()
+    found = replace(friction, shares=tuple((shares / shares.sum()).tolist()), braking=friction.braking * bool(lags))
+    return found, cogging, float(weight)
+
+
+def _shows_friction(fit: Regression) -> bool:
+    """Judged by three weights, which cannot fit much by chance."""
+    without, states = ~np.isin(fit.kinds, FRICTION), np.flatnonzero(fit.kinds == "state")
+    plain = without.copy()
+    plain[[np.argmax(fit.kinds == "creep"), states[0], states[len(states) // 2]]] = True
+    return fit.misfit(fit.using(without)) > _MATTERS * fit.misfit(fit.using(plain))
+
+
+def _cogging(
+    design: Design, parts: Sequence[Equations], friction: Friction | None
+) -> tuple[Cogging | None, Regression]:
+    """Fits the waves found so far and looks for more in what they leave, until there are none."""
+    if design.variable is None or design.periods is not None:
+        given = None if design.variable is None else Cogging(tuple(design.periods or ()))
+        return given, design.regress(parts, friction, given, quick=True)
+    path = np.tile(design.features.bounds.mean(-1), (65, 1))
+    path[:, design.variable] = x = np.linspace(*design.features.bounds[design.variable], len(path))
+    waves: list[float] = []
+    for remaining in reversed(range(_SEARCHES)):
+        cogging = Cogging(tuple(1 / wave for wave in waves))
+        fit = design.regress(parts, friction, cogging, quick=True)
+        surface = Surface(design.features, fit.weights[~np.isin(fit.term_kinds, SLIP)].T)
+        waves = refined(waves, x, AxisForces(design.variable, None, cogging, surface).waves(path))
+        if not (remaining and (new := new_wavenumbers(parts, fit.residuals, waves)[: _MOST_PERIODS - len(waves)])):
+            break
+        waves += new
+    return Cogging(tuple(1 / wave for wave in waves)), fit
