@@ -141,7 +141,7 @@ class Definition:
     @cached_property
     def touring(self) -> Touring | None:
         """None if each trial is `reference`; otherwise that is only a typical move."""
-        return touring(self.config, self.loop, self.basis)
+        return touring(self.config, self.loop, self.basis, self.reference)
 
     @cached_property
     def gauge(self) -> Gauge:

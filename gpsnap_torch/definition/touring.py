@@ -1,17 +1,19 @@
 """What a campaign of tours may do, and what it knows beforehand."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpsnap_torch.config import Config
+from gpsnap_torch.definition.controller import setpoint_force
 from gpsnap_torch.definition.systems import per_axis
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.inverse.design import Scope
 from gpsnap_torch.inverse.motion import bandwidth
 from gpsnap_torch.limits import MAX_TOUR_SAMPLES
-from gpsnap_torch.motion import Basis
+from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import LEARNED_FORCES
 from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.motion.tour import Timing, run_in
@@ -32,6 +34,7 @@ class Touring:
         run_in: the samples at the start of a tour that are neither fitted nor scored.
         impulse: each axis's nominal SG, `(samples, axes)`.
         mass, damping: of the nominal model, `(axes, axes)`.
+        integrates: whether an axis's controller has an integrator, `(axes,)`.
     """
 
     scope: Scope
@@ -42,9 +45,10 @@ class Touring:
     impulse: np.ndarray
     mass: np.ndarray
     damping: np.ndarray
+    integrates: np.ndarray
 
 
-def touring(config: Config, loop: Loop, basis: Basis) -> Touring | None:
+def touring(config: Config, loop: Loop, basis: Basis, move: Reference) -> Touring | None:
     """None if each trial is a single move: no axis travels, and the basis has no friction with memory."""
     table, learning, axes, step = config.reference, config.learning, len(basis.axes), config.sample_time
     cogging, friction = (name in learning.basis and name not in basis.terms for name in LEARNED_FORCES)
@@ -91,8 +95,25 @@ def touring(config: Config, loop: Loop, basis: Basis) -> Touring | None:
     along = tuple(list(config.positions).index(name) if name else None for name in names)
     held = held_parameters(config.gp.constant, basis.names)
     scope = Scope(basis, along, cogging, friction, _periods(learning.periods, along), held)
+    _require_no_lag(config, move, scope, basis.axes)
     mass, damping, _ = (matrix.cpu().numpy() for matrix in rigid_body(loop.plant, hertz))
-    return Touring(scope, distances, most, timing, first, impulse, mass, np.diag(damping.diagonal().clip(0)))
+    slower, slow = (
+        loop.controller.frequency_response([1e-5 * hertz, 1e-3 * hertz]).diagonal(0, -1, -2).abs().cpu().numpy()
+    )
+    viscous = np.diag(damping.diagonal().clip(0))
+    return Touring(scope, distances, most, timing, first, impulse, mass, viscous, slower > 10 * slow)
+
+
+def _require_no_lag(config: Config, move: Reference, scope: Scope, axes: Sequence[str]) -> None:
+    """A velocity integrator without velocity feedforward acts as a spring to the start, which only cogging can cancel."""
+    force = setpoint_force(config.controller, move)
+    springy = (force[-1] - force[0]).abs() > 0.3 * (force - force[0]).abs().amax(0)
+    for axis, variable, spring in zip(axes, scope.along, springy.tolist(), strict=True):
+        if spring and not (scope.cogging and variable is not None):
+            raise InputError(
+                f"the controller of axis {axis!r} pulls in proportion to the travel, as a cascade does without its own "
+                "velocity feedforward. Turn that on in the drive, and set velocity_feedforward = 1."
+            )
 
 
 def _periods(given: list[float] | list[list[float]] | None, along: tuple[int | None, ...]) -> list[list[float]] | None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpsnap_torch.inverse.design import COGGING, FRICTION, SLIP, Design, Scope
+from gpsnap_torch.inverse.design import COGGING, FRICTION, FULL, LINEAR, SLIP, Design, Scope
 from gpsnap_torch.inverse.equations import Equations
 from gpsnap_torch.inverse.forces import AxisForces, Cogging
 from gpsnap_torch.inverse.motion import Motion
@@ -12,6 +12,8 @@ from gpsnap_torch.inverse.surface import Features, Surface
 from gpsnap_torch.inverse.survey import survey
 from gpsnap_torch.inverse.terms import friction_for
 
+_SLIDING = ("state", "creep")  # the kinds of term that add up to the Coulomb force
+_EXACT = 1e-5  # of the power
 _FAINTEST = 0.01  # of the strongest wave
 
 
@@ -42,7 +44,7 @@ class AxisModel:
         for part in parts:
             part.weigh_rests(rests if scope.friction or coulomb else 1.0)
         self._friction, self._cogging = friction if scope.friction else None, cogging if scope.cogging else None
-        self.fit = design.regress(parts, self._friction, self._cogging)
+        self.fit = design.regress(parts, self._friction, self._cogging, FULL)
         self._builtin = self._fit_builtin(motions, places, axis)
         self.weights = (self.fit.weights - self._builtin)[~np.isin(self.fit.term_kinds, SLIP)]
 
@@ -77,10 +79,10 @@ class AxisModel:
         fit, columns = self.fit, [self._design.scope.basis.columns[k] for k in self.columns]
         crossing = np.isin(fit.term, [k for k, column in enumerate(columns) if column.axis != column.input])
         kept = (
-            self.stages()["constant gains"] | np.isin(fit.kinds, COGGING) | crossing
+            self.stages()["constant gains"] | np.isin(fit.kinds, [*COGGING, *_SLIDING]) | crossing
         )  # lest those bias the axis's own
         means, kinds = (fit.table(fit.using(kept)) - self._builtin)[:, 0], fit.term_kinds
-        gains = {"coulomb": means[np.isin(kinds, ["state", "creep"])].sum(), "offset": means[kinds == "smooth"].sum()}
+        gains = {"coulomb": means[np.isin(kinds, _SLIDING)].sum(), "offset": means[kinds == "smooth"].sum()}
         for column, mean in zip(columns, means[: len(columns)], strict=True):
             name = column.term if column.axis == column.input and column.term != "preview" else column.name
             gains[name] = gains.get(name, 0.0) + mean
@@ -94,7 +96,11 @@ class AxisModel:
             return np.zeros_like(self.fit.weights)
         chosen = [having[k] for k in _representative([places[k] for k in having])]
         parts = [Equations(motions[k].of_builtin(), axis, places[k], self._design.features) for k in chosen]
-        return self._design.regress(parts, self._friction, self._cogging, exact=True).weights[: len(self.fit.weights)]
+        for orders in (LINEAR, FULL):  # a cascade's gains can be a thousand times the rest, so they get no freedom
+            fit = self._design.regress(parts, self._friction, self._cogging, orders, exact=True)
+            if fit.misfit(fit.posterior.mean) < _EXACT * fit.misfit(0 * fit.posterior.mean):
+                break
+        return fit.weights[: len(self.fit.weights)]
 
 
 def _representative(places: Sequence[np.ndarray]) -> list[int]:

@@ -1,6 +1,6 @@
 """Which terms an axis's model has, and how freely each varies with position."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from gpsnap_torch.inverse.equations import Equations
@@ -13,12 +13,14 @@ from gpsnap_torch.motion import Basis
 SLIP = tuple(f"{kind} slip" for kind in SLIPPING)
 FRICTION = ("state", "rate", "size", "timing", "creep", "speed", "hold", "brake", "drag", *SLIP)
 COGGING = ("smooth", "wave", "delay", "ripple")
-# The orders of the features that each kind of term is multiplied by: in the fit, and in the survey's quick ones.
+# The orders of the features that each kind of term is multiplied by: in the fit, in the survey's quick
+# ones, and for a drive's own gains.
 HIGHEST_ORDER = 12
 _CONSTANT = dict.fromkeys(["constant", *FRICTION, *COGGING], range(1))
-_ORDERS = _CONSTANT | {"gain": range(11), "size": range(1, 9), "timing": range(1, 4)}
-_ORDERS |= {"smooth": range(HIGHEST_ORDER + 1), "wave": range(7), "delay": range(3), "ripple": range(3)}
-_QUICK = _CONSTANT | {"gain": range(5), "size": range(1, 4), "timing": range(0), "smooth": range(5), "wave": range(4)}
+FULL = _CONSTANT | {"gain": range(11), "size": range(1, 9), "timing": range(1, 4)}
+FULL |= {"smooth": range(HIGHEST_ORDER + 1), "wave": range(7), "delay": range(3), "ripple": range(3)}
+QUICK = _CONSTANT | {"gain": range(5), "size": range(1, 4), "timing": range(0), "smooth": range(5), "wave": range(4)}
+LINEAR = _CONSTANT | {"gain": range(1), "size": range(0), "timing": range(0), "smooth": range(2)}
 _ROUNDS, _QUICK_ROUNDS = 14, 6
 
 
@@ -61,8 +63,8 @@ class Design:
         parts: Sequence[Equations],
         friction: Friction | None,
         cogging: Cogging | None,
+        orders: Mapping[str, range],
         *,
-        quick: bool = False,
         exact: bool = False,
     ) -> Regression:
         """Of the basis's terms, then friction's, cogging's and the slip terms.
@@ -83,5 +85,4 @@ class Design:
             gains = [replace(term, signal=0 * term.signal) if drop else term for term, drop in pairs]
             own, slips = self._friction[part, friction] if friction else ([], [])
             terms.append([*gains, *own, *(cogging_terms(part, cogging) if cogging else []), *slips])
-        orders, rounds = (_QUICK, _QUICK_ROUNDS) if quick else (_ORDERS, _ROUNDS)
-        return Regression(parts, terms, self.features, orders, rounds)
+        return Regression(parts, terms, self.features, orders, _ROUNDS if orders is FULL else _QUICK_ROUNDS)

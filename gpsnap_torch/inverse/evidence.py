@@ -48,7 +48,8 @@ def maximize_evidence(
         grams: [X y]ᵀ [X y] of each recording, `(recordings, columns + 1, columns + 1)`.
         noise_of: the variance `(recordings,)` of the white noise that equals the residual of some weights.
     """
-    variance, noise = prior.start, 1e-2 * noise_of(np.zeros_like(prior.start))
+    # Noise starts low. From above, a large slow force would pass for correlated noise, and stay so.
+    variance, noise = prior.start, 1e-8 * noise_of(np.zeros_like(prior.start))
     factors = [np.ones(index.max() + 1) for index, _ in prior.families]
     for count in range(rounds):
         gram = np.tensordot(1 / noise, grams, 1)

@@ -80,7 +80,10 @@ class Motion:
         """The setpoint, as if the recording's `builtin` force had caused it."""
         recording = self.recording
         assert self.intended is not None and recording.builtin is not None
-        return Motion(replace(recording, position=self.intended[0], force=recording.builtin, impulse=None, drifts=None))
+        level = None if recording.drifts is None else np.ones((len(self.force), 1))  # an integrator takes any constant
+        return Motion(
+            replace(recording, position=self.intended[0], force=recording.builtin, impulse=None, drifts=level)
+        )
 
     def _low_pass(self, x: np.ndarray) -> np.ndarray:
         return np.column_stack(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpsnap_torch.inverse.design import FRICTION, SLIP, Design
+from gpsnap_torch.inverse.design import FRICTION, QUICK, SLIP, Design
 from gpsnap_torch.inverse.equations import Equations
 from gpsnap_torch.inverse.forces import AxisForces, Cogging, Friction
 from gpsnap_torch.inverse.periods import new_wavenumbers, refined
@@ -33,13 +33,13 @@ def survey(
         return None, cogging, 1.0
     for part in parts:
         part.weigh_rests(1.0)
-    with_rests = design.regress(parts, friction, cogging, quick=True)
+    with_rests = design.regress(parts, friction, cogging, QUICK)
     powers = np.array(list(map(Equations.rest_and_motion, parts, with_rests.unexplained(with_rests.posterior.mean))))
     weight = np.clip(np.median(powers[:, 1] / powers[:, 0].clip(1e-300)) ** 3, _AT_REST, 1)
 
     shares = fit.weights[fit.term_kinds == "state", 0]
     shares[0] += fit.weights[fit.term_kinds == "creep", 0].sum() + 1e-300
-    lags = abs(fit.weights[fit.term_kinds == "brake", 0].sum()) > _LAGS * shares.sum()
+    lags = max(abs(one.weights[fit.term_kinds == "brake", 0].sum()) for one in (fit, with_rests)) > _LAGS * shares.sum()
     found = replace(friction, shares=tuple((shares / shares.sum()).tolist()), braking=friction.braking * bool(lags))
     return found, cogging, float(weight)
 
@@ -58,13 +58,13 @@ def _cogging(
     """Fits the waves found so far and looks for more in what they leave, until there are none."""
     if design.variable is None or design.periods is not None:
         given = None if design.variable is None else Cogging(tuple(design.periods or ()))
-        return given, design.regress(parts, friction, given, quick=True)
+        return given, design.regress(parts, friction, given, QUICK)
     path = np.tile(design.features.bounds.mean(-1), (65, 1))
     path[:, design.variable] = x = np.linspace(*design.features.bounds[design.variable], len(path))
     waves: list[float] = []
     for remaining in reversed(range(_SEARCHES)):
         cogging = Cogging(tuple(1 / wave for wave in waves))
-        fit = design.regress(parts, friction, cogging, quick=True)
+        fit = design.regress(parts, friction, cogging, QUICK)
         surface = Surface(design.features, fit.weights[~np.isin(fit.term_kinds, SLIP)].T)
         waves = refined(waves, x, AxisForces(design.variable, None, cogging, surface).waves(path))
         if not (remaining and (new := new_wavenumbers(parts, fit.residuals, waves)[: _MOST_PERIODS - len(waves)])):

@@ -169,6 +169,8 @@ class TourLearner:
         """With the schedule's force, or at first that of the nominal mass and damping."""
         if schedule is not None:
             force = schedule.feedforward_along(path_of(move, start, self._touring.scope.along), move)
+            # At rest an integrator already holds what the axis needs, and would take the same again as a blow.
+            force = force - force[0] * force.new_tensor(self._touring.integrates)
             return Tour(start, schedule.predict_mean(start), move, force)
         basis, nominal = self._definition.basis, {"acceleration": self._touring.mass, "velocity": self._touring.damping}
         theta = start.new_tensor([nominal[c.term][c.input, c.axis] if c.term in nominal else 0 for c in basis.columns])
