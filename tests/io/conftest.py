@@ -40,8 +40,8 @@ def two_axes():
     )
     features, forces = Features.up_to(bounds, [4, 1], 4), []
     for variable, friction, cogging in [
-        (0, Friction((2e-7, 4e-6, 5e-4), (2e-3, 0.05)), Cogging((0.024, 0.0071))),
-        (None, Friction((1e-6,), (0.01,)), None),
+        (0, Friction((2e-7, 4e-6, 5e-4), (0.2, 0.5, 0.3), (2e-3, 0.05), (0.002, 0.01)), Cogging((0.024, 0.0071))),
+        (None, Friction((1e-6,), (1.0,), (0.01,), ()), None),
     ]:
         kinds = [kind for part in (friction, cogging) if part for kind in part.kinds]
         weights = rng.normal(size=(len(features.degrees), len(kinds))) * np.where(

@@ -99,24 +99,39 @@ class Statements:
         number, one = say.number, say.number(1)
         slips = [say("slip", self.slips + j) for j in range(len(friction.lengths))]
         z, rates = ([f"{name}{k}_{j}" for j in range(len(slips))] for name in ("z", "dz"))
-        u, way, speed = [f"u{k}_{i}" for i in range(len(friction.speeds))], f"way{k}", f"speed{k}"
+        u, q = [f"u{k}_{i}" for i in range(len(friction.speeds))], [f"q{k}_{i}" for i in range(len(friction.braking))]
+        mean, way, speed, braking = (f"{name}{k}" for name in ("mean", "way", "speed", "braking"))
         self.slips += len(slips)
         for slip, state, rate, length in zip(slips, z, rates, friction.lengths, strict=True):
             yield self._let(state, say("clip", f"{slip} + moved[{k}] * {number(size / length)}", one))
             yield self._let(rate, f"({state} - {slip}) * {say('frequency')}")
             yield say("set", slip, state)
+        yield self._let(mean, self._weighted(friction.shares, z))
         yield self._let(way, say("sign", say("velocity", k)))
         yield self._let(speed, f"{way} * {say('velocity', k)} * {number(size)}")
         for name, scale in zip(u, friction.speeds, strict=True):
             yield self._let(name, f"{speed} * {number(1 / scale)}")
+            yield self._let(f"e{name}", say("decay", f"{number(8)} * {name}"))  # tanh(4u) = (1 − e)/(1 + e)
+        if q:
+            yield self._let(braking, say("max", f"-{way} * {say('acceleration', k)} * {number(size)}", number(1e-20)))
+        for name, time in zip(q, friction.braking, strict=True):
+            yield self._let(name, say("clip", f"{speed} / {braking} * {number(1 / time)}", number(1e6)))
         signals = {
             "state": z,
             "rate": rates,
-            "speed": [f"{z[j]} * {name} * {say('decay', name)}" for name in u for j in friction.carriers],
+            "size": [mean],
+            "timing": [f"({self._weighted(friction.shares, rates)})"],
+            "creep": [f"{way} * ({one} - e{name}) / ({one} + e{name})" for name in u],
+            "speed": [f"{mean} * {name} * {say('decay', name)}" for name in u],
+            "hold": [f"{mean} * {say('decay', u[0])}"],
+            "brake": [f"{way} / ({one} + {' * '.join([name] * 4)})" for name in q],
             "drag": [speed],
         }
         for kind in friction.kinds:
             yield self._add(k, f"{signals[kind].pop(0)} * {next(series)}")
+
+    def _weighted(self, weights: Iterable[float], names: Iterable[str]) -> str:
+        return " + ".join(f"{self._say.number(weight)}*{name}" for weight, name in zip(weights, names, strict=True))
 
     def _cogging(self, k: int, forces: AxisForces, series: Iterator[str]) -> Iterator[str]:
         say, size = self._say, self._scale.motion[k].size
