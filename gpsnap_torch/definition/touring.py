@@ -16,7 +16,7 @@ from gpsnap_torch.limits import MAX_TOUR_SAMPLES
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import LEARNED_FORCES
 from gpsnap_torch.motion.reference import DERIVATIVES
-from gpsnap_torch.motion.tour import Timing, run_in
+from gpsnap_torch.motion.tour import Timing, reach, run_in
 from gpsnap_torch.schedule.schedule import held_parameters
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.systems.rigid_body import rigid_body
@@ -95,7 +95,11 @@ def touring(config: Config, loop: Loop, basis: Basis, move: Reference) -> Tourin
     along = tuple(list(config.positions).index(name) if name else None for name in names)
     held = held_parameters(config.gp.constant, basis.names)
     scope = Scope(basis, along, cogging, friction, _periods(learning.periods, along), held)
-    _require_no_lag(config, move, scope, basis.axes)
+    cancels = [
+        cogging and bool(name) and reach(distance, limit, timing) >= np.ptp(config.positions[name])
+        for name, distance, limit in zip(names, distances, most, strict=True)
+    ]
+    _require_no_spring(config, move, cancels, basis.axes)
     mass, damping, _ = (matrix.cpu().numpy() for matrix in rigid_body(loop.plant, hertz))
     slower, slow = (
         loop.controller.frequency_response([1e-5 * hertz, 1e-3 * hertz]).diagonal(0, -1, -2).abs().cpu().numpy()
@@ -104,12 +108,16 @@ def touring(config: Config, loop: Loop, basis: Basis, move: Reference) -> Tourin
     return Touring(scope, distances, most, timing, first, impulse, mass, viscous, slower > 10 * slow)
 
 
-def _require_no_lag(config: Config, move: Reference, scope: Scope, axes: Sequence[str]) -> None:
-    """A velocity integrator without velocity feedforward acts as a spring to the start, which only cogging can cancel."""
+def _require_no_spring(config: Config, move: Reference, cancels: Sequence[bool], axes: Sequence[str]) -> None:
+    """A velocity integrator without velocity feedforward acts as a spring to the start.
+
+    Args:
+        cancels: whether the cogging's smooth part can learn that on an axis, and in its first tour.
+    """
     force = setpoint_force(config.controller, move)
     springy = (force[-1] - force[0]).abs() > 0.3 * (force - force[0]).abs().amax(0)
-    for axis, variable, spring in zip(axes, scope.along, springy.tolist(), strict=True):
-        if spring and not (scope.cogging and variable is not None):
+    for axis, spring, cancelled in zip(axes, springy.tolist(), cancels, strict=True):
+        if spring and not cancelled:
             raise InputError(
                 f"the controller of axis {axis!r} pulls in proportion to the travel, as a cascade does without its own "
                 "velocity feedforward. Turn that on in the drive, and set velocity_feedforward = 1."

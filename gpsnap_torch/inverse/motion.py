@@ -47,7 +47,7 @@ class Motion:
         elif recording.setpoint is not None:
             self.intended = derivatives(recording.setpoint, step)
         known = np.zeros((5, 1, 1)) if self.intended is None else self.intended
-        slow = self._low_pass(known[0] - position)
+        slow = self.low_pass(known[0] - position)
         self.smooth = self.moved = known - derivatives(slow, step)
         self.velocity = known[1] - _slope(known[0] - position, self.noise, np.abs(self.smooth[1]).max(0) * step) / step
         self._fast_error = known[0] - position - slow
@@ -85,7 +85,7 @@ class Motion:
             replace(recording, position=self.intended[0], force=recording.builtin, impulse=None, drifts=level)
         )
 
-    def _low_pass(self, x: np.ndarray) -> np.ndarray:
+    def low_pass(self, x: np.ndarray) -> np.ndarray:
         return np.column_stack(
             [
                 scipy.signal.sosfiltfilt(
