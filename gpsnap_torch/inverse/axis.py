@@ -79,7 +79,7 @@ class AxisModel:
         fit, columns = self.fit, [self._design.scope.basis.columns[k] for k in self.columns]
         crossing = np.isin(fit.term, [k for k, column in enumerate(columns) if column.axis != column.input])
         kept = (
-            self.stages()["constant gains"] | np.isin(fit.kinds, [*COGGING, *_SLIDING]) | crossing
+            self.stages()["constant gains"] | np.isin(fit.kinds, [*COGGING, *_SLIDING, *SLIP]) | crossing
         )  # lest those bias the axis's own
         means, kinds = (fit.table(fit.using(kept)) - self._builtin)[:, 0], fit.term_kinds
         gains = {"coulomb": means[np.isin(kinds, _SLIDING)].sum(), "offset": means[kinds == "smooth"].sum()}

@@ -24,6 +24,7 @@ from gpsnap_torch.motion.reference import mapped
 from gpsnap_torch.schedule import file
 from gpsnap_torch.schedule.drive import Drive
 from gpsnap_torch.schedule.file import Setup
+from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.paths import parameters_along
 from gpsnap_torch.tensors import ArrayLike, Device, as_positions, as_tensor, available_device
 
@@ -37,13 +38,12 @@ class Schedule:
         positions: where it was trained, `(points, d)`.
         values: the parameters there, `(points, parameters)`.
         bounds: the range of each variable, `(d, 2)`.
-        forecast: what to expect of it on its machine, if that was saved with it.
     """
 
     def __init__(self, data: Observations, setup: Setup, state: Any = None) -> None:
         self.names, self.variables, self.bounds = setup.names, setup.variables, setup.bounds
         self.positions, self.values = data.positions, data.values
-        self._setup, self.forecast = setup, setup.forecast
+        self._setup = setup
         self._form = Box(setup.bounds), setup.kernel, setup.mean == "zero", held_parameters(setup.constant, setup.names)
         self._fit = regress(data, *self._form) if state is None else Regression(data, *self._form, state)
 
@@ -151,6 +151,11 @@ class Schedule:
             raise InputError("this schedule has no basis, so it gives no force; pass basis= to Schedule.fit.")
         return self._setup.drive
 
+    @property
+    def forecast(self) -> Forecast | None:
+        """What to expect of the schedule on its machine, if that was saved with it."""
+        return self._setup.forecast
+
     def predict(self, positions: ArrayLike) -> Prediction:
         """The parameters' mean and standard deviation at `positions` `(..., d)`, in physical units."""
         return self._fit.predict(self._checked(positions))
@@ -241,7 +246,7 @@ class Schedule:
 
 def content_of(schedule: Schedule) -> dict[str, Any]:
     """What `save` writes, and `file.from_json` restores."""
-    return file.to_json(schedule._fit.data, replace(schedule._setup, forecast=schedule.forecast), schedule.state())
+    return file.to_json(schedule._fit.data, schedule._setup, schedule.state())
 
 
 def held_parameters(constant: Sequence[str], names: Sequence[str]) -> list[int]:

@@ -85,7 +85,7 @@ def _less_fast_error(found: Estimate, last: Recording, removed: Array) -> Estima
     That part of `removed` `(samples, axes)` is taken off wherever it lowers the prediction. Where it would raise it,
     the force has changed at rest, which friction keeps from the error.
     """
-    fast = removed - Motion(last)._low_pass(removed)
+    fast = removed - Motion(last).low_pass(removed)
     lower = {name: np.where(size(e - fast, found) < size(e, found), e - fast, e) for name, e in found.held_out.items()}
     return replace(found, held_out=lower)
 
