@@ -130,6 +130,15 @@ def test_gains_and_harmonics_in_a_drives_units(axis):
     assert cogging["phase"] == pytest.approx([0.4 - math.pi, 2 - math.pi])
 
 
+def test_without_an_integrator_the_offset_stands_in_for_a_term_that_is_left_out():
+    schedule = cogging_axis(slope=1e-3)
+    soft = StateSpace([[0.9]], [[1e-6]], [[1.0]], [[0.0]], STEP)
+    schedule._setup = replace(schedule._setup, forecast=replace(schedule._setup.forecast, response=soft))
+    content = export(schedule, terms="acceleration,offset", cogging_table=512).content
+    drag = 16 * schedule.drive.reference.velocity.mean().item()
+    assert by_name(content)["offset"] + content["cogging"][0]["force"].mean() == pytest.approx(drag, rel=0.05)
+
+
 def test_a_rotary_table_covers_one_turn():
     rotary = cogging_axis(20.0, "rad", [(math.tau / 72, 0.2, 1.0)], slope=0.0)
     (table,) = export(rotary, cogging_table=2048, count_size=math.tau / 4096).content["cogging"]

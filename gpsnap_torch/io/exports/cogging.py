@@ -62,7 +62,7 @@ def fit_table(schedule: Schedule, axis: int, gains: Gains, entries: int, period:
     for k, column in enumerate(gains.columns):
         if column.term == "offset" and column.input == axis:
             target += scheduled_gain(schedule, [column], points)[:, 0] - sum_of(forces, ["smooth"], points)
-            target -= interpolator(gains.grid, gains.values[:, k])(points)[:, 0]
+            target -= interpolator(gains.grid, (gains.values - gains.correction)[:, k])(points)[:, 0]
     positions = np.arange(entries) * period / entries if period else np.linspace(low, high, entries)
     values = best_values([positions], points[:, [forces.variable]], target[:, None], period)
     return CoggingTable(positions, values[:, 0], period)

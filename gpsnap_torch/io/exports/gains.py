@@ -26,6 +26,7 @@ class Gains:
 
     Attributes:
         advance: by how much each axis's force takes those signals from ahead, `(axes,)`, in s.
+        correction: the constants `(columns,)` in `values` that make up for terms that are left out.
     """
 
     basis: Basis
@@ -33,6 +34,7 @@ class Gains:
     grid: Levels
     values: np.ndarray
     advance: np.ndarray | None = None
+    correction: np.ndarray | float = 0.0
 
     def signals(self, move: Reference) -> np.ndarray:
         """`(samples, columns)`."""
@@ -137,16 +139,17 @@ def _columns(schedule: Schedule, terms: Sequence[str] | None, cross: bool, point
 def _corrected(gains: Gains, rehearsal: Rehearsal, sizes: np.ndarray) -> Gains:
     """With a constant added to each gain and to the advance, so that they make up for the terms that are left out.
 
-    This is least squares on the error. Cogging has no part in it, so that it biases no gain. Nor has the offset,
-    which an integrator hides, or a gain that the schedule lacks.
+    This is least squares on the error. Cogging has no part in it, so that it biases no gain. A gain that the
+    schedule lacks stays 0, and an offset that an integrator hides stays as it is.
     """
     move, path, force = rehearsal.move, rehearsal.path, rehearsal.memoryless_force.copy()
     for k, forces in enumerate(rehearsal.schedule.drive.forces):
         for run, rho in enumerate(path if forces.cogging else ()):
             force[run, :, k] -= forces.cogging_force(rho, move.velocity[:, k].numpy(), move.acceleration[:, k].numpy())
     offsets = np.array([column.term == "offset" for column in gains.columns])
-    free, in_cogging = ~offsets & gains.values.any(0), offsets & bool(rehearsal.schedule.drive.travelled)
-    own = replace(gains, values=gains.values * ~in_cogging).force(path, move).mean(0)
+    free = gains.values.any(0) & ~(offsets & (gains.routing @ rehearsal.integrates > 0))
+    in_cogging = offsets & bool(rehearsal.schedule.drive.travelled)
+    own = replace(gains, values=np.where(in_cogging, gains.correction, gains.values)).force(path, move).mean(0)
     changes = gains.signals(move).T[free, :, None] * gains.routing[free, None]
     if gains.advance is not None:
         changes = np.concatenate([changes, np.gradient(own, move.sample_time, axis=0) * np.eye(own.shape[1])[:, None]])
@@ -155,6 +158,7 @@ def _corrected(gains: Gains, rehearsal: Rehearsal, sizes: np.ndarray) -> Gains:
     design = (rehearsal.response(changes) / sizes).reshape(len(changes), -1).T
     norms = np.linalg.norm(design, axis=0).clip(1e-300)
     step = np.linalg.lstsq(design / norms, (rehearsal.response(force.mean(0) - own) / sizes).ravel(), 1e-4)[0] / norms
-    values = gains.values.copy()
-    values[:, free] += step[: free.sum()]
-    return replace(gains, values=values, advance=None if gains.advance is None else gains.advance + step[free.sum() :])
+    shift = np.zeros(len(free))
+    shift[free] = step[: free.sum()]
+    advance = None if gains.advance is None else gains.advance + step[free.sum() :]
+    return replace(gains, values=gains.values + shift, advance=advance, correction=gains.correction + shift)

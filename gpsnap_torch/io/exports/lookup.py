@@ -78,7 +78,7 @@ def _counts(
     The errors of interpolating along each variable add up, so each variable gets an equal share.
     """
     exact = row(probes)
-    allowed = tolerance * np.ptp(exact, axis=0) + 1e-9 * np.abs(exact).max(0) + 1e-300
+    allowed = tolerance * np.ptp(exact, axis=0) + 1e-9 * np.abs(exact).max(0)
 
     def excess(variable: int, cells: int) -> float:
         """The error along one variable over its share: at the probes, and at the middle of their cells."""
@@ -88,7 +88,7 @@ def _counts(
         start, fraction = row(left), (probes - left)[:, variable, None] * cells
         rise = row(right) - start
         misses = np.vstack([exact - start - fraction * rise, row((left + right) / 2) - start - rise / 2])
-        return (np.abs(misses) / allowed).max() * len(bounds) / _MARGIN
+        return (np.abs(misses) / allowed.clip(1e-300)).max() * len(bounds) / _MARGIN
 
     counts = [2 if high > low else 1 for low, high in bounds]
     for variable in range(len(bounds)):

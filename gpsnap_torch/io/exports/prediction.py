@@ -60,13 +60,25 @@ class Rehearsal:
                 force[run, :, k] -= forces.friction_force(rho, x, v, move.sample_time) * (v == 0)
         return force
 
+    @cached_property
+    def integrates(self) -> np.ndarray:
+        """Whether a constant force leaves each axis with no error to speak of, `(axes,)`."""
+        samples, axes = self.move.position.shape
+        steps = np.eye(axes)[:, None] * (np.arange(samples) > 0)[:, None]
+        return np.abs(self._static.diagonal()) < 0.01 * np.abs(self.response(steps)).max(1).diagonal()
+
+    @cached_property
+    def _static(self) -> np.ndarray:
+        if self.loop is None:
+            return np.eye(self.move.position.shape[1])
+        return self.loop.frequency_response(self.loop.A.new_zeros(1))[0].real.numpy()
+
     def response(self, force: np.ndarray) -> np.ndarray:
         """The error for a `force` `(..., samples, axes)`; without a loop, `force` itself."""
         if self.loop is None:
             return force
         first = force[..., :1, :] * self.settled
-        static = self.loop.frequency_response(self.loop.A.new_zeros(1))[0].real.numpy()
-        return self.loop.simulate(torch.from_numpy(force - first)).numpy() + first @ static.T
+        return self.loop.simulate(torch.from_numpy(force - first)).numpy() + first @ self._static.T
 
     def added_error(self, left_out: np.ndarray) -> np.ndarray:
         """The RMS `(axes,)` of the error that a force `left_out` adds."""

@@ -25,12 +25,16 @@ class Measure(NamedTuple):
 
 @dataclass(frozen=True)
 class Scale:
-    """The unit of each axis's `motion` and `force`, of each scheduling variable, and of time."""
+    """The unit of each axis's `motion` and `force`, of each scheduling variable, and of time.
+
+    An axis is `rotary` if it is known to be, or if its unit is an angle.
+    """
 
     motion: list[Measure]
     force: list[Measure]
     variables: list[Measure]
     time: Measure
+    rotary: list[bool]
     warnings: list[str]
 
     def gain(self, column: Column) -> Measure:
@@ -55,7 +59,7 @@ def scale_of(
     if drive is None and (unit, count_size, force_gain) != (None, None, None):
         raise InputError("this schedule has no basis, so its parameters have no units to convert.")
     units = for_each(unit.split(",") if isinstance(unit, str) else unit, count, "--unit")
-    motion, warnings = [], []
+    motion, rotary, warnings = [], [], []
     for axis, name, size in zip(axes, units, numbers_for_each(count_size, count, "--count-size"), strict=True):
         name = str(name or ("counts" if size else known.axes[axis])).strip()
         if (parsed := parse_unit(name, MOTION)) is None:
@@ -65,7 +69,11 @@ def scale_of(
         if parsed != COUNTS and size is not None and "counts" not in units:
             raise InputError(f"--count-size is for an axis in counts, but --unit says {name!r}; leave one out.")
         if parsed.kind == ("length" if known.axes[axis] == "rad" else "angle"):
-            warnings.append(f"Axis {axis!r} is taken to be in {known.axes[axis]}, which --unit {name} does not suit.")
+            taken = "m" if parsed.kind == "length" else "rad"
+            warnings.append(
+                f"Axis {axis!r} is labelled {known.axes[axis]}; --unit {name} holds only if it is in {taken}."
+            )
+        rotary.append(known.axes[axis] == "rad" if parsed == COUNTS else parsed.kind == "angle")
         motion.append(Measure(name, size if parsed == COUNTS else parsed.size))
     own = [logged or known.force(a) for a, logged in zip(axes, forecast.force_units or [None] * count, strict=True)]
     gains = numbers_for_each(force_gain, count, "--force-gain", signed=True)
@@ -80,7 +88,7 @@ def scale_of(
     )
     if time_unit not in times:
         raise InputError(f"--time-unit: unknown unit {time_unit!r}; {suggest(time_unit, list(times))}")
-    return Scale(motion, force, variables, Measure(time_unit, times[time_unit]), warnings)
+    return Scale(motion, force, variables, Measure(time_unit, times[time_unit]), rotary, warnings)
 
 
 def unit_names(variables: Sequence[Measure], values: Sequence[Measure]) -> dict[str, Any]:

@@ -108,12 +108,12 @@ def _cogging(
     schedule, axes = job.schedule, job.forecast.units.axes
     forms: dict[int, CoggingTable | Harmonics] = {}
     warnings = []
-    for k, ((axis, unit), forces) in enumerate(zip(axes.items(), schedule.drive.forces, strict=False)):
+    for k, (axis, forces) in enumerate(zip(axes, schedule.drive.forces, strict=False)):
         if forces.cogging is None:
             continue
         found, name = forces.cogging.periods, f"axis {axis!r}" if len(axes) > 1 else "the axis"
         if entries:
-            turns = unit == "rad" and np.ptp(trained_range(schedule)[forces.variable]) >= math.tau
+            turns = job.scale.rotary[k] and np.ptp(trained_range(schedule)[forces.variable]) >= math.tau
             period = given * job.scale.motion[k].size if (given := periods[k]) else math.tau if turns else None
             table = forms[k] = fit_table(schedule, k, gains, entries, period)
             needed = math.ceil(_ENTRIES_A_WAVE * entries * np.diff(table.positions)[0] / found[0]) if found else 0
