@@ -17,7 +17,7 @@ from gpsnap_torch.logs import read_log
 
 def tell_and_ask(name: str, folder: Path, clock: Clock) -> dict[str, float]:
     """Up to 30 positions, stored on disk."""
-    config = _with_budget(name, 90) | {"placement": {"count": 30}}
+    config = preset(name, learning={"max_trials": 90}, placement={"count": 30})
     campaign = Campaign.create(folder, config, device=clock.device)
     machine, times = SimulatedMachine.from_config(config, campaign.model.controller), []
     trial = campaign.ask()
@@ -31,7 +31,7 @@ def tell_and_ask(name: str, folder: Path, clock: Clock) -> dict[str, float]:
 
 def whole_commands(folder: Path, clock: Clock) -> dict[str, float]:
     """`predict`, `ask` and `tell` once the gantry has 100 trials, each in a new process, beside importing BoTorch."""
-    config = _with_budget("gantry", 110)
+    config = preset("gantry", learning={"max_trials": 110})
     campaign = Campaign.create(folder, config)
     machine = SimulatedMachine.from_config(config, campaign.model.controller)
     log, copy = folder / "log.csv", folder.with_name("copy")
@@ -79,13 +79,6 @@ def light_commands(folder: Path, clock: Clock) -> dict[str, float]:
         "read a million rows": partial(read_log, log("long.csv", 1_000_000)),
     }
     return {name: clock.timed(command, 3)[0] for name, command in work.items()}
-
-
-def _with_budget(name: str, trials: int) -> dict[str, Any]:
-    """A preset that spends them all."""
-    tables = preset(name)
-    basis = {key: value for key, value in tables["learning"].items() if key == "basis"}
-    return tables | {"learning": basis | {"max_trials": trials}}
 
 
 def _save(path: Path, columns: np.ndarray, names: list[str], digits: str = "%.17g") -> None:

@@ -31,6 +31,10 @@ class Candidate(NamedTuple):
         """Those of the flexible part under `below` rad/sample."""
         return self.flexible.poles[abs(np.log(self.flexible.poles + 1e-300)) < below]
 
+    def doubt(self, below: float) -> int:
+        """How much it invents under `below` rad/sample: nothing, friction, other poles, or even a spring."""
+        return 2 + (self.integrators == 0) if self.guesses(below) else int(len(self.slow_poles(below)) > 0)
+
     def guesses(self, below: float) -> bool:
         """Whether it has slow poles other than one per input for viscous friction."""
         slow = self.slow_poles(below)
@@ -73,7 +77,8 @@ def _orders(data: Measured, integrators: int, step: float) -> list[Candidate]:
     noise = np.hypot(data.noise, data.least) * data.size
     exact = np.mean((data.least * data.size / noise) ** 2) / 100  # a smaller misfit is no better
     found: list[Candidate] = []
-    for flexible in rationals(np.exp(2j * np.pi * data.hertz * step), data.response / part, noise / abs(part)):
+    z = np.exp(2j * np.pi * data.hertz * step)
+    for flexible in rationals(z, data.response / part, noise / abs(part), odd=integrators == 1):
         values, count = flexible.values * part, 2 * noise.size
         parameters = flexible.terms.size + flexible.terms.shape[-1] + 2 - integrators
         misfit = loss((values - data.response) / noise).mean() + exact

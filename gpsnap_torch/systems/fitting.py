@@ -77,7 +77,7 @@ def fit_measured(
     lowest = math.tau * band[0] * step
     equals = [fit for fit in candidates if as_good(data, fit.values, best.values, trusted)]
     causes = []
-    for fit in sorted(equals, key=lambda fit: (fit.guesses(lowest), len(fit.slow_poles(lowest)) > 0)):
+    for fit in sorted(equals, key=lambda fit: fit.doubt(lowest)):
         model = fit.model(step)
         try:
             loop = close and close(model)

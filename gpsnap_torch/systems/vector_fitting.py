@@ -36,15 +36,19 @@ def loss(deviation: np.ndarray) -> np.ndarray:
     return 4 * np.log1p(abs(deviation) ** 2 / 4)
 
 
-def rationals(z: np.ndarray, data: np.ndarray, noise: np.ndarray) -> Iterator[Rational]:
-    """Fits of rising order. Each starts from the last, with a further pair of poles where that one missed most."""
-    fit = _with_poles(np.zeros(0, complex), z, data, 1 / noise)
+def rationals(z: np.ndarray, data: np.ndarray, noise: np.ndarray, odd: bool) -> Iterator[Rational]:
+    """Fits of rising order. Each starts from the last, with a further pair of poles where that one missed most.
+
+    If `odd`, all have one more pole, which starts real and below the data.
+    """
+    angles = np.angle(z)
+    lone = np.exp(-angles[:1] / 3 + 0j)[: int(odd)]
+    *_, fit = _relocated(lone, z, data, noise) if odd else [_with_poles(lone, z, data, 1 / noise)]
     yield fit
     for pairs in range(1, min(_MOST_PAIRS, len(z) // 5) + 1):
         missed = uniform_filter1d(loss((fit.values - data) / noise).sum((1, 2)), 3)
-        angles = np.angle(z)
         added = np.append(fit.poles, np.exp((1j - 0.05) * angles[missed.argmax()]))
-        spread = np.exp((1j - 0.02) * np.geomspace(angles[0], angles[-1], pairs + 2)[1:-1])
+        spread = np.append(lone, np.exp((1j - 0.02) * np.geomspace(angles[0], angles[-1], pairs + 2)[1:-1]))
         tried = [fit for poles in (added, spread) for fit in _relocated(poles, z, data, noise)]
         fit = min(tried, key=lambda fit: loss((fit.values - data) / noise).sum())
         yield fit
