@@ -29,7 +29,8 @@ class Measured:
             its row and column, so that a small cross term's noise is not fitted. `(points, outputs, inputs)`.
         noise: the standard deviation of each entry over `size`, `(points, outputs, inputs)`.
         least: the relative error that a fit is allowed anyway, `(points, 1, 1)`. It grows towards the Nyquist
-            frequency, where a sampled model is real and a delay of a fraction of a sample is not.
+            frequency, where a sampled model is real and a delay of a fraction of a sample is not; and as the
+            coherence falls, since noise on the force biases a response by that much.
     """
 
     hertz: np.ndarray
@@ -65,23 +66,22 @@ def measure(frequencies: ArrayLike, response: Any, sample_time: float, coherence
         )
     # Accelerance is flat on a mass line, so that neighbours can be averaged and compared.
     squared = hertz[coherent, None, None] ** 2
-    doubt = (1.01 - quality[coherent]) / (quality[coherent] + 1e-3)  # the variance that coherence implies, to a factor
-    hertz, (flat, doubt), counts = _merged(hertz[coherent], values[coherent] * squared, doubt)
+    hertz, (flat, quality), counts = _merged(hertz[coherent], values[coherent] * squared, quality[coherent])
     if len(hertz) < FEWEST_POINTS:
         raise InputError(
             f"response: expected {FEWEST_POINTS} or more finite, non-zero points below the Nyquist frequency of "
             f"{0.5 / sample_time:g} Hz, got {len(hertz)}; check the band and the unit of the frequencies."
         )
     kept = ~_is_stray(flat)
-    hertz, flat, doubt, counts = hertz[kept], flat[kept], doubt[kept], counts[kept]
+    hertz, flat, quality, counts = hertz[kept], flat[kept], quality[kept], counts[kept]
     power = uniform_filter1d(abs(flat) ** 2, 3, axis=0, mode="nearest").clip(abs(flat) ** 2 / 3)
     size = np.sqrt(power.sum(2, keepdims=True) * power.sum(1, keepdims=True) / power.sum((1, 2), keepdims=True))
-    shape = np.sqrt(doubt / counts[:, None, None])
+    shape = np.sqrt((1.01 - quality) / (quality + 1e-3) / counts[:, None, None])  # of the noise, by the coherence
     level = uniform_filter1d(typical(_scatter(hertz, flat) / (size * shape)[2:-2]), _NEIGHBOURS, axis=0)
     noise = shape * np.pad(level.clip(0), ((2, 2), (0, 0), (0, 0)), "edge")
     squared = hertz[:, None, None] ** 2
-    least = _LEAST_ERROR + _AT_NYQUIST * (2 * sample_time * hertz[:, None, None]) ** 3
-    return Measured(hertz, flat / squared, size / squared, noise, least)
+    least = _LEAST_ERROR + _AT_NYQUIST * (2 * sample_time * hertz) ** 3 + (1 - quality.max(2).min(1))
+    return Measured(hertz, flat / squared, size / squared, noise, least[:, None, None])
 
 
 def typical(deviation: np.ndarray) -> np.ndarray:
