@@ -15,7 +15,7 @@ def units_of(schedule: Schedule, given: Units | None = None) -> Units:
         return replace(given or forecast.units, forces={axis: unit for axis, unit in logged if unit})
     if given:
         return given
-    drive = _drive(schedule)
+    drive = drive_of(schedule)
     along = (
         [None if axis.variable is None else schedule.variables[axis.variable] for axis in drive.forces] if drive else []
     )
@@ -24,17 +24,18 @@ def units_of(schedule: Schedule, given: Units | None = None) -> Units:
 
 def parameter_units(schedule: Schedule, units: Units) -> dict[str, str]:
     """By name, with "" where the unit is unknown."""
-    drive = _drive(schedule)
+    drive = drive_of(schedule)
     return dict.fromkeys(schedule.names, "") | (units.parameters(drive.basis) if drive else {})
 
 
 def was_visited(schedule: Schedule) -> bool:
     """Whether its `positions` are places where trials ran, and not the nodes of a fit to tours or logs."""
-    drive = _drive(schedule)
+    drive = drive_of(schedule)
     return not (drive and drive.forces)
 
 
-def _drive(schedule: Schedule) -> Drive | None:
+def drive_of(schedule: Schedule) -> Drive | None:
+    """None for a schedule that was fitted without a basis."""
     try:
         return schedule.drive
     except InputError:

@@ -11,6 +11,7 @@ import numpy as np
 from gpsnap_torch.io.exports.lookup import Table
 from gpsnap_torch.io.exports.prediction import Rehearsal, rehearsal_of
 from gpsnap_torch.io.exports.scale import Scale
+from gpsnap_torch.io.labels import drive_of
 from gpsnap_torch.merit.wording import listed, quantity
 from gpsnap_torch.schedule.drive import RecordedTerm
 from gpsnap_torch.schedule.forecast import Forecast
@@ -56,7 +57,7 @@ class Job:
     @cached_property
     def rehearsal(self) -> Rehearsal | None:
         """None if no move is known, or if a user's own term is known only on another one."""
-        drive = self.schedule._setup.drive
+        drive = drive_of(self.schedule)
         if drive and drive.forces and any(isinstance(term, RecordedTerm) for term in drive.basis.custom.values()):
             return None
         return rehearsal_of(self.schedule, self.forecast)

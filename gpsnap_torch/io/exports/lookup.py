@@ -11,6 +11,7 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.gp.designs import covering
 from gpsnap_torch.io.exports.gains import SLIDING, own_column, sum_of
 from gpsnap_torch.io.exports.grid import mean_at, nodes, scattered, trained_range
+from gpsnap_torch.io.labels import drive_of
 from gpsnap_torch.limits import MAX_TABLE_POINTS
 from gpsnap_torch.motion.basis import Column
 from gpsnap_torch.schedule.schedule import Schedule
@@ -41,7 +42,7 @@ class Table:
 
 def force_columns(schedule: Schedule) -> list[Column]:
     """Of each axis that has them: the cogging at standstill, and the friction that goes with the velocity's sign."""
-    drive = schedule._setup.drive
+    drive = drive_of(schedule)
     return [
         own_column(drive.basis, name, term, axis)
         for name, term in [("cogging", "offset"), ("friction", "coulomb")]

@@ -27,7 +27,7 @@ def open_source(source: Source, device: Device = "cpu") -> tuple[Schedule, Forec
     schedule = source.schedule if isinstance(source, Tuning) else source
     if not isinstance(schedule, Schedule):
         raise InputError(f"expected a campaign, the result of `learn`, a schedule or a path, got {source!r:.60}.")
-    return schedule, schedule._setup.forecast or Forecast(units_of(schedule))
+    return schedule, schedule.forecast or Forecast(units_of(schedule))
 
 
 def _opened(path: Path, device: Device) -> Campaign | Schedule:

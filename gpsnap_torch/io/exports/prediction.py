@@ -8,6 +8,7 @@ import torch
 
 from gpsnap_torch.inverse.motion import derivatives
 from gpsnap_torch.io.exports.grid import nodes, scattered, trained_range
+from gpsnap_torch.io.labels import drive_of
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.schedule.forecast import Forecast
@@ -87,7 +88,7 @@ class Rehearsal:
 
 def rehearsal_of(schedule: Schedule, forecast: Forecast) -> Rehearsal | None:
     """On the last recording's setpoint, or else on the trained move all over the range. None if there is neither."""
-    drive, bounds, loop = schedule._setup.drive, trained_range(schedule), forecast.response
+    drive, bounds, loop = drive_of(schedule), trained_range(schedule), forecast.response
     if drive is None:
         return None
     if forecast.setpoint is not None and loop is not None and loop.sample_time:

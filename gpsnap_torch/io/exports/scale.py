@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpsnap_torch.errors import InputError, suggest
+from gpsnap_torch.io.labels import drive_of
 from gpsnap_torch.logs.channels.units import COUNTS, MOTION, parse_unit
 from gpsnap_torch.motion.basis import Column
 from gpsnap_torch.schedule.forecast import Forecast
@@ -54,7 +55,7 @@ def scale_of(
     time_unit: str = "s",
 ) -> Scale:
     """The arguments are those of `export`. A variable follows the axis that travels along it, or else one like it."""
-    known, drive = forecast.units, schedule._setup.drive
+    known, drive = forecast.units, drive_of(schedule)
     axes, count = list(known.axes), len(known.axes)
     if drive is None and (unit, count_size, force_gain) != (None, None, None):
         raise InputError("this schedule has no basis, so its parameters have no units to convert.")

@@ -15,6 +15,7 @@ from gpsnap_torch.io.exports.job import Export, Job
 from gpsnap_torch.io.exports.lookup import force_columns, tabulate
 from gpsnap_torch.io.exports.prediction import Rehearsal
 from gpsnap_torch.io.exports.scale import Measure, unit_names
+from gpsnap_torch.io.labels import drive_of
 from gpsnap_torch.io.writers import write_csv, write_json, write_mat
 
 SUFFIXES = (".csv", ".json", ".mat")
@@ -24,7 +25,7 @@ _ENTRIES_A_WAVE = 4
 
 def lookup_table(job: Job, path: Path, tolerance: float) -> Export:
     """Write θ, with a column for each axis's cogging and friction."""
-    schedule, scale, drive = job.schedule, job.scale, job.schedule._setup.drive
+    schedule, scale, drive = job.schedule, job.scale, drive_of(job.schedule)
     beside = force_columns(schedule)
     names, columns = [*schedule.names, *(c.name for c in beside)], [*drive.basis.columns, *beside] if drive else []
     units = [scale.gain(column) for column in columns] or [Measure("")] * len(names)
