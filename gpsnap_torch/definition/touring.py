@@ -21,7 +21,7 @@ from gpsnap_torch.schedule.schedule import held_parameters
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.systems.rigid_body import rigid_body
 
-_REST = 1.5  # periods of the loop's bandwidth, unless `settle` is given or a move is shorter
+_REST = 1.5  # periods of the loop's bandwidth, or half a move if that is shorter, unless `settle` is given
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ def touring(config: Config, loop: Loop, basis: Basis, move: Reference) -> Tourin
     impulse = impulse[: 1 + np.flatnonzero((np.abs(impulse) > 1e-3 * np.abs(impulse).max(0)).any(-1))[-1]]
     hertz, most = bandwidth(impulse).min() / step, np.column_stack(limits)
     lasts = max(Timing(0, 0, step).move(*move).shape[1] for move in zip(distances, most, strict=True))
-    rest = max(table.settle or min(_REST / hertz, lasts * step), table.lead_in)
+    rest = max(table.settle or min(_REST / hertz, lasts * step / 2), table.lead_in)
     timing = Timing(samples, math.ceil(rest / step), step, table.integration)
     first = run_in(distances, most, timing)
     if samples < (least := first + 4 * (lasts + timing.rest) + round(3 / hertz / step)):

@@ -9,6 +9,7 @@ from gpsnap_torch.inverse.equations import Equations
 from gpsnap_torch.inverse.forces import AxisForces, Cogging
 from gpsnap_torch.inverse.motion import Motion
 from gpsnap_torch.inverse.surface import Features, Surface
+from gpsnap_torch.inverse import survey as Su
 from gpsnap_torch.inverse.survey import survey
 from gpsnap_torch.inverse.terms import friction_for
 
@@ -42,7 +43,7 @@ class AxisModel:
         self.unlearned = ["cogging"] * bool(cogging and cogging.periods and not scope.cogging)
         self.unlearned += ["friction"] * bool(friction and not (scope.friction or coulomb))
         for part in parts:
-            part.weigh_rests(rests if scope.friction or coulomb else 1.0)
+            part.set_weights(rests if scope.friction or coulomb else 1.0, Su.FRICTION_LIFT if friction else 0.0)
         self._friction, self._cogging = friction if scope.friction else None, cogging if scope.cogging else None
         self.fit = design.regress(parts, self._friction, self._cogging, FULL)
         self._builtin = self._fit_builtin(motions, places, axis)

@@ -10,6 +10,7 @@ from gpsnap_torch.inverse.surface import Features
 
 _STANDING = 5e-4  # of the top speed
 _EDGE = 0.1  # how long m takes to change, in periods of the cutoff
+_LIFTED = 8.0  # times the bandwidth
 _SPREAD = 10  # rows to each side that the filter against aliasing reaches
 
 
@@ -35,7 +36,7 @@ class Equations:
         self.target = motion.thin(motion.force[:, axis])
         impulse = motion.thin(np.pad(motion.impulse[:, axis], _SPREAD * block)) * block
         self._size = fft.next_fast_len(len(self.x) + len(impulse), real=True)
-        self.gain = fft.rfft(np.roll(np.pad(impulse, (0, self._size - len(impulse))), -_SPREAD))
+        self._loop = fft.rfft(np.roll(np.pad(impulse, (0, self._size - len(impulse))), -_SPREAD))
 
         self._reach = round(1 / motion.cutoff.min())
         usable = np.ones(len(places), bool) if recording.usable is None else recording.usable[:, axis].copy()
@@ -46,12 +47,20 @@ class Equations:
         if motion.intended is not None:
             moving &= motion.intended[1, :, axis] * velocity > 0
         self.moving = self._softened(moving, _EDGE)
-        self.weigh_rests(1.0)
+        self.set_weights(1.0, 0.0)
 
-    def weigh_rests(self, weight: float) -> None:
-        """Set m for the rows at which the axis stands, or moves otherwise than its setpoint."""
+    def set_weights(self, rests: float, lift: float) -> None:
+        """Set m and W.
+
+        Args:
+            rests: m for the rows at which the axis stands, or moves otherwise than its setpoint.
+            lift: SG falls as 1/f² above the loop's bandwidth, and W as 1/f to the power 2 − `lift`, for some octaves.
+        """
         motion = self.motion
-        self.mask = self.usable * (weight + (1 - weight) * self.moving)
+        self.mask = self.usable * (rests + (1 - rests) * self.moving)
+        ratio = 2 * np.linspace(0, 0.5, len(self._loop)) / (motion.block * motion.cutoff[self.axis])
+        lift *= motion.recording.impulse is not None
+        self.gain = self._loop * ((1 + 1j * ratio) / (1 + 1j * ratio / _LIFTED)) ** lift
         drifts = motion.recording.drifts
         shapes = np.empty((0, len(self.x))) if drifts is None else drifts[:: motion.block].T
         self._drifts = np.linalg.qr(self._filtered(shapes).T)[0]
@@ -64,6 +73,20 @@ class Equations:
     def pull(self, residual: np.ndarray) -> np.ndarray:
         """The transpose of `weigh`, for a `residual` `(rows,)` that came from it."""
         return fft.irfft(fft.rfft(residual, self._size) * self.gain.conj(), self._size)[: len(self.x)] * self.mask
+
+    def as_error(self, weighted: np.ndarray) -> np.ndarray:
+        """The error `(samples,)` that a residual `(rows,)` stands for, whatever the lift."""
+        unlift = np.divide(self._loop, self.gain, out=np.ones_like(self.gain), where=self.gain != 0)
+        return self.motion.as_error(
+            fft.irfft(fft.rfft(weighted, self._size) * unlift, self._size)[: len(self.x)], self.axis
+        )
+
+    @property
+    def sliding(self) -> float:
+        """Roughly the force of friction: the mean of that which goes with the direction of motion."""
+        weights = self.usable * self.moving + 1e-300
+        force = self.target - np.average(self.target, weights=weights)
+        return abs(np.average(force * np.sign(self.v), weights=weights))
 
     def rest_and_motion(self, force: np.ndarray) -> np.ndarray:
         """The mean power of the slow part of `force` `(rows,)` at rest, and in motion; `(2,)`."""

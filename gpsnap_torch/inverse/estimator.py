@@ -81,7 +81,7 @@ def estimate(recordings: Sequence[Recording], scope: Scope) -> Estimate:
         gains.append(model.constant_gains())
         unlearned.append(model.unlearned)
         residuals = {name: fit.held_out(columns) for name, columns in model.stages().items()}
-        traces.append({name: last.motion.as_error(residual, axis) for name, residual in residuals.items()})
+        traces.append({name: last.as_error(residual) for name, residual in residuals.items()})
         scored &= last.usable.repeat(last.motion.block)[: len(scored)] > 0.5
         # The fit's own residual is too small by as much as that of data left out is too large.
         ratio = np.sum(fit.residuals[-1] ** 2) / max(np.sum(residuals["with scheduling"] ** 2), 1e-300)

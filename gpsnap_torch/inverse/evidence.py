@@ -19,11 +19,13 @@ class Prior:
         families: each gives the index of every column's factor, `(columns,)`, and how firmly its factors are held
             near 1, in well-determined weights.
         positive: the columns whose weights cannot be negative, `(columns,)`.
+        ceiling: on the variances.
     """
 
     start: np.ndarray
     families: Sequence[tuple[np.ndarray, float]]
     positive: np.ndarray
+    ceiling: np.ndarray | float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ def maximize_evidence(
         noise_of: the variance `(recordings,)` of the white noise that equals the residual of some weights.
     """
     # Noise starts low. From above, a large slow force would pass for correlated noise, and stay so.
-    variance, noise = prior.start, 1e-8 * noise_of(np.zeros_like(prior.start))
+    variance, noise = np.minimum(prior.start, prior.ceiling), 1e-8 * noise_of(np.zeros_like(prior.start))
     factors = [np.ones(index.max() + 1) for index, _ in prior.families]
     for count in range(rounds):
         gram = np.tensordot(1 / noise, grams, 1)
@@ -63,7 +65,7 @@ def maximize_evidence(
         determined = np.bincount(index, (1 - covariance.diagonal() / variance).clip(0))
         wanted = (factor * np.bincount(index, mean**2 / variance) + firmness) / (determined + firmness + 1e-9)
         factors[family] = wanted.clip(1e-3 * factor, 1e3 * factor)
-        variance = variance * (factors[family] / factor)[index]
+        variance = np.minimum(variance * (factors[family] / factor)[index], prior.ceiling)
     return Posterior(*_posterior(np.tensordot(1 / noise, grams, 1), variance, prior.positive), variance, noise)
 
 

@@ -13,6 +13,7 @@ from gpsnap_torch.motion.reference import DERIVATIVES
 _CUTOFF = 2.0  # times the loop's bandwidth; above it a mass is all that is trusted of the inverse model
 _SPEED_NOISE = 2e-4
 _RATE = 12.0  # times the cutoff, for the rows of the regression
+_LEAST_RATE = 400.0  # Hz; cogging passes that fast however soft the loop is
 
 
 class Motion:
@@ -41,7 +42,7 @@ class Motion:
             self.impulse = np.ones((1, len(self.noise)))
         else:
             self.cutoff, self.impulse = np.minimum(_CUTOFF * bandwidth(recording.impulse), 0.2), recording.impulse
-        self.block = max(1, int(1 / (_RATE * self.cutoff.max())))
+        self.block = max(1, int(1 / max(_RATE * self.cutoff.max(), _LEAST_RATE * step)))
         if recording.planned is not None:
             self.intended = np.stack([getattr(recording.planned, name).cpu().numpy() for name in DERIVATIVES])
         elif recording.setpoint is not None:

@@ -13,7 +13,7 @@ _APART = 2.0  # cycles over the travel; a wave's varying strength takes up any t
 _STANDS_OUT = 20.0  # times the spectrum around it; noise does that once in some 10⁸ frequencies
 _STANDS_OUT_AS_HARMONIC = 8.0  # only a few frequencies are tried for those
 _AGREEMENT = 0.6  # of what separate waves explain in the two directions, at high and low speed, one wave must
-_LEAST_SHARE, _LARGE_SHARE = 0.005, 0.15  # of the residual's power
+_LEAST_SHARE, _LARGE_SHARE = 0.001, 0.15  # of the residual's power
 _SAME = 0.15  # cycles over the travel
 
 

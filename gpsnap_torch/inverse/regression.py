@@ -72,7 +72,7 @@ class Regression:
             gram = gram - rows @ rows.T / self.posterior.noise[-1]
         variance = self.posterior.variance
         if not columns.all():  # a mean that other terms made needless may be needed again
-            variance = np.where(self.feature == 0, np.maximum(variance, 1e-4 * self._prior.start), variance)
+            variance = np.where(self.feature == 0, np.maximum(variance, 1e-2 * self._prior.start), variance)
         weights = np.zeros(len(columns))
         weights[columns] = solve(gram, variance[columns], self._prior.positive[columns])
         return weights
@@ -97,7 +97,9 @@ class Regression:
         start = np.maximum(power[-1], 1e-100) / np.where(largest > 0, largest, 1e100)[group]
         varies = order > 0
         families = [(2 * group + varies, 0.0), (group * (order.max() + 1) + order, 1.0), (2 * self.term + varies, 1.0)]
-        return Prior(start * np.where(varies, _VARIATION * _DECAY**order, 1), families, np.isin(self.kinds, _POSITIVE))
+        ceiling = np.max([[term.usual for term in terms] for terms in self._terms], axis=0)[self.term] ** 2 + 1e-200
+        start = np.minimum(start * np.where(varies, _VARIATION * _DECAY**order, 1), ceiling * _DECAY**order)
+        return Prior(start, families, np.isin(self.kinds, _POSITIVE), ceiling)
 
     def unexplained(self, weights: np.ndarray) -> list[np.ndarray]:
         """u − Σ θₖ sₖ of each part, `(rows,)`, for `weights` `(columns,)`."""

@@ -15,6 +15,8 @@ from gpsnap_torch.inverse.surface import Surface
 _SEARCHES, _MOST_PERIODS = 5, 12
 _MATTERS = 1.3  # how many times a plain Coulomb force must lower the residual's power
 _LAGS = 0.4  # of the sliding force; a smaller change while braking is left out, as fitting it does more harm than good
+_SEARCH_LIFT = 2.0  # in the force, that is, since a soft loop hides fast cogging from the error
+FRICTION_LIFT = 1.0
 _AT_REST = 0.02  # the least that a rest counts
 
 
@@ -27,12 +29,12 @@ def survey(
     creeps they say much. The weight follows from how well the force at rest is explained, beside that in motion.
     """
     for part in parts:
-        part.weigh_rests(_AT_REST if friction else 1.0)
+        part.set_weights(_AT_REST if friction else 1.0, _SEARCH_LIFT)
     cogging, fit = _cogging(design, parts, friction)
     if friction is None or not _shows_friction(fit):
         return None, cogging, 1.0
     for part in parts:
-        part.weigh_rests(1.0)
+        part.set_weights(1.0, FRICTION_LIFT)
     with_rests = design.regress(parts, friction, cogging, QUICK)
     powers = np.array(list(map(Equations.rest_and_motion, parts, with_rests.unexplained(with_rests.posterior.mean))))
     weight = np.clip(np.median(powers[:, 1] / powers[:, 0].clip(1e-300)) ** 3, _AT_REST, 1)

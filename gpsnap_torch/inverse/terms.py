@@ -1,7 +1,7 @@
 """The signals sₖ that one axis's force is explained by."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,9 @@ _ABRUPT = 30.0  # one further length is this many times shorter still, for frict
 _SPEEDS = (256.0, 64.0, 16.0, 4.0)  # the top speed over each
 _BRAKING = (2.5, 4.5, 8.0, 15.0, 27.0)  # the time in which it stops from its top speed, over each
 SLIPPING = ("state", "rate", "creep", "speed", "brake")
+# Of the sliding force. Signals that act only briefly could otherwise take any size to fit a few reversals.
+_USUAL = {"state": 0.5, "creep": 0.5, "size": 0.2, "speed": 0.5, "hold": 0.3, "brake": 0.5}
+_USUAL_LEAD = 0.03  # the same for the rates, in periods of the cutoff
 _NOISE = 3.0  # standard deviations
 
 
@@ -28,12 +31,14 @@ class Term:
         kind: says how freely it varies, and at which stage it joins.
         group: terms of one group have like units and sizes.
         dynamic: for snap, the jerk and the acceleration: the force is d²/dt² (δ r″), not δ r⁗.
+        usual: the largest standard deviation that its coefficient's prior may have.
     """
 
     kind: str
     group: str
     signal: np.ndarray
     dynamic: np.ndarray | None = None
+    usual: float = np.inf
 
     def times(self, coefficients: np.ndarray, step: float) -> np.ndarray:
         """The force `(..., rows)` for `coefficients` `(..., rows)`."""
@@ -78,14 +83,17 @@ def friction_terms(part: Equations, friction: Friction) -> tuple[list[Term], lis
     steady = x - play * slip_states(x, np.array([play]))[0] if play else x
     velocity = motion.velocity[:, axis]
     measured = motion.thin(friction.signals(steady, velocity, np.gradient(velocity) / step, step))
-    if motion.intended is None:
-        return [Term(kind, kind, signal) for kind, signal in zip(friction.kinds, measured, strict=True)], []
-    intended = motion.thin(friction.signals(*motion.intended[:3, :, axis], step))
-    slips = zip(friction.kinds, measured - intended, strict=True)
-    return (
-        [Term(kind, kind, signal) for kind, signal in zip(friction.kinds, intended, strict=True)],
-        [Term(f"{kind} slip", f"{kind} slip", gap) for kind, gap in slips if kind in SLIPPING],
+    usual = {kind: share * part.sliding for kind, share in _USUAL.items()}
+    usual |= dict.fromkeys(["rate", "timing"], _USUAL_LEAD * part.sliding * step / motion.cutoff[axis])
+    intended = (
+        measured if motion.intended is None else motion.thin(friction.signals(*motion.intended[:3, :, axis], step))
     )
+    own, slips = [], []
+    for kind, signal, slip in zip(friction.kinds, intended, measured - intended, strict=True):
+        own.append(Term(kind, kind, signal, usual=usual.get(kind, np.inf)))
+        if kind in SLIPPING and motion.intended is not None:
+            slips.append(replace(own[-1], kind=f"{kind} slip", group=f"{kind} slip", signal=slip))
+    return own, slips
 
 
 def friction_for(motions: Sequence[Motion], axis: int) -> Friction | None:

@@ -11,8 +11,8 @@ from gpsnap_torch.motion.reference import DERIVATIVES, Reference, plan_move
 
 _GENTLEST = np.array([0.3, 0.4, 0.4, 0.4])  # the least fractions of the four limits that a move is given
 _AT_THE_LIMITS = 0.3  # the share of moves that get the limits in full
-_RUN_IN = np.array([0.4, 0.25, 0.1, 0.05])  # of the limits
-_TRAVELLING = 0.6  # of a tour's time, at most, goes into covering its range
+_RUN_IN = np.array([0.5, 0.4, 0.25, 0.15])  # of the limits
+_TRAVELLING = 0.55  # of a tour's time, at most, goes into covering its range
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ def _fitting_track(leg: Leg, timing: Timing, first: int, seed: Sequence[int]) ->
     """The track with the most moves that fits the time; over a smaller range if none does."""
     typical = timing.move(leg.distance, 0.7 * leg.limits).shape[1] + timing.rest
     moves = max((timing.samples - first) // typical, 2)
-    for _ in range(60):
+    while leg.high - leg.low >= leg.distance / 2:
         track = _track(leg, timing, first, moves, np.random.default_rng(seed))
         if (excess := track.shape[1] - timing.samples) <= 0:
             return track
