@@ -32,6 +32,7 @@ class Scope:
         along: for each axis, the index of the scheduling variable that it travels along, or None.
         periods: of the cogging, for each axis; None to find them.
         held: the indices of the basis's parameters that do not vary with position.
+        unseen: kinds of term that the moves cannot show, and that get no weights.
     """
 
     basis: Basis
@@ -40,6 +41,7 @@ class Scope:
     friction: bool = True
     periods: Sequence[Sequence[float] | None] | None = None
     held: Sequence[int] = ()
+    unseen: Sequence[str] = ()
 
 
 class Design:
@@ -85,4 +87,5 @@ class Design:
             gains = [replace(term, signal=0 * term.signal) if drop else term for term, drop in pairs]
             own, slips = self._friction[part, friction] if friction else ([], [])
             terms.append([*gains, *own, *(cogging_terms(part, cogging) if cogging else []), *slips])
-        return Regression(parts, terms, self.features, orders, _ROUNDS if orders is FULL else _QUICK_ROUNDS)
+        shown = {**orders, **dict.fromkeys(self.scope.unseen, range(0))}
+        return Regression(parts, terms, self.features, shown, _ROUNDS if orders is FULL else _QUICK_ROUNDS)

@@ -6,10 +6,10 @@ from gpsnap_torch.inverse.estimator import Estimate
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.merit.gauge import Gauge
 from gpsnap_torch.merit.wording import counted, listed, percent, quantity
-from gpsnap_torch.tuning.excitation import MOVES, count_moves, reversals
+from gpsnap_torch.tuning.excitation import MOVES, count_moves, turns_throughout
 from gpsnap_torch.tuning.loops import ClosedRun
 
-_FEWEST_MOVES, _FEWEST_REVERSALS = 3, 6
+_FEWEST_MOVES = 3
 _POOR = 0.1  # of the feedback force left unexplained
 
 
@@ -74,11 +74,11 @@ def on_the_moves(setpoints: list[Array], found: Estimate, axes: list[str]) -> li
                 f"{name} makes {counted(count, 'move')} in the logs, so the result may hold only for the same speed "
                 "and place. Record ten or more different moves."
             )
-        elif forces.friction and (count := sum(reversals(s[:, k]) for s in setpoints)) < _FEWEST_REVERSALS:
+        elif forces.friction and not turns_throughout(setpoints, k):
             sentences.append(
-                f"{name} reverses {counted(count, 'time')} in the logs, "
-                "so the friction just after a reversal is poorly known, and the error there may be larger than "
-                "predicted. Record short moves back and forth at several places, and learn again."
+                f"{name} reverses at only a few places in the logs, so the friction just after a reversal is poorly "
+                "known, and the error there may be larger than predicted. Record short moves back and forth all along "
+                "the travel, and learn again."
             )
     return sentences
 

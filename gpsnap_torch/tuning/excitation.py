@@ -18,9 +18,27 @@ _OWN_SHARE = 2e-3  # of a term's power, that the terms before it do not have
 _ONE_WAY = 0.02  # of the travel
 
 
-def reversals(setpoint: Array) -> int:
-    """How often `setpoint` `(samples,)` turns round, by more than a thousandth of its travel."""
-    return sum(len(find_peaks(sign * setpoint, prominence=1e-3 * np.ptp(setpoint))[0]) for sign in (1, -1))
+def unseen_kinds(setpoints: list[Array]) -> list[str]:
+    """The ways in which friction may vary with position that these moves cannot tell from other forces."""
+    axes = range(setpoints[0].shape[1])
+    seen = {"timing": turns_throughout, "size": goes_both_ways}
+    return [kind for kind, shown in seen.items() if not all(shown(setpoints, axis) for axis in axes)]
+
+
+def goes_both_ways(setpoints: list[Array], axis: int) -> bool:
+    """Whether an axis passes every part of its travel in both directions."""
+    x = np.concatenate([setpoint[1:, axis] for setpoint in setpoints])
+    steps = np.concatenate([np.diff(setpoint[:, axis]) for setpoint in setpoints])
+    passed = (np.histogram(x, 16, weights=(sign * steps).clip(0))[0] for sign in (1, -1))
+    return bool(min(way.min() for way in passed) >= 0.3 * np.ptp(x) / 16)
+
+
+def turns_throughout(setpoints: list[Array], axis: int) -> bool:
+    """Whether an axis reverses in most parts of its travel, and not just at its ends."""
+    paths = [setpoint[:, axis] for setpoint in setpoints]
+    low, high = min(x.min() for x in paths), max(x.max() for x in paths)
+    turns = [x[find_peaks(sign * x, prominence=1e-3 * (high - low))[0]] for x in paths for sign in (1, -1)]
+    return bool(low == high or np.count_nonzero(np.histogram(np.concatenate(turns), 6, (low, high))[0]) >= 5)
 
 
 def count_moves(setpoint: Array) -> int:

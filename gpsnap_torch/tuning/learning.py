@@ -23,7 +23,7 @@ from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.tensors import as_tensor
 from gpsnap_torch.tuning import advice, faults
 from gpsnap_torch.tuning.campaign_file import campaign_tables, motion_keys
-from gpsnap_torch.tuning.excitation import unexcited
+from gpsnap_torch.tuning.excitation import unexcited, unseen_kinds
 from gpsnap_torch.tuning.fitting import recordings_of, scope_of
 from gpsnap_torch.tuning.intake import take_in
 from gpsnap_torch.tuning.judging import propose, size
@@ -90,6 +90,7 @@ def _learned(closed: list[ClosedRun], layout: Layout, periods: list[float] | Non
     missing = [unexcited(runs, k) for k in range(count)]
     recordings, scope = recordings_of(closed, sum(travels)), scope_of(last, axes, along, missing, periods)
     setpoints = [r.position if r.setpoint is None else r.setpoint for r in recordings]
+    scope = replace(scope, unseen=unseen_kinds(setpoints))
     motion = motion_keys(runs, setpoints, axes, travels)
     best, proposed, basis, improves, weak = propose(recordings, scope, last, partial(_schedule, motion, last.run.step))
 
