@@ -20,6 +20,21 @@ def begin(config: dict[str, Any], trials: int) -> tuple[Campaign, SimulatedMachi
     return campaign, SimulatedMachine.from_config(config, campaign.model.controller)
 
 
+def settled(campaign: Campaign, machine: SimulatedMachine) -> float:
+    """Times below datasheet on the last two thirds of a new tour, by when the state at its start is forgotten."""
+    config = campaign.config.model_dump(exclude_defaults=True)
+    other = Campaign.create(
+        None, config | {"learning": config["learning"] | {"seed": campaign.config.learning.seed + 1}}
+    )
+    assert (trial := other.ask()) is not None
+    other.tell(trial, machine(trial), accept=True)
+    move = other.results[0].reference
+    path = campaign.schedule().drive.path(trial.position, move)
+    forces = machine.datasheet(path, move), campaign.schedule().feedforward_along(path, move)
+    before, after = (machine.run(trial.position, move.position, f).error[len(f) // 3 :].norm() for f in forces)
+    return (before / after).item()
+
+
 def scores(config: dict[str, Any], after: Sequence[int]) -> dict[str, Any]:
     """Times below datasheet after those numbers of tours, and the periods that were found beside the true ones."""
     campaign, machine = begin(config, max(after))
@@ -34,6 +49,7 @@ def scores(config: dict[str, Any], after: Sequence[int]) -> dict[str, Any]:
     return found | {
         "periods": cogging and cogging.periods,
         "true_periods": [w["period"] / w.get("harmonic", 1) for w in config["plant"]["axis"].get("cogging", [])],
+        "settled": settled(campaign, machine),
         "predicted": campaign.assess().stages["with scheduling"][0],
         "last_tour": last.error[last.run_in :].square().mean().sqrt().item(),
     }

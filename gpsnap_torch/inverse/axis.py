@@ -9,7 +9,6 @@ from gpsnap_torch.inverse.equations import Equations
 from gpsnap_torch.inverse.forces import AxisForces, Cogging
 from gpsnap_torch.inverse.motion import Motion
 from gpsnap_torch.inverse.surface import Features, Surface
-from gpsnap_torch.inverse import survey as Su
 from gpsnap_torch.inverse.survey import survey
 from gpsnap_torch.inverse.terms import friction_for
 
@@ -36,16 +35,16 @@ class AxisModel:
         self._design = design = Design(scope, features, axis)
         self.columns = design.columns
         parts = [Equations(motion, axis, rho, features) for motion, rho in zip(motions, places, strict=True)]
-        friction, cogging, rests = survey(
-            design, [parts[k] for k in _representative(places)], friction_for(motions, axis)
-        )
-        coulomb = "coulomb" in scope.basis.terms
-        self.unlearned = ["cogging"] * bool(cogging and cogging.periods and not scope.cogging)
-        self.unlearned += ["friction"] * bool(friction and not (scope.friction or coulomb))
+        found = survey(design, [parts[k] for k in _representative(places)], friction_for(motions, axis))
+        fits_friction = scope.friction or "coulomb" in scope.basis.terms
+        self.unlearned = ["cogging"] * bool(found.cogging and found.cogging.periods and not scope.cogging)
+        self.unlearned += ["friction"] * bool(found.friction and not fits_friction)
         for part in parts:
-            part.set_weights(rests if scope.friction or coulomb else 1.0, Su.FRICTION_LIFT if friction else 0.0)
-        self._friction, self._cogging = friction if scope.friction else None, cogging if scope.cogging else None
-        self.fit = design.regress(parts, self._friction, self._cogging, FULL)
+            part.set_weights(*((found.rests, found.lift) if fits_friction else (1.0, 0.0)))
+        self._friction = found.friction if scope.friction else None
+        self._cogging = found.cogging if scope.cogging else None
+        without = () if found.creeps else ("creep", "creep slip")
+        self.fit = design.regress(parts, self._friction, self._cogging, FULL, without=without)
         self._builtin = self._fit_builtin(motions, places, axis)
         self.weights = (self.fit.weights - self._builtin)[~np.isin(self.fit.term_kinds, SLIP)]
 
@@ -69,7 +68,7 @@ class AxisModel:
         """The columns of `fit` that each stage uses. Constant gains include a Coulomb force and an offset."""
         fit = self.fit
         plain = np.isin(fit.kinds, ["constant", "gain", "smooth"])
-        plain[np.flatnonzero(fit.kinds == "creep")[:1]] = True
+        plain[np.flatnonzero(fit.kinds == ("creep" if "creep" in fit.kinds else "state"))[:1]] = True
         constant = plain & (fit.feature == 0)
         friction = constant | np.isin(fit.kinds, FRICTION)
         stages = {"constant gains": constant, "with friction": friction}

@@ -67,11 +67,13 @@ class Design:
         cogging: Cogging | None,
         orders: Mapping[str, range],
         *,
+        without: Sequence[str] = (),
         exact: bool = False,
     ) -> Regression:
         """Of the basis's terms, then friction's, cogging's and the slip terms.
 
         Args:
+            without: kinds of term that get no weights.
             exact: the force is known at rest too. Otherwise nothing tells "coulomb" from friction, which replaces it.
         """
         replaced = [
@@ -87,5 +89,5 @@ class Design:
             gains = [replace(term, signal=0 * term.signal) if drop else term for term, drop in pairs]
             own, slips = self._friction[part, friction] if friction else ([], [])
             terms.append([*gains, *own, *(cogging_terms(part, cogging) if cogging else []), *slips])
-        shown = {**orders, **dict.fromkeys(self.scope.unseen, range(0))}
+        shown = {**orders, **dict.fromkeys([*self.scope.unseen, *without], range(0))}
         return Regression(parts, terms, self.features, shown, _ROUNDS if orders is FULL else _QUICK_ROUNDS)

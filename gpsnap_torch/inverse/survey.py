@@ -1,7 +1,7 @@
 """Quick fits to a few recordings, which show whether an axis has cogging and friction, and of what kind."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,14 +16,28 @@ _SEARCHES, _MOST_PERIODS = 5, 12
 _MATTERS = 1.3  # how many times a plain Coulomb force must lower the residual's power
 _LAGS = 0.4  # of the sliding force; a smaller change while braking is left out, as fitting it does more harm than good
 _SEARCH_LIFT = 2.0  # in the force, that is, since a soft loop hides fast cogging from the error
-FRICTION_LIFT = 1.0
+_FRICTION_LIFT = 1.5  # a reversal is brief, and SG would smear it out
 _AT_REST = 0.02  # the least that a rest counts
 
 
-def survey(
-    design: Design, parts: Sequence[Equations], friction: Friction | None
-) -> tuple[Friction | None, Cogging | None, float]:
-    """The part of `friction` that the axis shows, its cogging, and the weight that the rests should have.
+@dataclass(frozen=True)
+class Findings:
+    """Of one axis.
+
+    Attributes:
+        creeps: whether most of the friction goes with the speed alone, and vanishes at rest.
+        rests, lift: how to weigh its equations; see `Equations.set_weights`.
+    """
+
+    cogging: Cogging | None
+    friction: Friction | None = None
+    creeps: bool = False
+    rests: float = 1.0
+    lift: float = 0.0
+
+
+def survey(design: Design, parts: Sequence[Equations], friction: Friction | None) -> Findings:
+    """The cogging that the axis shows, and the part of `friction`.
 
     While friction holds an axis, any force within its grip does equally well, so rests say little. While the axis
     creeps they say much. The weight follows from how well the force at rest is explained, beside that in motion.
@@ -32,18 +46,22 @@ def survey(
         part.set_weights(_AT_REST if friction else 1.0, _SEARCH_LIFT)
     cogging, fit = _cogging(design, parts, friction)
     if friction is None or not _shows_friction(fit):
-        return None, cogging, 1.0
+        return Findings(cogging)
     for part in parts:
-        part.set_weights(1.0, FRICTION_LIFT)
+        part.set_weights(1.0, _FRICTION_LIFT)
     with_rests = design.regress(parts, friction, cogging, QUICK)
     powers = np.array(list(map(Equations.rest_and_motion, parts, with_rests.unexplained(with_rests.posterior.mean))))
     weight = np.clip(np.median(powers[:, 1] / powers[:, 0].clip(1e-300)) ** 3, _AT_REST, 1)
 
+    def total(one: Regression, kind: str) -> float:
+        return one.weights[one.term_kinds == kind, 0].sum()
+
+    creeps = total(with_rests, "creep") > total(with_rests, "state") + total(with_rests, "hold")
     shares = fit.weights[fit.term_kinds == "state", 0]
-    shares[0] += fit.weights[fit.term_kinds == "creep", 0].sum() + 1e-300
-    lags = max(abs(one.weights[fit.term_kinds == "brake", 0].sum()) for one in (fit, with_rests)) > _LAGS * shares.sum()
-    found = replace(friction, shares=tuple((shares / shares.sum()).tolist()), braking=friction.braking * bool(lags))
-    return found, cogging, float(weight)
+    shares[0] += total(fit, "creep") + 1e-300
+    lags = bool(max(abs(total(one, "brake")) for one in (fit, with_rests)) > _LAGS * shares.sum())
+    found = replace(friction, shares=tuple((shares / shares.sum()).tolist()), braking=friction.braking * lags)
+    return Findings(cogging, found, bool(creeps), float(weight), _FRICTION_LIFT)
 
 
 def _shows_friction(fit: Regression) -> bool:

@@ -190,7 +190,7 @@ def test_a_bad_log_of_a_tour_changes_nothing():
 
 def test_an_axis_that_stands_in_friction_is_not_saturated():
     config = small(controller={"kp": 2e4, "ki": 0.0, "kd": 600.0}, plant={"noise": 0.0})
-    config["plant"]["axis"] |= {"friction": {"law": "stick_slip", "sliding": 6.0, "static": 8.0}, "cogging": []}
+    config["plant"]["axis"] |= {"friction": {"law": "stick_slip", "sliding": 6.0}, "cogging": []}
     campaign, machine = begin(config, 2)
     while trial := campaign.ask():
         log = machine.run(trial.position, trial.reference, trial.feedforward)
