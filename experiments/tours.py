@@ -26,7 +26,8 @@ def settled(campaign: Campaign, machine: SimulatedMachine) -> float:
     other = Campaign.create(
         None, config | {"learning": config["learning"] | {"seed": campaign.config.learning.seed + 1}}
     )
-    assert (trial := other.ask()) is not None
+    trial = other.ask()
+    assert trial is not None
     other.tell(trial, machine(trial), accept=True)
     move = other.results[0].reference
     path = campaign.schedule().drive.path(trial.position, move)

@@ -50,7 +50,10 @@ def fit_trend(x: Tensor, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         x: `(points, d)`.
         y: `(outputs, points)`, as is `noise`, its variance.
     """
-    terms, design = _monomials(x.shape[-1]), features(x)
+    terms, levels = _monomials(x.shape[-1]), [len(set(values)) for values in x.T.tolist()]
+    # On three levels x³ equals x, and would take its share of a slope, to overshoot between them.
+    distinct = y.new_tensor([all(term.count(k) < levels[k] for k in term) for term in terms])
+    design = features(x) * distinct
     sizes = [k for k in range(1, len(terms) + 1) if k == len(terms) or _richness(terms[k]) != _richness(terms[k - 1])]
     typical = noise.median(-1, keepdim=True).values
     weight = torch.where(typical > 0, (2 * typical / (noise + typical)).sqrt(), 1.0)
@@ -66,7 +69,7 @@ def fit_trend(x: Tensor, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         better = score * _WORTHWHILE < best
         best = torch.where(better, score, best)
         coefficients[:, :size] = torch.where(better, fitted, coefficients[:, :size])
-        mask[:, :size] = torch.where(better, 1.0, mask[:, :size])
+        mask[:, :size] = torch.where(better, distinct[:size], mask[:, :size])
     return coefficients, mask
 
 

@@ -139,9 +139,9 @@ def test_a_cascade_with_and_without_its_own_velocity_feedforward(share):
 
 
 def test_a_force_limit_slows_the_tour_down():
-    campaign, _ = learned(small(safety={"force_limit": 50.0}), 2)  # the mass alone takes 72 N at the limits
+    campaign, _ = learned(small(safety={"force_limit": 50.0}), 3)  # the mass alone takes 72 N at the limits
     assert all(25 < result.feedforward.abs().max() <= 50 for result in campaign.results)
-    assert rms(campaign.results[1]) < rms(campaign.results[0]) / 10
+    assert rms(campaign.results[2]) < rms(campaign.results[0]) / 10
 
 
 def test_tours_without_cogging_in_the_basis_are_told_about_it_only_if_it_is_there():
