@@ -75,7 +75,10 @@ class TourLearner:
     def assess(self, results: Sequence[Result], schedule: Schedule) -> Assessment:
         last, axes = results[-1], self._definition.basis.axes
         found = assessment_of(self._estimate(results), last.reference.position.cpu().numpy(), axes)
-        measured = np.array([result.error[result.run_in :].square().mean(0).sqrt().tolist() for result in results])
+        # A slow integrator takes longer than the run-in to forget how the tour began.
+        measured = np.array(
+            [r.error[max(r.run_in, len(r.error) // 3) :].square().mean(0).sqrt().tolist() for r in results]
+        )
         warnings, covered = list(found.warnings), self._covered(results)
         familiar = len(results) > 1 and np.allclose(self._covered(results[:-1]), covered)
         if familiar:
