@@ -14,7 +14,7 @@ from gpsnap_torch.inverse.terms import friction_for
 
 _SLIDING = ("state", "creep")  # the kinds of term that add up to the Coulomb force
 _EXACT = 1e-5  # of the power
-_FAINTEST = 0.01  # of the strongest wave
+_FAINTEST = 0.02  # of the strongest wave
 
 
 class AxisModel:

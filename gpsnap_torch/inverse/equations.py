@@ -11,6 +11,7 @@ from gpsnap_torch.inverse.surface import Features
 _STANDING = 5e-4  # of the top speed
 _EDGE = 0.1  # how long m takes to change, in periods of the cutoff
 _LIFTED = 8.0  # times the bandwidth
+_BIAS = 2e-3  # of the error, by which a nominal mass at high frequencies can move any one weight
 _SPREAD = 10  # rows to each side that the filter against aliasing reaches
 
 
@@ -80,6 +81,15 @@ class Equations:
         return self.motion.as_error(
             fft.irfft(fft.rfft(weighted, self._size) * unlift, self._size)[: len(self.x)], self.axis
         )
+
+    @property
+    def bias(self) -> float:
+        """The variance of white noise that stands for how far a tour's own error misleads the fit to it."""
+        motion = self.motion
+        if motion.recording.planned is None or motion.intended is None:
+            return 0.0
+        error = (motion.intended[0, :, self.axis] - motion.recording.position[:, self.axis])[:: motion.block]
+        return _BIAS**2 * np.sum((self.mask * error) ** 2)
 
     @property
     def sliding(self) -> float:

@@ -52,6 +52,7 @@ class Regression:
             self._last = np.vstack([*blocks, part.weigh(part.target)])
             gram[:] = self._last @ self._last.T
         self._floor = _ROUNDING * grams[:, -1, -1] / [len(part.x) for part in parts] + 1e-200
+        self._floor += [part.bias for part in parts]
         self._prior = self._prior_for(grams.sum(0).diagonal(), features.orders[self.feature])
         self.posterior = maximize_evidence(grams, self._prior, self._noise, rounds)
         self.gram = np.tensordot(1 / self.posterior.noise, grams, 1)

@@ -76,3 +76,9 @@ def test_nan_is_refused_on_an_accelerator(name):
     given[name][1] = np.nan
     with PretendCuda(), pytest.raises(InputError, match=f"{name}: found NaN"):
         Schedule.fit(**{key: torch.tensor(value).cuda() for key, value in given.items()})
+
+
+def test_three_levels_of_a_variable_do_not_bend_its_slope():
+    x = torch.cartesian_prod(torch.linspace(0, 1, 9), torch.tensor([0, 0.5, 1])).double()
+    schedule = Schedule.fit(x, 10 + 4 * x[:, 1] + x[:, 0] ** 3)
+    assert schedule.predict([0.4, 0.2]).mean.item() == pytest.approx(10.864, abs=1e-5)
