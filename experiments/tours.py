@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,17 @@ def scores(config: dict[str, Any], after: Sequence[int]) -> dict[str, Any]:
     }
 
 
+def honesty(name: str, seeds: int = 4) -> list[float]:
+    """For each parameter, how often two campaigns of three tours agree within twice their combined σ."""
+    predictions, config = [], reference_axis(name)
+    for seed in range(seeds):
+        campaign, machine = begin(config | {"learning": config["learning"] | {"seed": seed}}, 3)
+        run_campaign(campaign, machine)
+        predictions.append(campaign.schedule().predict(np.linspace(*config["positions"]["x"], 41)))
+    agree = [(a.mean - b.mean).abs() <= 2 * a.std.hypot(b.std) for a, b in combinations(predictions, 2)]
+    return np.mean(agree, (0, 1)).tolist()
+
+
 def cost(seconds: float, trials: int) -> list[float]:
     """The processor time of each `tell` plus `ask` on the stage."""
     config = reference_axis("stage")
@@ -71,7 +83,7 @@ def cost(seconds: float, trials: int) -> list[float]:
 
 def main() -> None:
     parser = command_line(__doc__)
-    parts = ["reference", "random", "cost"]
+    parts = ["reference", "random", "sigma", "cost"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", nargs="+", type=int, default=list(SEEDS), help="of the random axes")
     arguments, results = parser.parse_args(), {}
@@ -82,8 +94,11 @@ def main() -> None:
             config = random_axis(seed)
             results[f"random {seed}"] = scores(config, [6]) | {"kind": config["axes"][0]}
             print(seed, results[f"random {seed}"], flush=True)
-        ratios = [results[f"random {seed}"]["6"] for seed in arguments.seeds]
-        results["random"] = {"least": min(ratios), "median": float(np.median(ratios))}
+        for key in ("6", "settled"):
+            ratios = [results[f"random {seed}"][key] for seed in arguments.seeds]
+            results[f"random, {key}"] = {"least": min(ratios), "median": float(np.median(ratios))}
+    if "sigma" in arguments.parts:
+        results["sigma"] = {name: honesty(name) for name in ("air", "floor", "stage")}
     if "cost" in arguments.parts:
         for name, (seconds, trials) in {"10 s": (10, 20), "100 s": (100, 2)}.items():
             results[name] = {"seconds": cost(seconds, trials), "resident_bytes": psutil.Process().memory_info().rss}

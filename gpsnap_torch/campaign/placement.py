@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gpsnap_torch.config.tables import ACQUISITIONS
 from gpsnap_torch.definition.definition import Definition
-from gpsnap_torch.definition.positions import allowed_positions
+from gpsnap_torch.definition.positions import allowed_positions, survey
 from gpsnap_torch.definition.records import Result
 from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.gp.designs import Box, design, first_best
@@ -15,9 +15,17 @@ from gpsnap_torch.schedule.schedule import Schedule
 
 
 def next_positions(
-    definition: Definition, visited: Tensor, schedule: Callable[[], Schedule], acquisition: Acquisition | None
+    definition: Definition,
+    visited: Tensor,
+    schedule: Callable[[], Schedule],
+    acquisition: Acquisition | None,
+    candidates: Tensor | None = None,
 ) -> Tensor:
-    """The next batch of positions, `(count, d)`, none of them in `visited` `(points, d)`; empty if none is left."""
+    """The next batch of positions, `(count, d)`, none of them in `visited` `(points, d)`; empty if none is left.
+
+    Args:
+        candidates: what an acquisition chooses from, unless `allowed` says; by default the whole range.
+    """
     placement, learning = definition.config.placement, definition.config.learning
     box = Box(definition.bounds)
     allowed = allowed_positions(definition)
@@ -38,6 +46,7 @@ def next_positions(
         left = min(left, len(allowed))
     if left <= 0:
         return visited[:0]
+    allowed = candidates if allowed is None else allowed
     return schedule().suggest(left, acquisition=acquisition or placement.strategy, allowed=allowed, seed=learning.seed)
 
 
@@ -46,11 +55,27 @@ def next_start(
 ) -> Tensor:
     """Where the next tour starts, `(d,)`. Once every allowed position has had its turn, they come round again."""
     starts = torch.stack([result.position for result in results]) if results else definition.bounds.T[:0]
-    if len(fresh := next_positions(definition, starts.unique(dim=0), schedule, acquisition)):
+    if len(
+        fresh := next_positions(definition, starts.unique(dim=0), schedule, acquisition, _untried(definition, starts))
+    ):
         return fresh[0]
     allowed = allowed_positions(definition)
     choices = starts.unique(dim=0) if allowed is None else allowed
     return choices[len(results) % len(choices)]
+
+
+def _untried(definition: Definition, starts: Tensor) -> Tensor | None:
+    """Positions whose variables that are set trial by trial lie well away from those of `starts`.
+
+    The GP is sure of itself between three payloads on one line, though only a fourth can show that it is right.
+    """
+    assert definition.touring is not None
+    fixed = [k for k in range(starts.shape[1]) if k not in definition.touring.scope.along]
+    if not (fixed and len(starts)):
+        return None
+    box, points = Box(definition.bounds), survey(definition)
+    gaps = (box.to_unit(points)[:, None] - box.to_unit(starts))[..., fixed].norm(dim=-1).amin(-1)
+    return points[gaps >= gaps.max() / 2]
 
 
 def _distances(box: Box, first: Tensor, second: Tensor) -> Tensor:

@@ -133,6 +133,7 @@ def random_axis(seed: int, kind: str | None = None) -> dict[str, Any]:
         "sample_time": 1 / rate,
         "axes": [kind],
         "positions": {"x": [0.0, travel]},
+        "units": {kind: "rad", "x": "rad"} if kind == "rotary" else {},
         "reference": move,
         "model": {"mass": mass * (1 + draw.one_of(-1, 1) * _MODEL_ERROR)},
         "learning": {"basis": list(_BASIS), "max_trials": 6, "seed": seed},
