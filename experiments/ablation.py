@@ -18,7 +18,7 @@ SWITCHES: dict[str, tuple[str, Any] | None] = {
     "nothing": None,
     "correction": ("learning.regression.PRIOR_SCALE", 1e-12),
     "evidence": ("learning.regression.PRIOR_STRENGTH", 1e9),
-    "half the knots": ("learning.correction.KNOTS", 48),
+    "all but 48 knots": ("learning.correction.KNOTS", (48, 48)),
     "dropping the level": ("learning.correction.DISAGREEMENT", math.inf),
     "further trials": ("learners.adaptive.WORTH_A_TRIAL", math.inf),
     "the repeat": ("learning.visit.Visit.vibration", None),

@@ -10,10 +10,11 @@ from gpsnap_torch.campaign.knowledge import Knowledge
 from gpsnap_torch.campaign.placement import next_positions, next_start
 from gpsnap_torch.campaign.store import Arrays
 from gpsnap_torch.config.tables import ACQUISITIONS
-from gpsnap_torch.definition.positions import fewest_positions, is_allowed, survey
+from gpsnap_torch.definition.positions import fewest_positions, is_allowed
 from gpsnap_torch.definition.records import Result, visits
 from gpsnap_torch.learners.protocol import Learner
 from gpsnap_torch.learners.tours import TourLearner
+from gpsnap_torch.learners.validation import cautious_errors
 from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.tensors import as_tensor
 
@@ -90,7 +91,6 @@ class Decision:
             return found.gain is not None and (bool(error <= absolute) or found.gain <= relative)
         if len(visits(self._results)) < fewest_positions(definition):
             return False
-        predicted, best = self._schedule().tracking_error(survey(definition))
-        cautious = (best.square() + 4 * (predicted.square() - best.square())).sqrt()  # the parameters off by 2σ
+        cautious, best = cautious_errors(definition, self._schedule())
         allowed = (best * (1 + relative)).clamp_min(absolute * len(definition.reference.position) ** 0.5)
         return bool((cautious <= allowed).all())

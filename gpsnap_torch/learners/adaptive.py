@@ -65,10 +65,8 @@ class AdaptiveLearner:
         if len(visit) >= most or (len(visit) >= least and site.reducible <= WORTH_A_TRIAL * remaining.square()):
             return None
         if checks and visit.vibration is None:
-            again = limit_feedforward(
-                visit.parameters[visit.best], site.metric, problem.psi, self._definition.force_limit
-            )
-            return Step(again, visit.norms[visit.best])
+            again, limit = visit.parameters[visit.best], self._definition.force_limit
+            return Step(limit_feedforward(again, site.metric, problem.psi, limit), visit.norms[visit.best])
         theta = self._safe(site.parameters, site)
         away = (site.metric @ (theta - site.parameters)).norm()
         return Step(theta, (remaining.square() + away.square() + site.excess).sqrt())

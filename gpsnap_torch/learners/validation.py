@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.definition.definition import Definition
-from gpsnap_torch.definition.positions import fewest_positions, survey
+from gpsnap_torch.definition.positions import allowed_positions, fewest_positions, survey
 from gpsnap_torch.definition.records import Result, visits
 from gpsnap_torch.learners.assessment import Assessment
 from gpsnap_torch.learners.sites import Sites
+from gpsnap_torch.learning.behaviour import Behaviour
 from gpsnap_torch.learning.estimate import Estimate
+from gpsnap_torch.learning.problem import Problem
 from gpsnap_torch.learning.remainder import has_slow_force, lacking_term
+from gpsnap_torch.learning.visit import Visit
 from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.tensors import solve
 
@@ -30,47 +33,68 @@ _FRICTION = (
 )
 _CONSTANT = "The best parameters hardly vary with position, so constant gains will do."
 _NO_BETTER = "At positions left out of the fit, the schedule is no better than constant gains."
-_TOO_FEW = "The parameters change faster than {} positions can follow; raise `max_trials`, or narrow the range."
+_TOO_FEW = "The parameters change faster than {} positions can follow; train at more, or narrow the range."
 _LACKING = 'Most of the error differs from place to place as "{0}" would; start a campaign with "{0}" in the basis.'
 
 
 def validate(definition: Definition, learned: Sites, results: Sequence[Result], schedule: Schedule) -> Assessment:
     """Predict each position's error with parameters from the other positions alone: e = eᵢ + (SGΨ)ᵢ (θᵢ − θ)."""
-    behaviour, sites = learned.learn(results)
-    problem, warnings = definition.problem, [] if behaviour.linear else [_FRICTION]
+    problem, (behaviour, sites) = definition.problem, learned.learn(results)
     if len(sites) < _FEWEST:
-        return Assessment(warnings=warnings)
-    left_out = torch.stack([_constant_gains(problem.metric, sites), schedule.values - schedule.leave_one_out()[0]], -1)
+        return Assessment(warnings=[] if behaviour.linear else [_FRICTION])
+    tried = torch.stack([_constant_gains(problem.metric, sites), _scheduled(definition, schedule)], -1)
     errors = [
         site.error[..., None] + learned.corrector.response(site.correction) @ (site.parameters[:, None] - theta)
-        for site, theta in zip(sites, left_out, strict=True)
+        for site, theta in zip(sites, tried, strict=True)
     ]
     constant, scheduled = torch.stack(errors).unbind(-1)
-    own = torch.stack([site.error for site in sites])
-    with_constant, with_schedule, with_own = (problem.norm(traces).square() for traces in (constant, scheduled, own))
-
-    trials = [learned.visit(here) for here in visits(results)]
-    if cogging := behaviour.disturbed and has_slow_force(problem, trials, sliding=not behaviour.linear):
-        warnings.insert(0, _COGGING)
-    elif term := lacking_term(problem, own, with_schedule.mean()):
-        warnings.append(_LACKING.format(term))
-    chance = (
-        2 * torch.stack([site.excess for site in sites]).mean() + (_NEGLIGIBLE * problem.norm(problem.unforced)) ** 2
-    )
-    if not warnings and _BETTER**2 * with_constant.mean() <= with_own.mean() + chance:
-        warnings.append(_CONSTANT)
-    elif with_schedule.mean() > _BETTER**2 * with_constant.mean():
-        cause = warnings.pop(0) if cogging or not behaviour.linear else _TOO_FEW.format(len(sites))
-        warnings.insert(0, f"{_NO_BETTER} {cause}")
-
+    trials, squares = [learned.visit(here) for here in visits(results)], problem.norm(scheduled).square()
     reference = problem.reference.position.cpu().numpy()
     return Assessment(
         stages={"constant gains": _rms(constant), "with scheduling": _rms(scheduled)},
-        doubt=(with_schedule.std() / with_schedule.mean().clamp_min(1e-300)).item() / (2 * len(sites) ** 0.5),
+        doubt=(squares.std() / squares.mean().clamp_min(1e-300)).item() / (2 * len(sites) ** 0.5),
         gain=_gain(definition, schedule, behaviour.noise(trials[-1]).rms),
-        warnings=warnings,
+        warnings=_warnings(problem, behaviour, sites, trials, problem.norm(constant).square().mean(), squares.mean()),
         traces=[(error, reference) for error in scheduled.cpu().numpy()],
     )
+
+
+def cautious_errors(definition: Definition, schedule: Schedule) -> tuple[Tensor, Tensor]:
+    """‖e‖ all over the range with the parameters off by 2σ, and with the best ones; each `(points,)`."""
+    predicted, best = schedule.tracking_error(survey(definition))
+    return (best.square() + 4 * (predicted.square() - best.square())).sqrt(), best
+
+
+def _warnings(
+    problem: Problem,
+    behaviour: Behaviour,
+    sites: list[Estimate],
+    trials: list[Visit],
+    constant: Tensor,
+    scheduled: Tensor,
+) -> list[str]:
+    """`constant` and `scheduled` are the mean squared errors to expect with each."""
+    own = torch.stack([site.error for site in sites])
+    cogging = behaviour.disturbed and has_slow_force(problem, trials, sliding=not behaviour.linear)
+    causes = [_COGGING] * cogging + [_FRICTION] * (not behaviour.linear)
+    if not cogging and (term := lacking_term(problem, own, scheduled)):
+        causes.append(_LACKING.format(term))
+    chance = 2 * torch.stack([site.excess for site in sites]).mean()
+    attainable = problem.norm(own).square().mean() + chance + problem.norm(_NEGLIGIBLE * problem.unforced).square()
+    if not causes and _BETTER**2 * constant <= attainable:
+        return [_CONSTANT]
+    if scheduled > _BETTER**2 * constant:
+        first, *others = causes or [_TOO_FEW.format(len(sites))]
+        return [f"{_NO_BETTER} {first}", *others]
+    return causes
+
+
+def _scheduled(definition: Definition, schedule: Schedule) -> Tensor:
+    """θ at each trained position from the others; or from all, if the machine will be at none but these."""
+    allowed = allowed_positions(definition)
+    if allowed is not None and (allowed[:, None] == schedule.positions).all(-1).any(-1).all():
+        return schedule.predict_mean(schedule.positions)
+    return schedule.values - schedule.leave_one_out()[0]
 
 
 def _constant_gains(metric: Tensor, sites: list[Estimate]) -> Tensor:
@@ -85,11 +109,11 @@ def _constant_gains(metric: Tensor, sites: list[Estimate]) -> Tensor:
 
 
 def _gain(definition: Definition, schedule: Schedule, noise: Tensor) -> float | None:
-    """The largest fraction of the error, at any position, that is due to the parameters' uncertainty."""
+    """The largest fraction of the error, at any position, that the parameters' uncertainty may cause."""
     problem = definition.problem
     if len(schedule.positions) < fewest_positions(definition) or definition.config.learning.method == "paper":
         return None
-    predicted, best = schedule.tracking_error(survey(definition))
+    predicted, best = cautious_errors(definition, schedule)
     floor = problem.norm(noise.expand_as(problem.unforced))
     return 1 - (torch.hypot(best, floor) / torch.hypot(predicted, floor)).min().item()
 

@@ -17,7 +17,7 @@ from gpsnap_torch.learning.signals import convolve, correlate, envelope_filters
 from gpsnap_torch.learning.visit import Visit
 from gpsnap_torch.tensors import identity
 
-KNOTS = 96
+KNOTS = 96, 144  # the fewest and the most; between them, one for every five samples
 DISAGREEMENT = 2.0  # how much worse the differences may fit once the level joins them
 _MOST_ROWS = 2000  # longer traces are averaged in blocks
 _AT_ONCE = 2**22  # samples to convolve
@@ -34,7 +34,7 @@ class Corrector:
         self._inputs = [column.input for column in problem.basis.columns]
         self._filtered_basis = convolve(self._envelope[:, self._inputs], signals)
         samples, axes = problem.unforced.shape
-        count = min(KNOTS, samples)
+        count = min(max(KNOTS[0], samples // 5), KNOTS[1], samples)
         lags = torch.arange(samples, dtype=self._envelope.dtype, device=self._envelope.device)
         index = lags[:count]
         knots = (index + (samples - count) * (index / (count - 1)) ** 3).round()  # slow ringing outlasts fast

@@ -75,11 +75,9 @@ def sliding_step(problem: Problem, corrector: Corrector, visit: Visit, behaviour
     best, error, reference = visit.parameters[visit.best], visit.errors[visit.best], problem.reference.position
     sliding = moving(reference) & moving(reference - error)
     weight = sliding.to(error).clamp_min(STANDING_WEIGHT)[..., None]
-    both = problem.outside(
-        breakaway(problem, sliding) * weight, torch.cat([problem.response, error[..., None]], -1) * weight
-    )
-    response = both[..., :-1]
-    theta, r = problem.solve(both[..., -1] + response @ best, response)
+    unknown = breakaway(problem, sliding) * weight
+    response, target = (problem.outside(unknown, part * weight) for part in (problem.response, error[..., None]))
+    theta, r = problem.solve(target[..., 0] + response @ best, response)
     step, failed = theta - best, bool(visit.tried(theta).any())
 
     inverse, directions = _directions(problem, response, r)

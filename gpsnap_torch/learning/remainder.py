@@ -58,8 +58,8 @@ def lacking_term(problem: Problem, errors: Tensor, squared: Tensor) -> str | Non
 
 
 def _response(problem: Problem, terms: tuple[str, ...]) -> Tensor:
-    """The nominal SGΨ of `terms` without their cross terms, `(samples, axes, columns)`."""
-    psi = Basis(terms, axes=problem.basis.axes, structure="diagonal").to_dense(problem.reference)
+    """The nominal SGΨ of `terms`, `(samples, axes, columns)`."""
+    psi = torch.cat([Basis([term], axes=problem.basis.axes).to_dense(problem.reference) for term in terms], -1)
     return filter_columns(problem.model.process_sensitivity, psi)
 
 

@@ -21,10 +21,10 @@ def test_the_stages_are_close_to_the_true_errors():
     assert assessment.stages["with scheduling"] == pytest.approx([true], rel=0.05)
     assert np.allclose([error for error, _ in assessment.traces], comparison.errors["scheduled"], atol=0.5 * true)
     # Constant gains cannot beat the best of them on the true plant, and should come near it.
-    moves = comparison.errors["scheduled"].flatten(), comparison.parameters["scheduled"]
+    errors, parameters = comparison.errors["scheduled"].flatten(), comparison.parameters["scheduled"]
     loop, columns = machine.loop(comparison.positions), campaign.definition.problem.psi.movedim(-1, 0)[:, None]
     response = loop.process_sensitivity.simulate(columns)
-    unforced = moves[0] + (response * moves[1].T[..., None, None]).sum(0).flatten()
+    unforced = errors + (response * parameters.T[..., None, None]).sum(0).flatten()
     scaled = response.flatten(1) / response.flatten(1).norm(dim=1, keepdim=True)
     least = (np.linalg.lstsq(scaled.T, unforced)[1].item() / len(unforced)) ** 0.5
     assert least < assessment.stages["constant gains"][0] < 1.15 * least
@@ -38,6 +38,12 @@ def test_little_is_claimed_from_two_positions():
 
 def test_the_gantry_gets_no_warning(gantry):
     assert said(gantry[0]) == ""
+
+
+def test_cross_terms_that_the_basis_lacks_are_not_taken_for_cogging():
+    campaign, _ = learn(preset("gantry", learning={"max_trials": 7, "structure": "diagonal"}))
+    assert campaign.results[3].position.tolist() != campaign.results[0].position.tolist()  # nothing seemed amiss
+    assert "cogging" not in said(campaign)
 
 
 def test_a_shaking_floor_is_noise():
@@ -74,6 +80,8 @@ def test_a_schedule_that_cannot_follow_the_machine_says_so(beam):
     warnings = said(learn(preset("beam", learning={"max_trials": 8}), rippled, noise=1e-8)[0])
     assert "no better than constant gains" in warnings
     assert "cogging" not in warnings
+    only = preset("beam", learning={"max_trials": 8}, placement={"allowed": [0.1, 0.2, 0.3, 0.4]})
+    assert "no better" not in said(learn(only, rippled, noise=1e-8)[0])
 
 
 def test_the_beam_stops_when_little_is_left_to_gain():
