@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from gpsnap_torch.tuning.learning import learn
     from gpsnap_torch.tuning.result import Tuning
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = [
     "ILCBF",
     "Basis",

@@ -22,11 +22,10 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", ["README.md", "python.md", "gantry.md", "performance.md"])
+@pytest.mark.parametrize("page", [page for page in sorted(PAGES) if page != "guide.md" and blocks(page, "python")])
 def test_python_examples(page, tmp_path):
     (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
     done = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True)
-    assert blocks(page, "python")
     assert (done.returncode, done.stderr) == (0, "")
 
 
@@ -40,10 +39,14 @@ def test_the_guide(gpsnap, monkeypatch):
                 return False
         return True
 
-    start, one_trial, *rest = blocks("guide.md", "sh")
+    from_a_log, start, one_trial, *rest = blocks("guide.md", "sh")
     run(start)
     for text in blocks("guide.md", "toml") + blocks("guide.md", "python"):
         Path(text.splitlines()[0].removeprefix("# ")).write_text(text, encoding="utf-8")
+    run(from_a_log)
+    learned = json.loads(Path("axis/learned.json").read_text())
+    assert learned["gains"]["acceleration"] == pytest.approx(-0.6, abs=0.1)  # it ran with 12.6 kg for 12
+    assert learned["periods"][0] == pytest.approx(0.024, rel=1e-3) and Path("axis.h").exists()
     while run(one_trial):
         pass
     assert all(map(run, rest))
