@@ -63,7 +63,7 @@ def honesty(name: str, seeds: int = 4) -> list[float]:
     for seed in range(seeds):
         campaign, machine = begin(config | {"learning": config["learning"] | {"seed": seed}}, 3)
         run_campaign(campaign, machine)
-        predictions.append(campaign.schedule().predict(np.linspace(*config["positions"]["x"], 41)))
+        predictions.append(campaign.schedule().predict(np.linspace(0, 0.4, 41)))
     agree = [(a.mean - b.mean).abs() <= 2 * a.std.hypot(b.std) for a, b in combinations(predictions, 2)]
     return np.mean(agree, (0, 1)).tolist()
 
@@ -86,7 +86,8 @@ def main() -> None:
     parts = ["reference", "random", "sigma", "cost"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", nargs="+", type=int, default=list(SEEDS), help="of the random axes")
-    arguments, results = parser.parse_args(), {}
+    arguments = parser.parse_args()
+    results: dict[str, Any] = {}
     if "reference" in arguments.parts:
         results |= {name: scores(reference_axis(name), after) for name, after in SCORED_AFTER.items()}
     if "random" in arguments.parts:

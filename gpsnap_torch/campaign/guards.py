@@ -14,7 +14,7 @@ _SURPRISE_ELSEWHERE = 30.0  # times the largest error that was predicted, or see
 _SURPRISE_HERE = 10.0  # times the error that was predicted, or last seen at this position
 _OPPOSITE = 0.7  # the cosine between the expected and the measured change, negated
 _GAINS_ENERGY = 0.3  # the work done on the axes, negated, over the most that the feedback could have done
-_DOUBLED = 1.6
+_DOUBLED = 1.5  # times the error that the second tour was to remove; the wrong sign gives 2
 _FLAT_TOP = 4  # samples in a row
 _SIGN = "the error is reference − position"
 _WILD = (
@@ -108,24 +108,37 @@ def _wild_tour(definition: Definition, trial: Result, recordings: Tensor, result
 
 
 def _reversed_tour(definition: Definition, trial: Result, results: Sequence[Result]) -> str | None:
-    """Whether the axes seem to gain energy from friction, or the first tour's lesson to have doubled the error."""
-    moved = slice(trial.run_in, None)
-    feedback = definition.loop.controller.simulate(trial.error)
-    total = feedback + trial.feedforward + setpoint_force(definition.config.controller, trial.reference)
-    feedback, total, velocity = (x[moved] - x[moved].mean(0) for x in (feedback, total, trial.reference.velocity))
-    if (total * velocity).sum() < -_GAINS_ENERGY * (feedback.norm(dim=0) * velocity.norm(dim=0)).sum() and not results:
-        return f"friction seems to drive the axis, so the error may have the wrong sign; {_SIGN}"
-    assert definition.touring is not None
-    fixed = [k for k in range(len(trial.position)) if k not in definition.touring.scope.along]
-    if len(results) == 1 and torch.equal(results[0].position[fixed], trial.position[fixed]):
-        before, now = (
-            definition.problem.norm(r.error[moved]) / len(r.error[moved]) ** 0.5 for r in (results[0], trial)
+    """Whether friction seems to drive the axes in the first tour, or its lesson to double the error in the second."""
+    touring, move, loop = definition.touring, trial.reference, definition.loop
+    assert touring is not None
+    late, beyond = len(trial.error) // 3, trial.feedforward + setpoint_force(definition.config.controller, move)
+    if not results:
+        # A delay also makes the force oppose the velocity, but only in step with the jerk.
+        feedback = loop.controller.simulate(trial.error)
+        others = torch.cat([move.acceleration, move.jerk, torch.ones_like(move.jerk[:, :1])], 1)[trial.run_in :]
+        span = torch.linalg.qr(others[:, others.any(0)]).Q
+        total, feedback, velocity = (
+            x[trial.run_in :] - span @ (span.T @ x[trial.run_in :])
+            for x in (feedback + beyond, feedback, move.velocity)
         )
-        if now > _DOUBLED * before:
-            return (
-                f"the error is {now / before:.2g} times that of the first tour, so it or the feedforward may have the "
-                f"wrong sign; {_SIGN}. If trial 1 had the same fault, undo it too"
-            )
+        if (total * velocity).sum() < -_GAINS_ENERGY * (feedback.norm(dim=0) * velocity.norm(dim=0)).sum():
+            return f"friction seems to drive the axis, so the error may have the wrong sign; {_SIGN}"
+    fixed = [k for k in range(len(trial.position)) if k not in touring.scope.along]
+    if len(results) != 1 or not torch.equal(results[0].position[fixed], trial.position[fixed]):
+        return None
+    lesson = (
+        beyond
+        - move.acceleration @ beyond.new_tensor(touring.mass).T
+        - move.velocity @ beyond.new_tensor(touring.damping)
+    )
+    taken, left = (
+        x[late:] * definition.problem.weights for x in (loop.process_sensitivity.simulate(lesson), trial.error)
+    )
+    if (taken * left).sum().abs() > max(_DOUBLED * taken.square().sum(), _OPPOSITE * taken.norm() * left.norm()):
+        return (
+            "the feedforward that the first tour taught has added to the error instead of removing it, so one of them "
+            f"has the wrong sign; {_SIGN}. If trial 1 had the same fault, undo it too"
+        )
     return None
 
 

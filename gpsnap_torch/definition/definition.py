@@ -57,9 +57,8 @@ class Definition:
         shifts = learning.preview_shifts or []
         if "preview" in learning.basis and not shifts:
             shifts = preview_shifts(move, _slowest_mode(loop.plant))
-        basis = Basis(
-            _terms(config, terms or ()), axes=axes, structure=learning.structure, preview=shifts, custom=terms
-        )  # type: ignore[arg-type]
+        names, structure = _terms(config, terms or ()), learning.structure
+        basis = Basis(names, axes=axes, structure=structure, preview=shifts, custom=terms)  # type: ignore[arg-type]
         basis.require_lead_in(move)
         return cls(config, loop, move, basis)
 

@@ -53,7 +53,8 @@ class Motion:
         self.velocity = known[1] - _slope(known[0] - position, self.noise, np.abs(self.smooth[1]).max(0) * step) / step
         self._fast_error = known[0] - position - slow
         if recording.planned is not None:
-            self.force = self.force + derivatives(self._fast_error, step)[2] @ np.atleast_2d(recording.mass).T
+            assert recording.mass is not None
+            self.force = self.force + derivatives(self._fast_error, step)[2] @ np.transpose(recording.mass)
             return
         self.moved = derivatives(position, step)
         padded = np.pad(self.impulse, [(0, round(4 / self.cutoff.min())), (0, 0)])

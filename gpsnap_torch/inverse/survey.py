@@ -79,8 +79,8 @@ def _cogging(
     if design.variable is None or design.periods is not None:
         given = None if design.variable is None else Cogging(tuple(design.periods or ()))
         return given, design.regress(parts, friction, given, QUICK)
-    path = np.tile(design.features.bounds.mean(-1), (65, 1))
-    path[:, design.variable] = x = np.linspace(*design.features.bounds[design.variable], len(path))
+    path, (low, high) = np.tile(design.features.bounds.mean(-1), (65, 1)), design.features.bounds[design.variable]
+    path[:, design.variable] = x = np.linspace(low, high, len(path))
     waves: list[float] = []
     for remaining in reversed(range(_SEARCHES)):
         cogging = Cogging(tuple(1 / wave for wave in waves))

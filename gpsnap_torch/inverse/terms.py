@@ -85,9 +85,10 @@ def friction_terms(part: Equations, friction: Friction) -> tuple[list[Term], lis
     measured = motion.thin(friction.signals(steady, velocity, np.gradient(velocity) / step, step))
     usual = {kind: share * part.sliding for kind, share in _USUAL.items()}
     usual |= dict.fromkeys(["rate", "timing"], _USUAL_LEAD * part.sliding * step / motion.cutoff[axis])
-    intended = (
-        measured if motion.intended is None else motion.thin(friction.signals(*motion.intended[:3, :, axis], step))
-    )
+    intended = measured
+    if motion.intended is not None:
+        r, v, a = motion.intended[:3, :, axis]
+        intended = motion.thin(friction.signals(r, v, a, step))
     own, slips = [], []
     for kind, signal, slip in zip(friction.kinds, intended, measured - intended, strict=True):
         own.append(Term(kind, kind, signal, usual=usual.get(kind, np.inf)))

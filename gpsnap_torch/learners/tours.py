@@ -68,7 +68,7 @@ class TourLearner:
                 return replace(tour, feedforward=tour.feedforward.clamp(-limit, limit))
             limits[:, :2] *= np.where(load > 1, 0.9 / load, 1)[:, None] ** [0.5, 1]
         raise InputError(
-            f"even a slow tour needs more feedforward than the force_limit of {limit.tolist()} leaves room for; "
+            "even a slow tour needs more feedforward than safety.force_limit leaves room for; "
             "raise the limit. For a cascade, turn on the drive's own velocity feedforward."
         )
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -186,6 +187,15 @@ def test_a_bad_log_of_a_tour_changes_nothing():
         with pytest.raises(kind, match=words):
             campaign.tell(trial, trace)
     assert not campaign.results and torch.equal(campaign.ask().reference, trial.reference)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_without_friction_the_second_tour_shows_a_wrong_sign(sign):
+    """The model has the true mass, so the first error comes from the delay alone, and opposes the velocity."""
+    campaign, machine = begin(small("air", model={"mass": 12.0}), 2)
+    campaign.tell(trial := campaign.ask(), sign * machine(trial))
+    with pytest.raises(SuspectTraceError, match="wrong sign") if sign < 0 else nullcontext():
+        campaign.tell(trial := campaign.ask(), sign * machine(trial))
 
 
 def test_an_axis_that_stands_in_friction_is_not_saturated():
