@@ -62,9 +62,10 @@ class Sites:
         return behaviour, corrected_step(problem, corrector, visit, behaviour, correction)
 
     def _restored(self, kind: type[Record], entry: dict[str, Any]) -> Record:
-        values: list[Any] = [entry[field.name] for field in fields(kind)]
-        device = self._problem.psi.device
-        return kind(*(torch.tensor(v, device=device) if isinstance(v, np.ndarray) else v for v in values))
+        def restored(value: Any) -> Any:
+            return torch.tensor(value, device=self._problem.psi.device) if isinstance(value, np.ndarray) else value
+
+        return kind(*(restored(entry[field.name]) for field in fields(kind)))
 
 
 def _plain(record: Behaviour | Estimate) -> dict[str, Any]:
