@@ -1,6 +1,6 @@
 """Whether a schedule beats what ran."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +19,8 @@ from gpsnap_torch.tuning.loops import ClosedRun
 from gpsnap_torch.tuning.signals import as_reference
 
 _BETTER = 0.9  # of the error that ran; a prediction is not sure enough to promise less
+_SAME = 0.5  # of that error; a force that changes it by less counts as the one that ran
+_LOOK_BACK = 3  # logs
 _MOST_SKIPPED = 0.2  # of a log
 
 
@@ -48,11 +50,25 @@ def propose(
     ratios = np.array(best.stages["with scheduling"]) / error.clip(1e-300)
     if ratios.min() < _BETTER and ratios.max() < 1 / _BETTER:
         return Proposal(best, best, scope.basis, True, weak)
-    imitation, basis = as_it_ran(last, ran.feedforward, scope)
-    same = schedule_from(imitation, basis)
-    if (size(_change_in_error(same, last, ran.feedforward), best) <= change).all():
-        return Proposal(best, imitation, basis, False, weak)
-    return Proposal(best, best, scope.basis, False, weak)
+    nearest, gap = (best, scope.basis), (change / error.clip(1e-300)).max()
+    for other in _what_may_have_run(recordings, scope, closed):
+        apart = (size(_change_in_error(schedule_from(*other), last, ran.feedforward), best) / error.clip(1e-300)).max()
+        if apart <= gap:
+            nearest, gap = other, apart
+            if gap < _SAME:
+                break
+    return Proposal(best, *nearest, False, weak)
+
+
+def _what_may_have_run(
+    recordings: list[Recording], scope: Scope, closed: ClosedRun
+) -> Iterator[tuple[Estimate, Basis]]:
+    """What the earlier logs gave comes first: if it was loaded, it holds beyond the moves of the last log too."""
+    feedforward = closed.run.feedforward
+    for count in range(len(recordings) - 1, 0, -1)[:_LOOK_BACK] if feedforward.any() else ():
+        earlier, _ = without_weak(estimate(recordings[:count], scope), scope.basis)
+        yield less_terms(earlier, scope.basis, closed.drives), scope.basis
+    yield as_it_ran(recordings[-1], feedforward, scope)
 
 
 def _once_settled(found: Estimate, last: Recording) -> Estimate:
