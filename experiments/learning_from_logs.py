@@ -60,9 +60,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--parts", nargs="+", default=["reference", "random", "speed"])
-    parser.add_argument("--seeds", type=int, nargs=2, default=[100, 118], metavar=("FIRST", "STOP"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=[136, 145], metavar=("FIRST", "STOP"))
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--turning", type=float, default=0.0, help="the chance of a move against the sweep")
+    parser.add_argument("--turning", type=float, default=0.3, help="the chance of a move against the sweep")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     cases = {name: (reference_axis(name), 1, 0) for name in ("cogging", "stage") if "reference" in options.parts}
