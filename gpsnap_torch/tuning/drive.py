@@ -41,8 +41,8 @@ class AxisDrive:
     @property
     def own_force(self) -> Array:
         """What the drive added by itself, `(samples,)`; with an integrator, but for a constant."""
-        signals = term_signals(self.run.setpoint[:, self.axis], self.run.step)
-        return sum((gain * signals.get(term, 1.0) for term, gain in self.terms.items()), self.remainder)
+        signals = term_signals(self.run.setpoint[:, self.axis], self.run.step) | {"offset": np.ones(1)}
+        return sum((gain * signals[term] for term, gain in self.terms.items()), self.remainder)
 
     @property
     def hidden_force(self) -> Array:
