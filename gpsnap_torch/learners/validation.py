@@ -20,6 +20,7 @@ from gpsnap_torch.tensors import solve
 
 _FEWEST = 3  # positions: leaving one out must leave a slope
 _BETTER = 0.9  # an error must fall to this fraction to count as lower
+_HANDICAP = 6.0  # if leaving a position out widens σ this many times, any lower error counts
 _NEGLIGIBLE = 1e-6  # of the error without feedforward
 
 _TOURS = "Start a campaign of tours: set `along` in [reference] to the variable that the axis travels along, and add"
@@ -49,12 +50,14 @@ def validate(definition: Definition, learned: Sites, results: Sequence[Result], 
     ]
     constant, scheduled = torch.stack(errors).unbind(-1)
     trials, squares = [learned.visit(here) for here in visits(results)], problem.norm(scheduled).square()
+    fixed, expected = problem.norm(constant).square().mean(), squares.mean()
+    better = bool(expected <= _BETTER**2 * fixed or (expected < fixed and _handicapped(definition, schedule)))
     reference = problem.reference.position.cpu().numpy()
     return Assessment(
         stages={"constant gains": _rms(constant), "with scheduling": _rms(scheduled)},
         doubt=(squares.std() / squares.mean().clamp_min(1e-300)).item() / (2 * len(sites) ** 0.5),
         gain=_gain(definition, schedule, behaviour.noise(trials[-1]).rms),
-        warnings=_warnings(problem, behaviour, sites, trials, problem.norm(constant).square().mean(), squares.mean()),
+        warnings=_warnings(problem, behaviour, sites, trials, fixed, expected, better),
         traces=[(error, reference) for error in scheduled.cpu().numpy()],
     )
 
@@ -72,8 +75,9 @@ def _warnings(
     trials: list[Visit],
     constant: Tensor,
     scheduled: Tensor,
+    better: bool,
 ) -> list[str]:
-    """`constant` and `scheduled` are the mean squared errors to expect with each."""
+    """`constant` and `scheduled` are the mean squared errors to expect with each; `better` is the verdict."""
     own = torch.stack([site.error for site in sites])
     cogging = behaviour.disturbed and has_slow_force(problem, trials, sliding=not behaviour.linear)
     causes = [_COGGING] * cogging + [_FRICTION] * (not behaviour.linear)
@@ -83,7 +87,7 @@ def _warnings(
     attainable = problem.norm(own).square().mean() + chance + problem.norm(_NEGLIGIBLE * problem.unforced).square()
     if not causes and _BETTER**2 * constant <= attainable:
         return [_CONSTANT]
-    if scheduled > _BETTER**2 * constant:
+    if not better:
         first, *others = causes or [_TOO_FEW.format(len(sites))]
         return [f"{_NO_BETTER} {first}", *others]
     return causes
@@ -95,6 +99,14 @@ def _scheduled(definition: Definition, schedule: Schedule) -> Tensor:
     if allowed is not None and (allowed[:, None] == schedule.positions).all(-1).any(-1).all():
         return schedule.predict_mean(schedule.positions)
     return schedule.values - schedule.leave_one_out()[0]
+
+
+def _handicapped(definition: Definition, schedule: Schedule) -> bool:
+    """Whether the GP is far less sure of a position left out, across a double gap or beyond an end, than in use."""
+    effect = definition.problem.metric.square().sum(0)
+    spreads = schedule.leave_one_out()[1], schedule.predict(survey(definition)).std
+    left_out, in_use = (spread.square().mean(0) @ effect for spread in spreads)
+    return bool(left_out > _HANDICAP**2 * in_use)
 
 
 def _constant_gains(metric: Tensor, sites: list[Estimate]) -> Tensor:
