@@ -11,6 +11,8 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.gp.designs import covering
 from gpsnap_torch.gp.model import ParameterGP
 
+_UNSEEN = 0.25  # of the best squared error: what the whole range would be taken to hide, were it free of trials
+
 
 class _Pointwise(AcquisitionFunction):
     """Scores one position at a time, given any pending ones. A batch of fantasy models is averaged over."""
@@ -47,11 +49,19 @@ class _Pointwise(AcquisitionFunction):
 
 
 class PosteriorVariance(_Pointwise):
-    """Σₖ wₖ(x) σₖ²(x): the squared tracking error that uncertainty adds at x, relative to the best there."""
+    """Σₖ wₖ(x) σₖ²(x): the squared tracking error that uncertainty adds at x, relative to the best there.
+
+    A GP that has met no narrow feature rules one out, and would spend every further trial on averaging noise. So in a
+    campaign the volume of the empty cube around x counts too, which decides once the GP expects to gain little.
+    """
 
     def _score(self, model: ParameterGP, x: Tensor) -> Tensor:
         marginals = model.marginals(x)
-        return model.importance(x, marginals) * marginals.variance
+        added = model.importance(x, marginals) * marginals.variance
+        if not model.relative:
+            return added
+        empty = (2 * torch.cdist(x, model.x, p=torch.inf).amin(-1)) ** x.shape[-1]
+        return added + _UNSEEN * empty / model.num_outputs
 
 
 class IntegratedVariance(_Pointwise):

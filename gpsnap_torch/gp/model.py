@@ -47,6 +47,7 @@ class ParameterGP(SingleTaskGP):
         y: `(outputs, points)`, as is `known`, the variance of its known noise.
         trend: the mean's coefficients and mask; see `fit_trend`.
         weigh: gives `importance` from the model, the points and their marginals.
+        relative: whether that makes the weighted variance a fraction of the best squared error.
     """
 
     likelihood: NuggetLikelihood
@@ -60,6 +61,7 @@ class ParameterGP(SingleTaskGP):
         kernel: ScaleKernel,
         trend: tuple[Tensor, Tensor],
         weigh: Callable[["ParameterGP", Tensor, Marginals], Tensor],
+        relative: bool = False,
     ) -> None:
         coefficients, mask, known = (part.squeeze(0) for part in (*trend, known))
         with exact(), botorch.settings.validate_input_scaling(False):
@@ -69,7 +71,7 @@ class ParameterGP(SingleTaskGP):
                 "covar_module": WithTrend(kernel, TrendKernel(mask)),
             }
             super().__init__(x, y.T, outcome_transform=None, **modules)
-        self._weigh = weigh
+        self._weigh, self.relative = weigh, relative
         self.eval()
 
     @property

@@ -134,7 +134,8 @@ class Regression:
         with exact():
             kernel = build_kernel(choice, torch.Size([self._free] if self._free > 1 else []), self._x.shape[-1])
         y, known = (phi - self._centre) / scale, noise / scale.square()
-        return ParameterGP(self._x, y, known, kernel, (trend, self._mask), self._weigh)
+        relative = isinstance(self._weigh, TrackingError)
+        return ParameterGP(self._x, y, known, kernel, (trend, self._mask), self._weigh, relative)
 
     @torch.no_grad()
     def _load(self, state: Any) -> None:

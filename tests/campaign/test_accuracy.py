@@ -33,7 +33,7 @@ def test_the_papers_protocol_ends_where_an_independent_simulation_does():
         np.linspace(0.01, 0.49, 5)
     )
     assert compare(campaign, machine).worst_ratio() == pytest.approx(2.80, abs=0.02)
-    assert "cogging" not in str(campaign.assess().warnings)
+    assert campaign.assess().warnings == []
 
 
 def test_the_stage_with_delay_reaches_its_published_parameters():
@@ -51,6 +51,11 @@ def test_a_random_plant_is_learned_from_a_mass_alone(family):
     campaign, machine = learn(case.config, case.plant, case.noise)
     assert compare(campaign, machine).worst_ratio() < 1.25
     assert (campaign.linear, campaign.assess().warnings) == (True, [])
+
+
+def test_a_wave_is_not_taken_for_a_cubic():
+    case = random_case(0, "lopsided", noisy=False)
+    assert compare(*learn(case.config | {"placement": {"strategy": "chebyshev"}}, case.plant)).worst_ratio() < 1.06
 
 
 def test_units_change_nothing():
@@ -81,6 +86,7 @@ def test_two_sigma_mostly_holds_the_best_parameters():
         campaign, machine = learn(
             case.config | {"learning": case.config["learning"] | {"max_trials": 16}}, case.plant, case.noise
         )
+        assert campaign.schedule().positions.flatten().sort().values.diff().max() < 0.25  # none was left unchecked
         comparison = compare(campaign, machine)
         prediction = campaign.schedule().predict(comparison.positions)
         covered.append(((prediction.mean - comparison.parameters["best"]).abs() < 2 * prediction.std).double().mean())
