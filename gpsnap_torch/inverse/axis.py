@@ -35,7 +35,7 @@ class AxisModel:
         self._design = design = Design(scope, features, axis)
         self.columns = design.columns
         parts = [Equations(motion, axis, rho, features) for motion, rho in zip(motions, places, strict=True)]
-        found = survey(design, [parts[k] for k in _representative(places)], friction_for(motions, axis))
+        found = survey(design, [parts[k] for k in _representative(motions, axis)], friction_for(motions, axis))
         fits_friction = scope.friction or "coulomb" in scope.basis.terms
         self.unlearned = ["cogging"] * bool(found.cogging and found.cogging.periods and not scope.cogging)
         self.unlearned += ["friction"] * bool(found.friction and not fits_friction)
@@ -94,7 +94,7 @@ class AxisModel:
         having = [k for k, force in enumerate(builtins) if force is not None and force[:, axis].any()]
         if not having:
             return np.zeros_like(self.fit.weights)
-        chosen = [having[k] for k in _representative([places[k] for k in having])]
+        chosen = [having[k] for k in _representative([motions[k] for k in having], axis)]
         parts = [Equations(motions[k].of_builtin(), axis, places[k], self._design.features) for k in chosen]
         for orders in (LINEAR, FULL):  # a cascade's gains can be a thousand times the rest, so they get no freedom
             fit = self._design.regress(parts, self._friction, self._cogging, orders, exact=True)
@@ -103,10 +103,14 @@ class AxisModel:
         return fit.weights[: len(self.fit.weights)]
 
 
-def _representative(places: Sequence[np.ndarray]) -> list[int]:
-    """The indices of the last two recordings, and of the latest that reach the ends of each variable."""
-    chosen = set(range(len(places))[-2:])
-    for ends in ([rho.max(0) for rho in places], [-rho.min(0) for rho in places]):
-        slack = 0.05 * np.ptp(np.vstack([places[-1][:1], *(rho[::64] for rho in places)]), axis=0)
-        chosen |= set(len(places) - 1 - (np.array(ends) >= np.max(ends, axis=0) - slack)[::-1].argmax(0))
-    return sorted(map(int, chosen))
+def _representative(motions: Sequence[Motion], axis: int) -> list[int]:
+    """The indices of the last two recordings, and of as many before them as it takes to cover the axis's travel."""
+    ends = np.array([[(x := motion.smooth[0, :, axis]).min(), x.max()] for motion in motions])
+    marks = np.linspace(ends.min(), ends.max(), 34)[1:-1]
+    chosen: list[int] = []
+    covered = np.zeros(len(marks), bool)
+    for k in reversed(range(len(motions))):
+        passed = (ends[k, 0] <= marks) & (marks <= ends[k, 1])
+        if len(chosen) < 2 or (passed & ~covered).any():
+            chosen, covered = [k, *chosen], covered | passed
+    return chosen
