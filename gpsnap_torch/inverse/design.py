@@ -19,7 +19,7 @@ HIGHEST_ORDER = 12
 _CONSTANT = dict.fromkeys(["constant", *FRICTION, *COGGING], range(1))
 FULL = _CONSTANT | {"gain": range(11), "size": range(1, 9), "timing": range(1, 4)}
 FULL |= {"smooth": range(HIGHEST_ORDER + 1), "wave": range(7), "delay": range(3), "ripple": range(3)}
-QUICK = _CONSTANT | {"gain": range(5), "size": range(1, 4), "timing": range(0), "smooth": range(5), "wave": range(4)}
+QUICK = _CONSTANT | {"gain": range(5), "size": range(1, 4), "timing": range(0), "smooth": range(5), "wave": range(6)}
 LINEAR = _CONSTANT | {"gain": range(1), "size": range(0), "timing": range(0), "smooth": range(2)}
 _ROUNDS, _QUICK_ROUNDS = 14, 6
 

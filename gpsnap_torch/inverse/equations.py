@@ -10,7 +10,7 @@ from gpsnap_torch.inverse.surface import Features
 
 _STANDING = 5e-4  # of the top speed
 _EDGE = 0.1  # how long m takes to change, in periods of the cutoff
-_LIFTED = 8.0  # times the bandwidth
+_LIFTED, _LIFTED_HERTZ = 8.0, 150.0  # W is lifted up to this times the bandwidth, but no further: above, it is noise
 _BIAS = 2e-3  # of the error, by which a nominal mass at high frequencies can move any one weight
 _SPREAD = 10  # rows to each side that the filter against aliasing reaches
 
@@ -61,7 +61,8 @@ class Equations:
         self.mask = self.usable * (rests + (1 - rests) * self.moving)
         ratio = 2 * np.linspace(0, 0.5, len(self._loop)) / (motion.block * motion.cutoff[self.axis])
         lift *= motion.recording.impulse is not None
-        self.gain = self._loop * ((1 + 1j * ratio) / (1 + 1j * ratio / _LIFTED)) ** lift
+        top = np.clip(2 * _LIFTED_HERTZ * motion.recording.step / motion.cutoff[self.axis], 1, _LIFTED)
+        self.gain = self._loop * ((1 + 1j * ratio) / (1 + 1j * ratio / top)) ** lift
         drifts = motion.recording.drifts
         shapes = np.empty((0, len(self.x))) if drifts is None else drifts[:: motion.block].T
         self._drifts = np.linalg.qr(self._filtered(shapes).T)[0]

@@ -9,11 +9,14 @@ from gpsnap_torch.inverse.equations import Equations
 
 _PADDING = 8  # steps of the spectrum to one cycle over the travel
 _FEWEST_CYCLES = 2.5  # fewer are left to the smooth part
-_APART = 2.0  # cycles over the travel; a wave's varying strength takes up any that is nearer
+_FASTEST = 0.6  # of what the rows can hold at the usual speed; beyond it only slow moves speak, and cannot disagree
+_APART = 2.2  # cycles over the travel; a wave's varying strength takes up any that is nearer
 _STANDS_OUT = 20.0  # times the spectrum around it; noise does that once in some 10⁸ frequencies
 _STANDS_OUT_AS_HARMONIC = 8.0  # only a few frequencies are tried for those
-_AGREEMENT = 0.6  # of what separate waves explain in the two directions, at high and low speed, one wave must
-_LEAST_SHARE, _LARGE_SHARE = 0.001, 0.15  # of the residual's power
+_AGREEMENT = 0.78  # of what separate waves explain in the two directions, at high and low speed, one wave must
+_LEAST_SHARE = 0.001  # of the residual's power
+_LARGE_SHARE = 0.25  # of its power in the spectrum around
+_AROUND = 41  # cycles over the travel
 _SAME = 0.15  # cycles over the travel
 
 
@@ -29,7 +32,7 @@ def new_wavenumbers(parts: Sequence[Equations], residuals: Sequence[np.ndarray],
         return []
     cells = int(np.clip(2 * span / stride, 64, 2**16))
     size = fft.next_fast_len(_PADDING * cells)
-    wavenumber = np.arange(size // 4) * cells / size / span
+    wavenumber = np.arange(int(_FASTEST * size / 4)) * cells / size / span
     spectra = [
         _spectra(part, r, (part.x - low) / span * cells, size, wavenumber)
         for part, r in zip(parts, residuals, strict=True)
@@ -38,7 +41,7 @@ def new_wavenumbers(parts: Sequence[Equations], residuals: Sequence[np.ndarray],
     energies += 1e-9 * energies.max() + 1e-300
     together = 2 * np.abs(sums.sum(0)) ** 2 / energies.sum(0)
     apart = (2 * np.abs(sums) ** 2 / energies).sum(0)
-    around = ndimage.median_filter(apart[::_PADDING], 41, mode="mirror").repeat(_PADDING) / len(sums)
+    around = ndimage.median_filter(apart[::_PADDING], _AROUND, mode="mirror").repeat(_PADDING) / len(sums)
     share = together / sum(map(len, residuals))
 
     is_peak = (together == ndimage.maximum_filter1d(together, 3 * _PADDING + 1)) & (share > _LEAST_SHARE)
@@ -55,7 +58,8 @@ def new_wavenumbers(parts: Sequence[Equations], residuals: Sequence[np.ndarray],
             continue
         harmonic = any(1.5 < wave / other < 12.5 and abs(wave - _related(wave, other)) * span < 0.5 for other in others)
         # Over a short travel the harmonics crowd the spectrum, and nothing stands out.
-        dominates = not found and share[k] > _LARGE_SHARE and together[k] > 0.8 * apart[k]
+        crowded = not found and wave * span < _AROUND / 4
+        dominates = crowded and together[k] > _LARGE_SHARE * apart[::_PADDING][:_AROUND].sum()
         if dominates or together[k] > (_STANDS_OUT_AS_HARMONIC if harmonic else _STANDS_OUT) * around[k]:
             found.append(float(wave))
     return found
@@ -73,6 +77,8 @@ def refined(wavenumbers: Sequence[float], x: np.ndarray, amplitudes: np.ndarray)
     result: list[float] = []
     for k in np.argsort(-power):
         wave = wavenumbers[k] + np.clip(drift[k], -0.5 / span, 0.5 / span)
+        if any(abs(wave - other) * span < 0.8 * _APART for other in result):
+            continue
         exact = [_related(wave, other) for other in result]
         if span > np.pi:  # half a turn or more, if it is a rotary axis
             exact.insert(0, round(2 * np.pi * wave) / (2 * np.pi))
