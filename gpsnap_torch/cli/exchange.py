@@ -55,4 +55,22 @@ def tell_logs(
         raise InputError(f"trial {trial.number}: {error}") from None
     errors, forces = np.stack([log.error for log in recordings]), [log.force for log in recordings]
     campaign.tell(trial, errors, force=None if layout.force is None else forces, accept=accept)
+    _note_misplaced(campaign, trial, recordings[0].origin)
     return errors
+
+
+def _note_misplaced(campaign: "Campaign", trial: "Trial", origin: "np.ndarray | None") -> None:
+    """Cogging is learned by position, so a tour from the wrong place spoils it. A log may count from 0, though."""
+    touring, names = campaign.definition.touring, list(campaign.config.positions)
+    for axis, k in enumerate(touring.scope.along if touring and origin is not None else ()):
+        assert touring is not None and origin is not None
+        if (
+            k is not None
+            and min(abs(origin[axis] - trial.position[k]), abs(origin[axis])) > 0.01 * touring.distances[axis]
+        ):
+            say(
+                f"Warning: the log starts at {names[k]} = {origin[axis]:.6g}, and the tour was to start at "
+                f"{trial.position[k]:.6g}. That is right only if the drive's coordinates differ by the same amount in "
+                "every tour. Otherwise undo this trial, and play it from its start.",
+                error=True,
+            )

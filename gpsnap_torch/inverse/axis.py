@@ -56,8 +56,8 @@ class AxisModel:
             first = len(weights) - 6 * len(cogging.periods)
             waves = weights[first:].reshape(len(cogging.periods), 6, -1)
             strength = np.linalg.norm(waves[:, :2], axis=(1, 2))
-            given = design.periods is not None
-            kept = [k for k in np.argsort(-strength) if given or strength[k] > _FAINTEST * strength.max()]
+            wanted = (strength > _FAINTEST * strength.max()) | (np.arange(len(waves)) < len(design.periods or ()))
+            kept = [k for k in np.argsort(-strength) if wanted[k]]
             weights, cogging = (
                 np.vstack([weights[:first], *waves[kept]]),
                 Cogging(tuple(cogging.periods[k] for k in kept)),

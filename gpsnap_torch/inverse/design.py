@@ -30,7 +30,7 @@ class Scope:
 
     Attributes:
         along: for each axis, the index of the scheduling variable that it travels along, or None.
-        periods: of the cogging, for each axis; None to find them.
+        periods: those of the cogging that are known, for each axis. Others are sought too, unless there are none.
         held: the indices of the basis's parameters that do not vary with position.
         unseen: kinds of term that the moves cannot show, and that get no weights.
     """

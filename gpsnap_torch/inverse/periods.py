@@ -13,7 +13,7 @@ _FASTEST = 0.6  # of what the rows can hold at the usual speed; beyond it only s
 _APART = 2.2  # cycles over the travel; a wave's varying strength takes up any that is nearer
 _STANDS_OUT = 20.0  # times the spectrum around it; noise does that once in some 10⁸ frequencies
 _STANDS_OUT_AS_HARMONIC = 8.0  # only a few frequencies are tried for those
-_AGREEMENT = 0.78  # of what separate waves explain in the two directions, at high and low speed, one wave must
+_AGREEMENT = 0.72  # of what separate waves explain by direction, by speed and in alternate moves, one wave must
 _LEAST_SHARE = 0.001  # of the residual's power
 _LARGE_SHARE = 0.25  # of its power in the spectrum around
 _AROUND = 41  # cycles over the travel
@@ -41,7 +41,9 @@ def new_wavenumbers(parts: Sequence[Equations], residuals: Sequence[np.ndarray],
     energies += 1e-9 * energies.max() + 1e-300
     together = 2 * np.abs(sums.sum(0)) ** 2 / energies.sum(0)
     apart = (2 * np.abs(sums) ** 2 / energies).sum(0)
-    around = ndimage.median_filter(apart[::_PADDING], _AROUND, mode="mirror").repeat(_PADDING) / len(sums)
+    around = ndimage.median_filter(apart[::_PADDING], _AROUND, mode="mirror").repeat(_PADDING) / np.count_nonzero(
+        sums.any(1)
+    )
     share = together / sum(map(len, residuals))
 
     is_peak = (together == ndimage.maximum_filter1d(together, 3 * _PADDING + 1)) & (share > _LEAST_SHARE)
@@ -65,17 +67,18 @@ def new_wavenumbers(parts: Sequence[Equations], residuals: Sequence[np.ndarray],
     return found
 
 
-def refined(wavenumbers: Sequence[float], x: np.ndarray, amplitudes: np.ndarray) -> list[float]:
-    """Corrected by the drift in their phase, strongest first. Harmonics, and whole cycles to a turn, become exact.
+def refined(wavenumbers: Sequence[float], x: np.ndarray, amplitudes: np.ndarray, given: Sequence[float]) -> list[float]:
+    """Corrected by the drift in their phase. Harmonics, and whole cycles to a turn, become exact.
 
     Args:
         x: even steps over the travel, `(points,)`.
         amplitudes: complex, `(points, wavenumbers)`.
+        given: the first of the `wavenumbers`, which stay as they are.
     """
     power, span = (np.abs(amplitudes) ** 2).sum(0) + 1e-300, np.ptp(x)
     drift = (amplitudes.conj() * np.gradient(amplitudes, x, axis=0)).imag.sum(0) / power / (2 * np.pi)
-    result: list[float] = []
-    for k in np.argsort(-power):
+    result = list(given)
+    for k in len(given) + np.argsort(-power[len(given) :]):
         wave = wavenumbers[k] + np.clip(drift[k], -0.5 / span, 0.5 / span)
         if any(abs(wave - other) * span < 0.8 * _APART for other in result):
             continue
@@ -94,7 +97,7 @@ def _related(wave: float, other: float) -> float:
 def _spectra(
     part: Equations, residual: np.ndarray, place: np.ndarray, size: int, wavenumber: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """⟨W m wave, residual⟩ and ‖W m wave‖², each `(4, wavenumbers)`: by direction, and by low and high speed.
+    """⟨W m wave, residual⟩ and ‖W m wave‖², each `(8, wavenumbers)`: by direction, by speed, and by alternate moves.
 
     Args:
         place: of each row, in cells of the travel.
@@ -102,9 +105,10 @@ def _spectra(
     weight = 1 / max(np.mean(residual**2), 1e-300)
     pull, speed, cell = part.pull(residual) * weight, np.abs(part.v), place.astype(int)
     moving = speed >= 0.02 * speed.max()
-    kind = 2 * (part.v > 0) + (speed > np.median(speed[moving]))
+    odd = np.cumsum(np.diff(moving, prepend=False) & moving) % 2
+    kind = 4 * odd + 2 * (part.v > 0) + (speed > np.median(speed[moving]))
     hertz, gain = np.linspace(0, 0.5 / part.step, len(part.gain)), np.abs(part.gain) ** 2
-    sums, energies = np.zeros((4, len(wavenumber)), complex), np.zeros((4, len(wavenumber)))
+    sums, energies = np.zeros((8, len(wavenumber)), complex), np.zeros((8, len(wavenumber)))
     for k in np.unique(kind[moving]):
         rows = moving & (kind == k)
         upper = pull[rows] * (place - cell)[rows]

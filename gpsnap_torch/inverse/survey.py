@@ -76,18 +76,21 @@ def _cogging(
     design: Design, parts: Sequence[Equations], friction: Friction | None
 ) -> tuple[Cogging | None, Regression]:
     """Fits the waves found so far and looks for more in what they leave, until there are none."""
-    if design.variable is None or design.periods is not None:
-        given = None if design.variable is None else Cogging(tuple(design.periods or ()))
-        return given, design.regress(parts, friction, given, QUICK)
+    if design.variable is None or (design.periods is not None and not design.periods):
+        none = None if design.variable is None else Cogging(())
+        return none, design.regress(parts, friction, none, QUICK)
     path, (low, high) = np.tile(design.features.bounds.mean(-1), (65, 1)), design.features.bounds[design.variable]
     path[:, design.variable] = x = np.linspace(low, high, len(path))
-    waves: list[float] = []
+    given = [1 / period for period in design.periods or ()]
+    waves = list(given)
     for remaining in reversed(range(_SEARCHES)):
         cogging = Cogging(tuple(1 / wave for wave in waves))
         fit = design.regress(parts, friction, cogging, QUICK)
         surface = Surface(design.features, fit.weights[~np.isin(fit.term_kinds, SLIP)].T)
-        waves = refined(waves, x, AxisForces(design.variable, None, cogging, surface).waves(path))
-        if not (remaining and (new := new_wavenumbers(parts, fit.residuals, waves)[: _MOST_PERIODS - len(waves)])):
+        waves = refined(waves, x, AxisForces(design.variable, None, cogging, surface).waves(path), given)
+        if not (
+            remaining and (new := new_wavenumbers(parts, fit.residuals, waves)[: max(_MOST_PERIODS - len(waves), 0)])
+        ):
             break
         waves += new
     return Cogging(tuple(1 / wave for wave in waves)), fit

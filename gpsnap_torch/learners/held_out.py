@@ -9,6 +9,7 @@ from gpsnap_torch.learners.assessment import Assessment
 
 _BETTER = 0.9  # of the error with constant gains
 _PIECES = 12
+ENOUGH = "constant gains will do"
 
 
 def assessment_of(estimate: Estimate, setpoint: np.ndarray, axes: Sequence[str]) -> Assessment:
@@ -30,8 +31,8 @@ def assessment_of(estimate: Estimate, setpoint: np.ndarray, axes: Sequence[str])
             a > _BETTER * b for a, b in zip(stages["with scheduling"], stages["constant gains"], strict=True)
         ):
             warnings.append(
-                f"{verdict}What is left is noise, ringing or something that does not repeat, so constant gains "
-                "will do. To gain more, soften the moves or raise the feedback's bandwidth."
+                f"{verdict}What is left is noise, ringing or something that does not repeat, so {ENOUGH}. "
+                "To gain more, soften the moves or raise the feedback's bandwidth."
             )
     power = np.array([np.mean(piece**2, 0) for piece in np.array_split(error[scored], _PIECES)])
     doubt = power.std(0, ddof=1) / power.mean(0).clip(1e-300) / np.sqrt(_PIECES) / 2

@@ -15,7 +15,7 @@ from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.inverse.estimator import Estimate, estimate
 from gpsnap_torch.inverse.recording import Recording
 from gpsnap_torch.learners.assessment import Assessment
-from gpsnap_torch.learners.held_out import assessment_of
+from gpsnap_torch.learners.held_out import ENOUGH, assessment_of
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.motion.reference import path_of
 from gpsnap_torch.motion.tour import Leg, plan_tour, reach
@@ -25,6 +25,7 @@ from gpsnap_torch.schedule.schedule import Schedule
 
 _STOPS, _CANDIDATES, _SLOWER = 8, 65, 6
 _HEADROOM = (0.7, 0.85)  # of the force limit for feedforward: while friction is unknown, and afterwards
+_SETBACK = 5.0  # times the best tour's error; tours differ, but not by so much
 _INSIDE = 1 - 1e-12  # so that rounding cannot carry a tour out of its range
 
 
@@ -81,21 +82,28 @@ class TourLearner:
         )
         warnings, covered = list(found.warnings), self._covered(results)
         familiar = len(results) > 1 and np.allclose(self._covered(results[:-1]), covered)
+        fitted = np.array(found.stages["with scheduling"])
         if familiar:
             found = _no_better_than(found, measured[-1] * np.minimum(measured[-1] / measured[-2].clip(1e-300), 1))
-        if familiar and (measured[-1] > 1.5 * np.array(found.stages["constant gains"])).any():
+        earlier = np.minimum(measured[0], _SETBACK * measured[:-1].min(0)) if familiar else np.inf
+        if (
+            measured[-1] > 1.5 * np.minimum(earlier, np.array(found.stages["constant gains"]) if familiar else np.inf)
+        ).any():
+            warnings = [warning for warning in warnings if ENOUGH not in warning]
             warnings.append(
-                "The last tour, which ran with the schedule, measured worse than constant gains are predicted to do. "
-                "The likely causes are a [controller] that differs from the one that runs, or feedforward that reaches "
-                "the motor late or scaled. Check both, and run another tour before you use the schedule."
+                "The last tour, which ran with the schedule, measured far worse than earlier tours, or than constant "
+                "gains should. The likely causes are a tour that was played from the wrong place or without its "
+                "feedforward (then undo it), a [controller] that differs from the one that runs, and feedforward that "
+                "reaches the motor late or scaled. Run another tour before you use the schedule."
             )
         complete = (np.ptp(covered, axis=1) >= 0.98 * np.ptp(self._bounds, axis=1)).all()
         # A variable that is set trial by trial needs a few values before anything is known between them.
         if not (familiar and complete) or len(results) < 4 * (len(self._bounds) - len(self._travelled)):
             return replace(found, gain=None, warnings=warnings)
         # Friction makes each tour's gain depend on the one before, which only the measured errors show.
-        progress = 1 - (measured[-1] / measured[:-1].min(0).clip(1e-300)).min()
-        return replace(found, gain=max(found.gain or 0.0, float(progress)), warnings=warnings)
+        unseen = 1 - (fitted / np.array(found.stages["with scheduling"]).clip(1e-300))
+        progress = (1 - measured[-1] / measured[:-1].min(0).clip(1e-300)) * unseen
+        return replace(found, gain=max(found.gain or 0.0, float(progress.max())), warnings=warnings)
 
     def is_linear(self, results: Sequence[Result]) -> bool:
         if not results:

@@ -93,7 +93,9 @@ class RecordedTerm:
 
     def __call__(self, reference: Reference) -> Tensor:
         if not torch.equal(reference.position.to(self.position), self.position):
-            raise InputError(f"basis term {self.name!r} is your own; for another move, pass it again in `terms`.")
+            raise InputError(
+                f"basis term {self.name!r} is your own; for another move or a tour, pass it again in `terms`, from Python."
+            )
         return self.signal
 
 

@@ -12,6 +12,7 @@ from mujoco_gantry import MujocoGantry
 from tours import begin, scores
 
 from gpsnap_torch import Campaign, InputError, Schedule, SuspectTraceError, plan_move, run_campaign
+from gpsnap_torch.cli.exchange import tell_logs
 from gpsnap_torch.study import reference_axis, yardstick
 
 STORED = Path(__file__).parents[1] / "fixtures" / "format_2"
@@ -137,6 +138,26 @@ def test_a_cascade_with_and_without_its_own_velocity_feedforward(share):
         small("cogging") | {"controller": cascade | {"velocity_filter": {"frequency": 90.0}}, "safety": {}}, 2
     )
     assert rms(campaign.results[1]) < rms(campaign.results[0]) / 30
+
+
+def test_a_period_that_is_given_is_kept_and_its_harmonics_are_found():
+    campaign, _ = learned(small("cogging", learning={"periods": [0.024]}), 2)
+    assert campaign.schedule().drive.forces[0].cogging.periods == pytest.approx([0.024, 0.012, 0.008], rel=1e-12)
+    assert rms(campaign.results[1]) < rms(campaign.results[0]) / 50
+
+
+def test_a_tour_without_its_feedforward_or_from_elsewhere_is_warned_of(tmp_path, capsys):
+    config = small(log={"reference": "r", "position": "y"})
+    campaign, machine = begin(config, 2)
+    for shift, share in [(0.0, 1.0), (0.012, 0.0)]:
+        trial = campaign.ask()
+        log = machine.run(trial.position, trial.reference, share * trial.feedforward)
+        columns = torch.cat([log.position + log.error, log.position], 1) + shift
+        np.savetxt(tmp_path / "log.csv", columns, delimiter=",", header="r,y", comments="")
+        tell_logs(campaign, trial, [tmp_path / "log.csv"], campaign.config.log, accept=True)
+        assert ("play it from its start" in capsys.readouterr().err) == bool(shift)
+    (warning,) = campaign.assess().warnings
+    assert "without its feedforward" in warning
 
 
 def test_a_force_limit_slows_the_tour_down():

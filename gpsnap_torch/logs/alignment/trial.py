@@ -27,11 +27,13 @@ class TrialLog:
         error: `(N, axes)`, reference − position, m or rad.
         force: `(N, axes)`, N or N·m; None unless the layout names it.
         start: the sample of the recording, from 0, at which the trial begins.
+        origin: the logged reference there, `(axes,)`; None if it was not logged.
     """
 
     error: Array
     force: Array | None
     start: int
+    origin: Array | None = None
 
 
 def read_trial(
@@ -96,7 +98,8 @@ def _extract(log: Log, layout: LogLayout, plan: Array, sample_time: float, axes:
             _check_agreement(signals["error"], difference, chosen["error"], signals["reference"] - plan, plan)
         signals.setdefault("error", difference)
     force = signals.get("force")
-    return TrialLog(signals["error"].copy(), None if force is None else force.copy(), start)
+    origin = signals["reference"][0].copy() if "reference" in signals else None
+    return TrialLog(signals["error"].copy(), None if force is None else force.copy(), start, origin)
 
 
 def _align(
