@@ -13,7 +13,7 @@ from gpsnap_torch import Campaign, SimulatedMachine, Trial, run_campaign
 from gpsnap_torch.study import random_axis, reference_axis, yardstick
 
 SCORED_AFTER = {"air": (1, 2, 3), "floor": (3,), "cogging": (1, 2, 3), "stage": (2, 3, 4, 6)}
-SEEDS = range(100, 130)
+SEEDS = range(200, 230)
 
 
 def begin(config: dict[str, Any], trials: int) -> tuple[Campaign, SimulatedMachine]:

@@ -62,12 +62,10 @@ def tell_logs(
 def _note_misplaced(campaign: "Campaign", trial: "Trial", origin: "np.ndarray | None") -> None:
     """Cogging is learned by position, so a tour from the wrong place spoils it. A log may count from 0, though."""
     touring, names = campaign.definition.touring, list(campaign.config.positions)
-    for axis, k in enumerate(touring.scope.along if touring and origin is not None else ()):
-        assert touring is not None and origin is not None
-        if (
-            k is not None
-            and min(abs(origin[axis] - trial.position[k]), abs(origin[axis])) > 0.01 * touring.distances[axis]
-        ):
+    if touring is None or origin is None:
+        return
+    for axis, (k, distance) in enumerate(zip(touring.scope.along, touring.distances, strict=True)):
+        if k is not None and min(abs(origin[axis] - trial.position[k].item()), abs(origin[axis])) > 0.01 * distance:
             say(
                 f"Warning: the log starts at {names[k]} = {origin[axis]:.6g}, and the tour was to start at "
                 f"{trial.position[k]:.6g}. That is right only if the drive's coordinates differ by the same amount in "

@@ -13,6 +13,7 @@ from gpsnap_torch.motion.reference import DERIVATIVES
 _CUTOFF = 2.0  # times the loop's bandwidth; above it a mass is all that is trusted of the inverse model
 _SPEED_NOISE = 2e-4
 _RATE = 12.0  # times the cutoff, for the rows of the regression
+_USUAL_CUTOFF = 40.0  # Hz
 _LEAST_RATE = 400.0  # Hz; cogging passes that fast however soft the loop is
 
 
@@ -38,7 +39,7 @@ class Motion:
         self.recording, position, step = recording, recording.position, recording.step
         self.noise, self.force, self.intended = noise_level(position), recording.force, None
         if recording.impulse is None:
-            self.cutoff = np.minimum(_content(position, self.noise), 0.2)
+            self.cutoff = np.minimum(_content(position, self.noise, step), 0.2)
             self.impulse = np.ones((1, len(self.noise)))
         else:
             self.cutoff, self.impulse = np.minimum(_CUTOFF * bandwidth(recording.impulse), 0.2), recording.impulse
@@ -128,9 +129,14 @@ def _slope(x: np.ndarray, noise: np.ndarray, top: np.ndarray) -> np.ndarray:
     return np.column_stack(slopes)
 
 
-def _content(position: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """A frequency `(axes,)`, in cycles a sample, a little above nearly all of the acceleration that is not noise."""
+def _content(position: np.ndarray, noise: np.ndarray, step: float) -> np.ndarray:
+    """A frequency `(axes,)`, in cycles a sample, a little above nearly all of the acceleration that is not noise.
+
+    Smooth moves would leave no room for cogging, so it is higher where the noise allows.
+    """
     frequency, power = scipy.signal.welch(np.diff(position, 2, axis=0), nperseg=max(len(position) // 8, 8), axis=0)
     floor = 2 * noise**2 * (2 * np.sin(np.pi * frequency[:, None])) ** 4
     total = np.where(power > 5 * floor, power, 0).cumsum(0)
-    return 1.5 * np.maximum(frequency[(total >= 0.98 * total[-1]).argmax(0)], frequency[2])
+    quiet = frequency[np.maximum((floor.cumsum(0) <= 1e-3 * total[-1]).sum(0) - 1, 0)]
+    content = 1.5 * np.maximum(frequency[(total >= 0.98 * total[-1]).argmax(0)], frequency[2])
+    return np.maximum(content, np.minimum(quiet, _USUAL_CUTOFF * step))

@@ -13,7 +13,10 @@ _FASTEST = 0.6  # of what the rows can hold at the usual speed; beyond it only s
 _APART = 2.2  # cycles over the travel; a wave's varying strength takes up any that is nearer
 _STANDS_OUT = 20.0  # times the spectrum around it; noise does that once in some 10⁸ frequencies
 _STANDS_OUT_AS_HARMONIC = 8.0  # only a few frequencies are tried for those
-_AGREEMENT = 0.72  # of what separate waves explain by direction, by speed and in alternate moves, one wave must
+# Of what separate waves explain by direction, by speed and in alternate moves, one wave must explain this much: if it
+# is large, a harmonic, or neither. Ringing at a much-used speed can come close to the last by chance.
+_AGREEMENT = (0.55, 0.72, 0.87)
+_LARGE = 0.05  # of the residual's power
 _LEAST_SHARE = 0.001  # of the residual's power
 _LARGE_SHARE = 0.25  # of its power in the spectrum around
 _AROUND = 41  # cycles over the travel
@@ -41,13 +44,12 @@ def new_wavenumbers(parts: Sequence[Equations], residuals: Sequence[np.ndarray],
     energies += 1e-9 * energies.max() + 1e-300
     together = 2 * np.abs(sums.sum(0)) ** 2 / energies.sum(0)
     apart = (2 * np.abs(sums) ** 2 / energies).sum(0)
-    around = ndimage.median_filter(apart[::_PADDING], _AROUND, mode="mirror").repeat(_PADDING) / np.count_nonzero(
-        sums.any(1)
-    )
+    classes = max(np.count_nonzero(sums.any(1)), 1)
+    around = ndimage.median_filter(apart[::_PADDING], _AROUND, mode="mirror").repeat(_PADDING) / classes
     share = together / sum(map(len, residuals))
 
     is_peak = (together == ndimage.maximum_filter1d(together, 3 * _PADDING + 1)) & (share > _LEAST_SHARE)
-    peaks = np.flatnonzero((is_peak & (wavenumber * span >= _FEWEST_CYCLES) & (together > _AGREEMENT * apart))[:-1])
+    peaks = np.flatnonzero((is_peak & (wavenumber * span >= _FEWEST_CYCLES) & (together > _AGREEMENT[0] * apart))[:-1])
     found: list[float] = []
     for k in peaks[np.argsort(-together[peaks])]:
         before, top, after = np.log(together[k - 1 : k + 2])
@@ -59,6 +61,8 @@ def new_wavenumbers(parts: Sequence[Equations], residuals: Sequence[np.ndarray],
         if any(abs(wave - other) * span < _APART for other in others) or together[k] < 0.05 * together[peaks].max():
             continue
         harmonic = any(1.5 < wave / other < 12.5 and abs(wave - _related(wave, other)) * span < 0.5 for other in others)
+        if together[k] < _AGREEMENT[0 if share[k] > _LARGE else 1 if harmonic else 2] * apart[k]:
+            continue
         # Over a short travel the harmonics crowd the spectrum, and nothing stands out.
         crowded = not found and wave * span < _AROUND / 4
         dominates = crowded and together[k] > _LARGE_SHARE * apart[::_PADDING][:_AROUND].sum()

@@ -85,10 +85,7 @@ class TourLearner:
         fitted = np.array(found.stages["with scheduling"])
         if familiar:
             found = _no_better_than(found, measured[-1] * np.minimum(measured[-1] / measured[-2].clip(1e-300), 1))
-        earlier = np.minimum(measured[0], _SETBACK * measured[:-1].min(0)) if familiar else np.inf
-        if (
-            measured[-1] > 1.5 * np.minimum(earlier, np.array(found.stages["constant gains"]) if familiar else np.inf)
-        ).any():
+        if familiar and _set_back(measured, found.stages["constant gains"]):
             warnings = [warning for warning in warnings if ENOUGH not in warning]
             warnings.append(
                 "The last tour, which ran with the schedule, measured far worse than earlier tours, or than constant "
@@ -201,3 +198,9 @@ def _no_better_than(found: Assessment, least: np.ndarray) -> Assessment:
     stages = {name: np.hypot(errors, unseen).tolist() for name, errors in found.stages.items()}
     scale = np.hypot(predicted, unseen) / predicted.clip(1e-300)
     return replace(found, stages=stages, traces=[(error * scale, setpoint) for error, setpoint in found.traces])
+
+
+def _set_back(measured: np.ndarray, constant: Sequence[float]) -> bool:
+    """Whether the last of the RMS errors `(tours, axes)` is far above the first, the best, or `constant` gains'."""
+    allowed = np.min([measured[0], _SETBACK * measured[:-1].min(0), constant], axis=0)
+    return bool((measured[-1] > 1.5 * allowed).any())

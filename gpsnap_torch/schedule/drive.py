@@ -94,7 +94,7 @@ class RecordedTerm:
     def __call__(self, reference: Reference) -> Tensor:
         if not torch.equal(reference.position.to(self.position), self.position):
             raise InputError(
-                f"basis term {self.name!r} is your own; for another move or a tour, pass it again in `terms`, from Python."
+                f"basis term {self.name!r} is your own; for other moves, pass it again in `terms`, from Python."
             )
         return self.signal
 
