@@ -26,6 +26,7 @@ from gpsnap_torch.schedule.schedule import Schedule
 _STOPS, _CANDIDATES, _SLOWER = 8, 65, 6
 _HEADROOM = (0.7, 0.85)  # of the force limit for feedforward: while friction is unknown, and afterwards
 _SETBACK = 5.0  # times the best tour's error; tours differ, but not by so much
+_CONFIRMED = 3.0  # until a tour has measured within this times the prediction, no campaign ends on it
 _INSIDE = 1 - 1e-12  # so that rounding cannot carry a tour out of its range
 
 
@@ -94,8 +95,9 @@ class TourLearner:
                 "reaches the motor late or scaled. Run another tour before you use the schedule."
             )
         complete = (np.ptp(covered, axis=1) >= 0.98 * np.ptp(self._bounds, axis=1)).all()
+        confirmed = (measured[-1] <= _CONFIRMED * np.array(found.stages["with scheduling"])).all()
         # A variable that is set trial by trial needs a few values before anything is known between them.
-        if not (familiar and complete) or len(results) < 4 * (len(self._bounds) - len(self._travelled)):
+        if not (familiar and complete and confirmed) or len(results) < 4 * (len(self._bounds) - len(self._travelled)):
             return replace(found, gain=None, warnings=warnings)
         # Friction makes each tour's gain depend on the one before, which only the measured errors show.
         unseen = 1 - (fitted / np.array(found.stages["with scheduling"]).clip(1e-300))

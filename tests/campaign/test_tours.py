@@ -72,6 +72,12 @@ def test_the_assessment_says_what_each_term_earns(stage):
     assert 0.3 < whole / rms(stage[0].results[-1]) < 2
 
 
+def test_a_campaign_stops_only_once_a_tour_has_confirmed_the_prediction():
+    campaign, _ = learned(small("cogging", learning={"min_gain": 0.2}), 8)
+    assert campaign.finished == "further trials would gain too little"
+    assert rms(campaign.results[-1]) < 3 * campaign.assess().stages["with scheduling"][0]
+
+
 def test_a_saved_schedule_gives_the_same_force_and_a_move_follows_its_position(stage, tmp_path):
     schedule = stage[0].schedule()
     schedule.save(tmp_path / "schedule.json")
