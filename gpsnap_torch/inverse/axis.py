@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpsnap_torch.inverse.design import COGGING, FRICTION, FULL, LINEAR, SLIP, Design, Scope
+from gpsnap_torch.inverse.design import COGGING, DROPPED, FRICTION, FULL, LINEAR, Design, Scope
 from gpsnap_torch.inverse.equations import Equations
 from gpsnap_torch.inverse.forces import AxisForces, Cogging
 from gpsnap_torch.inverse.motion import Motion
@@ -46,7 +46,7 @@ class AxisModel:
         without = () if found.creeps else ("creep", "creep slip")
         self.fit = design.regress(parts, self._friction, self._cogging, FULL, without=without)
         self._builtin = self._fit_builtin(motions, places, axis)
-        self.weights = (self.fit.weights - self._builtin)[~np.isin(self.fit.term_kinds, SLIP)]
+        self.weights = (self.fit.weights - self._builtin)[~np.isin(self.fit.term_kinds, DROPPED)]
 
     @property
     def forces(self) -> AxisForces:
@@ -79,7 +79,7 @@ class AxisModel:
         fit, columns = self.fit, [self._design.scope.basis.columns[k] for k in self.columns]
         crossing = np.isin(fit.term, [k for k, column in enumerate(columns) if column.axis != column.input])
         kept = (
-            self.stages()["constant gains"] | np.isin(fit.kinds, [*COGGING, *_SLIDING, *SLIP]) | crossing
+            self.stages()["constant gains"] | np.isin(fit.kinds, [*COGGING, *_SLIDING, *DROPPED]) | crossing
         )  # lest those bias the axis's own
         means, kinds = (fit.table(fit.using(kept)) - self._builtin)[:, 0], fit.term_kinds
         gains = {"coulomb": means[np.isin(kinds, _SLIDING)].sum(), "offset": means[kinds == "smooth"].sum()}

@@ -7,16 +7,17 @@ from gpsnap_torch.inverse.equations import Equations
 from gpsnap_torch.inverse.forces import Cogging, Friction
 from gpsnap_torch.inverse.regression import Regression
 from gpsnap_torch.inverse.surface import Features
-from gpsnap_torch.inverse.terms import SLIPPING, Term, cogging_terms, friction_terms, gain_terms
+from gpsnap_torch.inverse.terms import SLIPPING, Term, cogging_terms, coupling_terms, friction_terms, gain_terms
 from gpsnap_torch.motion import Basis
 
 SLIP = tuple(f"{kind} slip" for kind in SLIPPING)
+DROPPED = (*SLIP, "coupling")  # these explain a recording, but are no part of the feedforward
 FRICTION = ("state", "rate", "size", "timing", "creep", "speed", "hold", "brake", "drag", *SLIP)
 COGGING = ("smooth", "wave", "delay", "ripple")
 # The orders of the features that each kind of term is multiplied by: in the fit, in the survey's quick
 # ones, and for a drive's own gains.
 HIGHEST_ORDER = 12
-_CONSTANT = dict.fromkeys(["constant", *FRICTION, *COGGING], range(1))
+_CONSTANT = dict.fromkeys(["constant", *FRICTION, *COGGING], range(1)) | {"coupling": range(2)}
 FULL = _CONSTANT | {"gain": range(11), "size": range(1, 9), "timing": range(1, 4)}
 FULL |= {"smooth": range(HIGHEST_ORDER + 1), "wave": range(7), "delay": range(3), "ripple": range(3)}
 QUICK = _CONSTANT | {"gain": range(5), "size": range(1, 4), "timing": range(0), "smooth": range(5), "wave": range(6)}
@@ -58,6 +59,7 @@ class Design:
         self.periods = scope.periods[axis] if scope.periods else None
         self.columns = [k for k, column in enumerate(scope.basis.columns) if column.input == axis]
         self._gains: dict[Equations, list[Term]] = {}
+        self._coupling: dict[Equations, list[Term]] = {}
         self._friction: dict[tuple[Equations, Friction], tuple[list[Term], list[Term]]] = {}
 
     def regress(
@@ -70,7 +72,7 @@ class Design:
         without: Sequence[str] = (),
         exact: bool = False,
     ) -> Regression:
-        """Of the basis's terms, then friction's, cogging's and the slip terms.
+        """Of the basis's terms, then friction's, cogging's, and those that are dropped.
 
         Args:
             without: kinds of term that get no weights.
@@ -83,11 +85,14 @@ class Design:
         for part in parts:
             if part not in self._gains:
                 self._gains[part] = gain_terms(part, self.scope.basis, self.scope.held)
+                self._coupling[part] = coupling_terms(part, self.scope.along)
             if friction and (part, friction) not in self._friction:
                 self._friction[part, friction] = friction_terms(part, friction)
             pairs = zip(self._gains[part], replaced, strict=True)
             gains = [replace(term, signal=0 * term.signal) if drop else term for term, drop in pairs]
             own, slips = self._friction[part, friction] if friction else ([], [])
-            terms.append([*gains, *own, *(cogging_terms(part, cogging) if cogging else []), *slips])
+            terms.append(
+                [*gains, *own, *(cogging_terms(part, cogging) if cogging else []), *slips, *self._coupling[part]]
+            )
         shown = {**orders, **dict.fromkeys([*self.scope.unseen, *without], range(0))}
         return Regression(parts, terms, self.features, shown, _ROUNDS if orders is FULL else _QUICK_ROUNDS)

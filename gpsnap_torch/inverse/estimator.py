@@ -84,7 +84,7 @@ def estimate(recordings: Sequence[Recording], scope: Scope) -> Estimate:
         traces.append({name: last.as_error(residual) for name, residual in residuals.items()})
         scored &= last.usable.repeat(last.motion.block)[: len(scored)] > 0.5
         # The fit's own residual is too small by as much as that of data left out is too large.
-        ratio = np.sum(fit.residuals[-1] ** 2) / max(np.sum(residuals["with scheduling"] ** 2), 1e-300)
+        ratio = np.sum(fit.left() ** 2) / max(np.sum(residuals["with scheduling"] ** 2), 1e-300)
         removable.append(1 - np.sqrt((1 + min(ratio, 1)) / 2))
     absent = {"with friction": not any(f.friction for f in forces), "with cogging": not any(f.cogging for f in forces)}
     held_out = {name: np.column_stack([t[name] for t in traces]) for name in traces[0] if not absent.get(name)}

@@ -82,12 +82,17 @@ class Regression:
         """The squared residual of `weights` `(columns,)`, each part's in units of its noise."""
         return float((extended := np.append(weights, -1)) @ self.gram @ extended)
 
+    def left(self) -> np.ndarray:
+        """The last part's residual `(rows,)` without the coupling terms."""
+        return self._last[-1] - self.posterior.mean * (self.kinds != "coupling") @ self._last[:-1]
+
     def held_out(self, columns: np.ndarray) -> np.ndarray:
         """The last part's residual `(rows,)`, each stretch of it predicted by a fit to the others."""
         residual = self._last[-1].copy()
         fold = np.arange(len(residual)) * _PIECES // len(residual) % _FOLDS
+        coupling = self.kinds == "coupling"  # fitted, but left in the error, as feedforward will leave it
         for rows in (fold == k for k in range(_FOLDS)):
-            residual[rows] -= (self.using(columns, rows) @ self._last[:-1])[rows]
+            residual[rows] -= (self.using(columns | coupling, rows) * ~coupling @ self._last[:-1])[rows]
         return residual
 
     def _prior_for(self, power: np.ndarray, order: np.ndarray) -> Prior:

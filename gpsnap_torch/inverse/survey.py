@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpsnap_torch.inverse.design import FRICTION, QUICK, SLIP, Design
+from gpsnap_torch.inverse.design import DROPPED, FRICTION, QUICK, Design
 from gpsnap_torch.inverse.equations import Equations
 from gpsnap_torch.inverse.forces import AxisForces, Cogging, Friction
 from gpsnap_torch.inverse.periods import new_wavenumbers, refined
@@ -86,7 +86,7 @@ def _cogging(
     for remaining in reversed(range(_SEARCHES)):
         cogging = Cogging(tuple(1 / wave for wave in waves))
         fit = design.regress(parts, friction, cogging, QUICK)
-        surface = Surface(design.features, fit.weights[~np.isin(fit.term_kinds, SLIP)].T)
+        surface = Surface(design.features, fit.weights[~np.isin(fit.term_kinds, DROPPED)].T)
         waves = refined(waves, x, AxisForces(design.variable, None, cogging, surface).waves(path), given)
         if not (
             remaining and (new := new_wavenumbers(parts, fit.residuals, waves)[: max(_MOST_PERIODS - len(waves), 0)])

@@ -64,6 +64,15 @@ def gain_terms(part: Equations, basis: Basis, held: Sequence[int]) -> list[Term]
     ]
 
 
+def coupling_terms(part: Equations, along: Sequence[int | None]) -> list[Term]:
+    """Products of two axes' motion, such as Coriolis forces. No feedforward has them, but they must not bias it."""
+    x, v, a = part.motion.smooth[:3].swapaxes(1, 2)
+    axes = range(len(along) if len(along) > 1 else 0)
+    products = [v[i] * v[j] for i in axes for j in axes if i <= j and not i == j == part.axis]
+    products += [(x[i] - x[i, 0]) * a[j] for i in axes for j in axes if along[i] is None and i != j]
+    return [Term("coupling", f"coupling {k}", part.motion.thin(product)) for k, product in enumerate(products)]
+
+
 def cogging_terms(part: Equations, cogging: Cogging) -> list[Term]:
     """At the positions where the samples were really taken."""
     signals = part.motion.thin(cogging.signals(*part.motion.smooth[:3, :, part.axis]))
