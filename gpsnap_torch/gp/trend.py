@@ -17,7 +17,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 _WORTHWHILE = 10.0  # how many times a richer trend must shrink the leave-one-out residual
-_WORTH_A_CURVE = 30.0  # squares or cubes that leave more than noise may mimic a wave, which the kernel follows better
+_WORTH_A_CUBIC = 30.0  # a cubic that leaves more than noise may mimic a wave, which the kernel follows better
 _TREND_VARIANCE = 10.0  # of each coefficient, relative to the residual's
 
 
@@ -67,8 +67,8 @@ def fit_trend(x: Tensor, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         left_in = (1 - (columns * inverse.mT).sum(-1)).clamp_min(1e-9)
         score = ((y - fitted @ design[:, :size].T) * weight / left_in).norm(dim=-1, keepdim=True)
         score = score + 1e-12 * y.norm(dim=-1, keepdim=True)
-        mimics = (score > 3 * (len(x) * typical).sqrt()) & (_richness(terms[size - 1]) > (2, False))
-        better = torch.where(mimics, _WORTH_A_CURVE * score, _WORTHWHILE * score) < best
+        mimics = (score > 3 * (len(x) * typical).sqrt()) & (len(terms[size - 1]) == 3)
+        better = torch.where(mimics, _WORTH_A_CUBIC * score, _WORTHWHILE * score) < best
         best = torch.where(better, score, best)
         coefficients[:, :size] = torch.where(better, fitted, coefficients[:, :size])
         mask[:, :size] = torch.where(better, distinct[:size], mask[:, :size])
