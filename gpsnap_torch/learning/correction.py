@@ -9,7 +9,7 @@ errors are linear in h, in two ways:
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d
+from torch.nn.functional import avg_pool1d, one_hot
 
 from gpsnap_torch.learning.problem import Problem
 from gpsnap_torch.learning.regression import Posterior, regress
@@ -18,6 +18,7 @@ from gpsnap_torch.learning.visit import Visit
 from gpsnap_torch.tensors import identity
 
 KNOTS = 96, 144  # the fewest and the most; between them, one for every five samples
+BANDS = 6  # of lags, evenly in the logarithm, each with a prior scale of its own
 DISAGREEMENT = 2.0  # how much worse the differences may fit once the level joins them
 _MOST_ROWS = 2000  # longer traces are averaged in blocks
 _AT_ONCE = 2**22  # samples to convolve
@@ -43,7 +44,8 @@ class Corrector:
         self._count, self._block = count, -(-samples // _MOST_ROWS)
         # In these units, every e-fold of lag is expected to change SG by the same fraction.
         self._unit = (self._collect(torch.ones_like(lags)) * (knots + 1)).rsqrt().repeat(axes)
-        self._by_input = identity(axes, lags).repeat_interleave(count, 0)
+        band = (BANDS * (knots + 1).log() / (knots[-1] + 2).log()).long()
+        self._groups = torch.block_diag(*[one_hot(band, BANDS).to(lags)] * axes)
 
     def response(self, mean: Tensor) -> Tensor:
         """The corrected SGΨ, `(samples, outputs, parameters)`."""
@@ -67,15 +69,15 @@ class Corrector:
             use_level: on which outputs to trust the level, `(outputs,)`.
         """
         blocks = self._blocks(visit)
-        return regress(blocks, [noise.where(use_level, torch.inf), noise][: len(blocks)], self._by_input)
+        return regress(blocks, [noise.where(use_level, torch.inf), noise][: len(blocks)], self._groups)
 
     def compare(self, visit: Visit, noise: Tensor) -> tuple[Posterior, Posterior, Tensor]:
         """The posterior with the level where it agrees with the differences, with it everywhere, and where it does."""
         level, *differences = self._blocks(visit)
         if not differences:
-            return (only := regress([level], [noise], self._by_input)), only, noise > 0
-        alone = regress(differences, [noise], self._by_input)
-        joint = regress([level, *differences], [noise, *alone.noises], self._by_input)
+            return (only := regress([level], [noise], self._groups)), only, noise > 0
+        alone = regress(differences, [noise], self._groups)
+        joint = regress([level, *differences], [noise, *alone.noises], self._groups)
         agrees = joint.noises[1] <= DISAGREEMENT * alone.noises[0]
         mean, root = joint.mean.where(agrees[:, None], alone.mean), joint.root.where(agrees[:, None, None], alone.root)
         return Posterior(mean, root, alone.noises), joint, agrees
