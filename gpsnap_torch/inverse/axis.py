@@ -14,6 +14,7 @@ from gpsnap_torch.inverse.terms import friction_for
 
 _SLIDING = ("state", "creep")  # the kinds of term that add up to the Coulomb force
 _EXACT = 1e-5  # of the power
+_SAME_EVERY_TURN = dict.fromkeys(["wave", "delay", "ripple"], range(1))
 _FAINTEST = 0.02  # of the strongest wave
 
 
@@ -44,7 +45,8 @@ class AxisModel:
         self._friction = found.friction if scope.friction else None
         self._cogging = found.cogging if scope.cogging else None
         without = () if found.creeps else ("creep", "creep slip")
-        self.fit = design.regress(parts, self._friction, self._cogging, FULL, without=without)
+        orders = FULL | _SAME_EVERY_TURN if _turns(design, self._cogging) else FULL
+        self.fit = design.regress(parts, self._friction, self._cogging, orders, without=without)
         self._builtin = self._fit_builtin(motions, places, axis)
         self.weights = (self.fit.weights - self._builtin)[~np.isin(self.fit.term_kinds, DROPPED)]
 
@@ -101,6 +103,14 @@ class AxisModel:
             if fit.misfit(fit.posterior.mean) < _EXACT * fit.misfit(0 * fit.posterior.mean):
                 break
         return fit.weights[: len(self.fit.weights)]
+
+
+def _turns(design: Design, cogging: Cogging | None) -> bool:
+    """Whether the axis went round more than twice, with whole cycles of its strongest wave to a turn."""
+    if not (cogging and cogging.periods):
+        return False
+    cycles = 2 * np.pi / cogging.periods[0]
+    return bool(np.ptp(design.features.bounds[design.variable]) > 4 * np.pi and abs(cycles - round(cycles)) < 1e-6)
 
 
 def _representative(motions: Sequence[Motion], axis: int) -> list[int]:

@@ -95,4 +95,4 @@ class Design:
                 [*gains, *own, *(cogging_terms(part, cogging) if cogging else []), *slips, *self._coupling[part]]
             )
         shown = {**orders, **dict.fromkeys([*self.scope.unseen, *without], range(0))}
-        return Regression(parts, terms, self.features, shown, _ROUNDS if orders is FULL else _QUICK_ROUNDS)
+        return Regression(parts, terms, self.features, shown, _QUICK_ROUNDS if orders in (QUICK, LINEAR) else _ROUNDS)

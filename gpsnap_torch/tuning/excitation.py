@@ -19,10 +19,16 @@ _ONE_WAY = 0.02  # of the travel
 
 
 def unseen_kinds(setpoints: list[Array]) -> list[str]:
-    """The ways in which friction may vary with position that these moves cannot tell from other forces."""
+    """The ways in which friction and cogging may vary that these moves cannot tell from other forces."""
     axes = range(setpoints[0].shape[1])
-    seen = {"timing": turns_throughout, "size": goes_both_ways}
+    seen = {"timing": turns_throughout, "size": goes_both_ways, "delay": changes_speed}
     return [kind for kind, shown in seen.items() if not all(shown(setpoints, axis) for axis in axes)]
+
+
+def changes_speed(setpoints: list[Array], axis: int) -> bool:
+    """Whether an axis does more than run at one speed, over stretches long enough to average out its cogging."""
+    speeds = np.concatenate([np.diff(x[:: max(len(x) // 100, 1), axis]) / max(len(x) // 100, 1) for x in setpoints])
+    return bool(speeds.std() >= 0.2 * abs(speeds.mean()))
 
 
 def goes_both_ways(setpoints: list[Array], axis: int) -> bool:
