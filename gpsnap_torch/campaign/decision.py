@@ -15,7 +15,7 @@ from gpsnap_torch.definition.records import Result, visits
 from gpsnap_torch.learners.protocol import Learner
 from gpsnap_torch.learners.tours import TourLearner
 from gpsnap_torch.learners.validation import cautious_errors
-from gpsnap_torch.motion.reference import DERIVATIVES
+from gpsnap_torch.motion.reference import stacked
 from gpsnap_torch.tensors import as_tensor
 
 
@@ -46,7 +46,7 @@ class Decision:
         acquisition = self._plug_ins.acquisition or (strategy if strategy in ACQUISITIONS else None)
         tour = learner.plan(results, start, self._schedule() if results else None, acquisition)
         asked = {"position": tour.position, "upcoming": start[None][:0], "parameters": tour.parameters}
-        derivatives = torch.stack([getattr(tour.reference, name) for name in DERIVATIVES])
+        derivatives = stacked(tour.reference)
         return asked | {"expected": start.new_zeros(()), "reference": derivatives, "feedforward": tour.feedforward}
 
     def _move(self, learner: Learner, queue: Tensor) -> dict[str, Tensor] | str:

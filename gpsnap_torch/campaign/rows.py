@@ -9,6 +9,7 @@ from gpsnap_torch.definition.records import Result, Trial
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.limits import MAX_SAMPLE_VALUE
 from gpsnap_torch.motion import Reference
+from gpsnap_torch.motion.reference import unstacked
 from gpsnap_torch.tensors import ArrayLike, as_tensor
 
 
@@ -58,5 +59,4 @@ def _played(definition: Definition, asked: Arrays) -> tuple[Reference, Tensor]:
     tensor = definition.bounds.new_tensor
     if "reference" not in asked:
         return definition.reference, definition.problem.psi @ tensor(asked["parameters"])
-    x, v, a, j, s = tensor(asked["reference"])
-    return Reference(x, v, a, j, s, definition.config.sample_time), tensor(asked["feedforward"])
+    return unstacked(tensor(asked["reference"]), definition.config.sample_time), tensor(asked["feedforward"])

@@ -80,9 +80,8 @@ class AxisModel:
         """The best constant value of each parameter, and of "coulomb" and "offset", beside the cogging's waves."""
         fit, columns = self.fit, [self._design.scope.basis.columns[k] for k in self.columns]
         crossing = np.isin(fit.term, [k for k, column in enumerate(columns) if column.axis != column.input])
-        kept = (
-            self.stages()["constant gains"] | np.isin(fit.kinds, [*COGGING, *_SLIDING, *DROPPED]) | crossing
-        )  # lest those bias the axis's own
+        beside = np.isin(fit.kinds, [*COGGING, *_SLIDING, *DROPPED]) | crossing  # lest these bias the axis's own gains
+        kept = self.stages()["constant gains"] | beside
         means, kinds = (fit.table(fit.using(kept)) - self._builtin)[:, 0], fit.term_kinds
         gains = {"coulomb": means[np.isin(kinds, _SLIDING)].sum(), "offset": means[kinds == "smooth"].sum()}
         for column, mean in zip(columns, means[: len(columns)], strict=True):

@@ -8,7 +8,7 @@ import torch
 
 from gpsnap_torch.inverse.recording import Recording
 from gpsnap_torch.motion import Reference
-from gpsnap_torch.motion.reference import DERIVATIVES
+from gpsnap_torch.motion.reference import stacked
 
 _CUTOFF = 2.0  # times the loop's bandwidth; above it a mass is all that is trusted of the inverse model
 _SPEED_NOISE = 2e-4
@@ -45,7 +45,7 @@ class Motion:
             self.cutoff, self.impulse = np.minimum(_CUTOFF * bandwidth(recording.impulse), 0.2), recording.impulse
         self.block = max(1, int(1 / max(_RATE * self.cutoff.max(), _LEAST_RATE * step)))
         if recording.planned is not None:
-            self.intended = np.stack([getattr(recording.planned, name).cpu().numpy() for name in DERIVATIVES])
+            self.intended = stacked(recording.planned).cpu().numpy()
         elif recording.setpoint is not None:
             self.intended = derivatives(recording.setpoint, step)
         known = np.zeros((5, 1, 1)) if self.intended is None else self.intended

@@ -92,8 +92,9 @@ def friction_terms(part: Equations, friction: Friction) -> tuple[list[Term], lis
     steady = x - play * slip_states(x, np.array([play]))[0] if play else x
     velocity = motion.velocity[:, axis]
     measured = motion.thin(friction.signals(steady, velocity, np.gradient(velocity) / step, step))
-    usual = {kind: share * part.sliding for kind, share in _USUAL.items()}
-    usual |= dict.fromkeys(["rate", "timing"], _USUAL_LEAD * part.sliding * step / motion.cutoff[axis])
+    sliding = part.sliding
+    usual = {kind: share * sliding for kind, share in _USUAL.items()}
+    usual |= dict.fromkeys(["rate", "timing"], _USUAL_LEAD * sliding * step / motion.cutoff[axis])
     intended = measured
     if motion.intended is not None:
         r, v, a = motion.intended[:3, :, axis]

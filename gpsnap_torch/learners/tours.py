@@ -44,7 +44,6 @@ class TourLearner:
     def __init__(self, definition: Definition, touring: Touring) -> None:
         self._definition, self._touring = definition, touring
         self._bounds = definition.bounds.cpu().numpy()
-        self._travelled = [variable for variable in touring.scope.along if variable is not None]
         self._estimated: tuple[Result, Estimate] | None = None
 
     def schedule(self, results: Sequence[Result], setup: Setup) -> Schedule:
@@ -97,7 +96,8 @@ class TourLearner:
         complete = (np.ptp(covered, axis=1) >= 0.98 * np.ptp(self._bounds, axis=1)).all()
         confirmed = (measured[-1] <= _CONFIRMED * np.array(found.stages["with scheduling"])).all()
         # A variable that is set trial by trial needs a few values before anything is known between them.
-        if not (familiar and complete and confirmed) or len(results) < 4 * (len(self._bounds) - len(self._travelled)):
+        fixed = sum(k not in self._touring.scope.along for k in range(len(self._bounds)))
+        if not (familiar and complete and confirmed) or len(results) < 4 * fixed:
             return replace(found, gain=None, warnings=warnings)
         # Friction makes each tour's gain depend on the one before, which only the measured errors show.
         unseen = 1 - (fitted / np.array(found.stages["with scheduling"]).clip(1e-300))

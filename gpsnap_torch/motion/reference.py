@@ -1,7 +1,7 @@
 """References with their first four derivatives."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -63,6 +63,16 @@ def mapped(reference: Reference, change: Callable[[Tensor], Tensor]) -> Referenc
     """`reference` with `change` applied to the position and to each derivative."""
     signals = {name: change(getattr(reference, name)) for name in DERIVATIVES}
     return Reference(**signals, sample_time=reference.sample_time)
+
+
+def stacked(reference: Reference) -> Tensor:
+    """Position to snap as one tensor, `(5, samples, axes)`."""
+    return torch.stack([getattr(reference, name) for name in DERIVATIVES])
+
+
+def unstacked(signals: Iterable[Tensor], sample_time: float) -> Reference:
+    """The inverse of `stacked`."""
+    return Reference(**dict(zip(DERIVATIVES, signals, strict=True)), sample_time=sample_time)
 
 
 def path_of(move: Reference, start: Tensor, along: Sequence[int | None]) -> Reference:
@@ -133,8 +143,7 @@ def plan_move(
         signals[:, offsets[axis] : end, axis] = profile / step ** np.arange(5)[:, None]
         signals[0, end:, axis] = distances[axis]
     signals[0] += origins
-    x, v, a, j, s = torch.from_numpy(signals).to(available_device(device))
-    return Reference(x, v, a, j, s, step)
+    return unstacked(torch.from_numpy(signals).to(available_device(device)), step)
 
 
 def _samples(seconds: float, step: float, name: str) -> int:

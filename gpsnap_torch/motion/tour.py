@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.motion.reference import DERIVATIVES, Reference, plan_move
+from gpsnap_torch.motion.reference import Reference, plan_move, stacked, unstacked
 
 _GENTLEST = np.array([0.3, 0.4, 0.4, 0.4])  # the least fractions of the four limits that a move is given
 _AT_THE_LIMITS = 0.3  # the share of moves that get the limits in full
@@ -46,7 +46,7 @@ class Timing:
     def move(self, distance: float, limits: np.ndarray) -> np.ndarray:
         """Position to snap, `(5, samples)`."""
         move = plan_move(distance, *limits, self.step, integration=self.integration)  # type: ignore[arg-type, call-arg]
-        return np.stack([getattr(move, name)[:, 0].numpy() for name in DERIVATIVES])
+        return stacked(move)[..., 0].numpy()
 
 
 def reach(distance: float, limits: np.ndarray, timing: Timing) -> float:
@@ -69,8 +69,7 @@ def plan_tour(legs: Sequence[Leg], timing: Timing, seed: Sequence[int]) -> Refer
         tracks.append(_fitting_track(leg, timing, first, [*seed, axis]) if leg.distance else np.zeros((5, 1)))
     samples = max(track.shape[1] for track in tracks)
     signals = np.stack([np.pad(track, [(0, 0), (0, samples - track.shape[1])], "edge") for track in tracks], -1)
-    x, v, a, j, s = torch.from_numpy(signals)
-    return Reference(x, v, a, j, s, timing.step)
+    return unstacked(torch.from_numpy(signals), timing.step)
 
 
 def _fitting_track(leg: Leg, timing: Timing, first: int, seed: Sequence[int]) -> np.ndarray:

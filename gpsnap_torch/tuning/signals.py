@@ -9,6 +9,7 @@ from scipy.special import comb
 
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.motion import Reference
+from gpsnap_torch.motion.reference import unstacked
 
 TERMS = ("position", "velocity", "acceleration", "jerk", "snap")
 
@@ -27,8 +28,7 @@ def derivatives(position: Array, step: float) -> list[Array]:
 
 def as_reference(position: Array, step: float) -> Reference:
     """A logged setpoint `(samples, axes)` with those derivatives."""
-    x, v, a, j, s = map(torch.from_numpy, derivatives(position, step))
-    return Reference(x, v, a, j, s, step)
+    return unstacked(map(torch.from_numpy, derivatives(position, step)), step)
 
 
 def smooth(signal: Array, reach: int) -> Array:

@@ -10,7 +10,7 @@ from gpsnap_torch.inverse.motion import derivatives
 from gpsnap_torch.io.exports.grid import nodes, scattered, trained_range
 from gpsnap_torch.io.labels import drive_of
 from gpsnap_torch.motion import Reference
-from gpsnap_torch.motion.reference import DERIVATIVES
+from gpsnap_torch.motion.reference import stacked
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.systems import StateSpace
@@ -103,7 +103,7 @@ def rehearsal_of(schedule: Schedule, forecast: Forecast) -> Rehearsal | None:
         return None
     move = drive.reference.to("cpu")
     if drive.forces:  # out and back, since friction differs with direction
-        out = np.stack([getattr(move, name).numpy() for name in DERIVATIVES])
+        out = stacked(move).numpy()
         back = -out
         back[0] += out[0, 0] + out[0, -1]
         move = _reference(np.concatenate([out, back], 1), move.sample_time)
