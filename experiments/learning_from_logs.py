@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from logged_moves import machine_of, record, s_curves, save
 
+from gpsnap_torch.learning.logs.learn import learn
 from gpsnap_torch.simulation.yardstick import Feedforward
 from gpsnap_torch.study import random_axis, reference_axis, yardstick
-from gpsnap_torch.tuning.learning import learn
 
 SECONDS = 15.0
 

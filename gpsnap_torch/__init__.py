@@ -10,15 +10,15 @@ from gpsnap_torch.errors import InputError, StoreError, SuspectTraceError
 
 if TYPE_CHECKING:
     from gpsnap_torch.campaign.campaign import Campaign
-    from gpsnap_torch.definition.records import Trial
+    from gpsnap_torch.campaign.definition.records import Trial
     from gpsnap_torch.learning import ILCBF
+    from gpsnap_torch.learning.logs.learn import learn
+    from gpsnap_torch.learning.logs.result import Tuning
     from gpsnap_torch.motion import Basis, Reference, plan_move
     from gpsnap_torch.schedule.schedule import Schedule
     from gpsnap_torch.simulation.comparison import compare
     from gpsnap_torch.simulation.machine import SimulatedMachine, run_campaign
     from gpsnap_torch.systems import Loop, StateSpace
-    from gpsnap_torch.tuning.learning import learn
-    from gpsnap_torch.tuning.result import Tuning
 
 __version__ = "1.1.0"
 __all__ = [
@@ -45,12 +45,12 @@ _MODULES = {
     "campaign.campaign": ["Campaign"],
     "simulation.comparison": ["compare"],
     "simulation.machine": ["SimulatedMachine", "run_campaign"],
-    "definition.records": ["Trial"],
+    "campaign.definition.records": ["Trial"],
     "schedule.schedule": ["Schedule"],
     "learning": ["ILCBF"],
     "motion": ["Basis", "Reference", "plan_move"],
-    "tuning.learning": ["learn"],
-    "tuning.result": ["Tuning"],
+    "learning.logs.learn": ["learn"],
+    "learning.logs.result": ["Tuning"],
     "systems": ["Loop", "StateSpace"],
 }
 

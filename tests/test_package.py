@@ -12,8 +12,8 @@ import pytest
 import gpsnap_torch
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """errors limits logs files config tensors systems plants motion merit learning gp inverse schedule definition
-learners campaign tuning simulation study io cli __main__"""
+LAYERS = """errors limits logs files config tensors systems motion plants merit terms gp schedule identification
+learning campaign simulation study io cli __main__"""
 # The values that van Haren et al. (2022) plot.
 SCALARS = {
     "first_trial_error": 6.696e-4,

@@ -13,6 +13,9 @@ from gpytorch.kernels import Kernel
 
 from gpsnap_torch.campaign import guards
 from gpsnap_torch.campaign.decision import Decision
+from gpsnap_torch.campaign.definition.definition import Definition
+from gpsnap_torch.campaign.definition.positions import is_allowed
+from gpsnap_torch.campaign.definition.records import Result, Trial
 from gpsnap_torch.campaign.derived import histories, open_cache
 from gpsnap_torch.campaign.knowledge import Knowledge
 from gpsnap_torch.campaign.plug_ins import PlugIns
@@ -20,13 +23,10 @@ from gpsnap_torch.campaign.rows import as_recordings, recordings_in, result_of, 
 from gpsnap_torch.campaign.store import Arrays, Row, Store, holds_campaign, occupied
 from gpsnap_torch.config import Config, ConfigSource, read_config
 from gpsnap_torch.config.changes import check_adjustable
-from gpsnap_torch.definition.definition import Definition
-from gpsnap_torch.definition.positions import is_allowed
-from gpsnap_torch.definition.records import Result, Trial
 from gpsnap_torch.errors import InputError, SuspectTraceError
 from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.gp.checks import check_plug_ins
-from gpsnap_torch.learners.assessment import Assessment
+from gpsnap_torch.merit.assessment import Assessment
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
 from gpsnap_torch.schedule.schedule import Schedule, held_parameters

@@ -6,15 +6,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from gpsnap_torch.campaign.definition.positions import fewest_positions, is_allowed
+from gpsnap_torch.campaign.definition.records import Result, visits
 from gpsnap_torch.campaign.knowledge import Knowledge
+from gpsnap_torch.campaign.learners.protocol import Learner
+from gpsnap_torch.campaign.learners.tours import TourLearner
+from gpsnap_torch.campaign.learners.validation import cautious_errors
 from gpsnap_torch.campaign.placement import next_positions, next_start
 from gpsnap_torch.campaign.store import Arrays
 from gpsnap_torch.config.tables import ACQUISITIONS
-from gpsnap_torch.definition.positions import fewest_positions, is_allowed
-from gpsnap_torch.definition.records import Result, visits
-from gpsnap_torch.learners.protocol import Learner
-from gpsnap_torch.learners.tours import TourLearner
-from gpsnap_torch.learners.validation import cautious_errors
 from gpsnap_torch.motion.reference import stacked
 from gpsnap_torch.tensors import as_tensor
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 from itertools import accumulate
 
+from gpsnap_torch.campaign.cache import Cache
 from gpsnap_torch.campaign.store import Row, Store
 from gpsnap_torch.config.changes import STOPPING_KEYS
-from gpsnap_torch.learners.assessment import Assessment
-from gpsnap_torch.learners.cache import Cache
+from gpsnap_torch.merit.assessment import Assessment
 
 _FOLDER = "cache"
 

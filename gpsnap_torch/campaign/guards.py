@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from gpsnap_torch.definition.controller import setpoint_force
-from gpsnap_torch.definition.definition import Definition
-from gpsnap_torch.definition.records import Result, visits
+from gpsnap_torch.campaign.definition.definition import Definition
+from gpsnap_torch.campaign.definition.records import Result, visits
+from gpsnap_torch.plants.configured.controller import setpoint_force
 
 _WORSE_THAN_NOTHING = 5.0  # times the nominal error without feedforward
 _SURPRISE_ELSEWHERE = 30.0  # times the largest error that was predicted, or seen after the first position

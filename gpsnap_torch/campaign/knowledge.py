@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 
+from gpsnap_torch.campaign.cache import Cache
+from gpsnap_torch.campaign.definition.definition import Definition
+from gpsnap_torch.campaign.definition.records import Result
 from gpsnap_torch.campaign.derived import keep_assessment, recall_assessment
+from gpsnap_torch.campaign.learners.adaptive import AdaptiveLearner
+from gpsnap_torch.campaign.learners.paper import PaperLearner
+from gpsnap_torch.campaign.learners.protocol import Learner
+from gpsnap_torch.campaign.learners.tours import TourLearner
 from gpsnap_torch.campaign.plug_ins import PlugIns
-from gpsnap_torch.definition.definition import Definition
-from gpsnap_torch.definition.records import Result
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.gp import refits
-from gpsnap_torch.learners.adaptive import AdaptiveLearner
-from gpsnap_torch.learners.assessment import Assessment
-from gpsnap_torch.learners.cache import Cache
-from gpsnap_torch.learners.paper import PaperLearner
-from gpsnap_torch.learners.protocol import Learner
-from gpsnap_torch.learners.tours import TourLearner
+from gpsnap_torch.merit.assessment import Assessment
 from gpsnap_torch.schedule import file
 from gpsnap_torch.schedule.drive import Drive
 from gpsnap_torch.schedule.schedule import Schedule, content_of

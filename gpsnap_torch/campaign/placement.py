@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from gpsnap_torch.campaign.definition.definition import Definition
+from gpsnap_torch.campaign.definition.positions import allowed_positions, survey
+from gpsnap_torch.campaign.definition.records import Result
 from gpsnap_torch.config.tables import ACQUISITIONS
-from gpsnap_torch.definition.definition import Definition
-from gpsnap_torch.definition.positions import allowed_positions, survey
-from gpsnap_torch.definition.records import Result
 from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.gp.designs import Box, design, first_best
 from gpsnap_torch.schedule.schedule import Schedule

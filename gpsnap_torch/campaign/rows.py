@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from gpsnap_torch.campaign.definition.definition import Definition
+from gpsnap_torch.campaign.definition.records import Result, Trial
 from gpsnap_torch.campaign.store import Arrays, Row
-from gpsnap_torch.definition.definition import Definition
-from gpsnap_torch.definition.records import Result, Trial
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.limits import MAX_SAMPLE_VALUE
 from gpsnap_torch.motion import Reference

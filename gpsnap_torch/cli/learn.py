@@ -46,9 +46,9 @@ def learn(
         raise InputError(f"{out} is a file; --out names a folder.")
     from gpsnap_torch.cli.summary import print_verdict
     from gpsnap_torch.io.report.tuning import tables, write_tuning
-    from gpsnap_torch.tuning import learning
+    from gpsnap_torch.learning.logs.learn import learn as from_logs
 
-    tuning = learning.learn(
+    tuning = from_logs(
         logs,
         position=position or "position",
         force=force or "force",

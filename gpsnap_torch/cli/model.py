@@ -13,7 +13,7 @@ PLOT = "model.png"
 
 def show_fit(folder: Path, campaign: "Campaign", *, quiet: bool = False) -> dict[str, Any]:
     """Until a trial is told: write the plot, say the figures unless `quiet`, and return them as keys for JSON."""
-    from gpsnap_torch.definition.nominal import MeasuredLoop
+    from gpsnap_torch.campaign.definition.nominal import MeasuredLoop
 
     if not isinstance(campaign.model, MeasuredLoop) or campaign.results:
         return {}

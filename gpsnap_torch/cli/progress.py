@@ -10,8 +10,8 @@ from gpsnap_torch.cli.output import named, say, typed
 from gpsnap_torch.cli.summary import print_assessment, print_figures
 from gpsnap_torch.config import Config
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.learners.assessment import Assessment
 from gpsnap_torch.merit import Gauge
+from gpsnap_torch.merit.assessment import Assessment
 from gpsnap_torch.merit.figures import run_in
 from gpsnap_torch.merit.wording import quantity
 

@@ -65,7 +65,7 @@ def run(
 def _start(folder: Path, config: "Config", device: str) -> tuple["Campaign", "SimulatedMachine"]:
     """The machine needs the campaign's controller. If it then cannot be built, nothing is left behind."""
     from gpsnap_torch import Campaign, SimulatedMachine
-    from gpsnap_torch.definition.positions import survey
+    from gpsnap_torch.campaign.definition.positions import survey
 
     new_folders, present = [path for path in (folder, *folder.parents) if not path.exists()], set(folder.glob("*"))
     campaign = Campaign.create(folder, config, device=device)

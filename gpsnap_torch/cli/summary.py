@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from gpsnap_torch.cli.output import named, print_table, say
 from gpsnap_torch.config import Config
-from gpsnap_torch.learners.assessment import Assessment
+from gpsnap_torch.merit.assessment import Assessment
 from gpsnap_torch.merit.figures import moves
 from gpsnap_torch.merit.gauge import HEADINGS, Figures, Gauge
 from gpsnap_torch.merit.outlook import outlook

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from gpsnap_torch.campaign.campaign import Campaign
-from gpsnap_torch.definition.records import Trial
+from gpsnap_torch.campaign.definition.records import Trial
 from gpsnap_torch.io.writers import checked_suffix, write_csv, write_json, write_mat
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.learning.least_squares import orthogonalize
-from gpsnap_torch.learning.weights import Weight
+from gpsnap_torch.learning.moves.weights import Weight
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.systems.lifted import filter_columns
 from gpsnap_torch.tensors import ArrayLike, as_tensor, batch_shape, block_matrix, identity, solve, together

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.inverse.forces import AxisForces
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
 from gpsnap_torch.motion.reference import mapped, path_of
 from gpsnap_torch.systems.state_space import require_same_rate
 from gpsnap_torch.tensors import ArrayLike, as_tensor
+from gpsnap_torch.terms.forces import AxisForces
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,14 +13,14 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.files import read_document, write_document
 from gpsnap_torch.gp.kernels import KernelChoice
 from gpsnap_torch.gp.regression import Observations
-from gpsnap_torch.inverse.forces import AxisForces, Cogging, Friction
-from gpsnap_torch.inverse.surface import Features, Surface
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
 from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.schedule.drive import Drive, recorded_terms
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.tensors import as_tensor
+from gpsnap_torch.terms.forces import AxisForces, Cogging, Friction
+from gpsnap_torch.terms.surface import Features, Surface
 
 _KIND = "gpsnap_torch schedule"
 _VERSION = 2

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.campaign.campaign import Campaign
-from gpsnap_torch.definition.positions import survey
+from gpsnap_torch.campaign.definition.positions import survey
 from gpsnap_torch.learning.least_squares import orthogonalize
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.simulation.machine import SimulatedMachine

@@ -11,13 +11,13 @@ from pydantic import ValidationError
 from torch import Tensor
 
 from gpsnap_torch.campaign.campaign import Campaign
+from gpsnap_torch.campaign.definition.records import Trial
 from gpsnap_torch.config import ConfigSource, read_config
 from gpsnap_torch.config.plant import Axis
-from gpsnap_torch.definition import controller as controllers
-from gpsnap_torch.definition.records import Trial
-from gpsnap_torch.definition.systems import per_axis
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference
+from gpsnap_torch.plants.configured import controller as controllers
+from gpsnap_torch.plants.configured.systems import per_axis
 from gpsnap_torch.simulation.structure import (
     STEPS,
     grid_around,

@@ -10,8 +10,8 @@ from scipy.linalg import matrix_balance, schur, solve_sylvester
 from torch import Tensor
 
 from gpsnap_torch.config import plant as tables
-from gpsnap_torch.definition.systems import build_plant
 from gpsnap_torch.errors import InputError, suggest
+from gpsnap_torch.plants.configured.systems import build_plant
 from gpsnap_torch.plants.modal import Plant
 from gpsnap_torch.systems import StateSpace
 

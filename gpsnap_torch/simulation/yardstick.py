@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from gpsnap_torch.config import Config, ConfigSource, read_config
-from gpsnap_torch.definition.systems import per_axis, rigid_mass
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference, plan_move
 from gpsnap_torch.motion.reference import DERIVATIVES, mapped
+from gpsnap_torch.plants.configured.systems import per_axis, rigid_mass
 from gpsnap_torch.simulation.machine import SimulatedMachine
 from gpsnap_torch.simulation.scores import Comparison
 from gpsnap_torch.tensors import ArrayLike, as_positions, as_tensor

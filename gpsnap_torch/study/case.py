@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.campaign.campaign import Campaign
+from gpsnap_torch.campaign.definition.positions import survey
 from gpsnap_torch.config import Config, ConfigSource, read_config
 from gpsnap_torch.config.reading import PRESETS
-from gpsnap_torch.definition.positions import survey
 from gpsnap_torch.simulation.comparison import best_parameters
 from gpsnap_torch.simulation.machine import SimulatedMachine, run_campaign
 

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpsnap_torch.config import read_config
-from gpsnap_torch.definition.controller import build_controller
 from gpsnap_torch.errors import InputError, suggest
+from gpsnap_torch.plants.configured.controller import build_controller
 from gpsnap_torch.simulation.machine import SimulatedMachine
 
 Range: TypeAlias = tuple[float, float]

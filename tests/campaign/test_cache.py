@@ -10,10 +10,11 @@ import torch
 from common import preset
 
 from gpsnap_torch import Campaign, SimulatedMachine, run_campaign
+from gpsnap_torch.campaign import cache
 from gpsnap_torch.campaign.derived import cached_assessment
+from gpsnap_torch.campaign.learners import sites, tours
 from gpsnap_torch.campaign.store import Store
 from gpsnap_torch.gp import refits, regression
-from gpsnap_torch.learners import cache, sites, tours
 from gpsnap_torch.study import reference_axis
 
 CONFIG = preset("beam", learning={"max_trials": 8})

@@ -7,7 +7,7 @@ from botorch.acquisition import PosteriorStandardDeviation
 from common import learn, preset
 
 from gpsnap_torch import Campaign, InputError, SimulatedMachine, StoreError, compare, plan_move, run_campaign
-from gpsnap_torch.definition.records import visits
+from gpsnap_torch.campaign.definition.records import visits
 from gpsnap_torch.plants import paper_beam
 from gpsnap_torch.systems.state_space import side_by_side
 

@@ -3,9 +3,9 @@ import torch
 from common import preset
 
 from gpsnap_torch import Campaign, InputError
+from gpsnap_torch.campaign.definition.definition import Definition
+from gpsnap_torch.campaign.definition.first_trial import check_first_trial
 from gpsnap_torch.config import read_config
-from gpsnap_torch.definition.definition import Definition
-from gpsnap_torch.definition.first_trial import check_first_trial
 from gpsnap_torch.study import random_case
 from gpsnap_torch.systems.rigid_body import is_negative
 

@@ -15,12 +15,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpsnap_torch import Campaign, InputError, Loop
+from gpsnap_torch.campaign.definition import nominal
 from gpsnap_torch.cli.model import show_fit
 from gpsnap_torch.config import read_config
-from gpsnap_torch.definition import nominal
-from gpsnap_torch.definition.response import from_python_control, read_response
-from gpsnap_torch.definition.response_units import response_unit
 from gpsnap_torch.plants import Gantry, pid_controller
+from gpsnap_torch.plants.configured.response import from_python_control, read_response
+from gpsnap_torch.plants.configured.response_units import response_unit
 from gpsnap_torch.systems.fitting import fit_measured
 from gpsnap_torch.systems.measured import measure
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from gpsnap_torch import Basis, Schedule, plan_move
-from gpsnap_torch.inverse.forces import AxisForces, Cogging, Friction
-from gpsnap_torch.inverse.surface import Features, Surface
 from gpsnap_torch.motion.reference import DERIVATIVES, Reference
+from gpsnap_torch.terms.forces import AxisForces, Cogging, Friction
+from gpsnap_torch.terms.surface import Features, Surface
 
 AWKWARD = ['*/ #error "x" /*', "=1+1;µ??/\n\\", "*) {x} (* '\n;;\n"]
 

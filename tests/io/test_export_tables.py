@@ -16,12 +16,12 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.io import loadmat
 
 from gpsnap_torch import Basis, InputError, Schedule, StateSpace, plan_move
-from gpsnap_torch.inverse.forces import AxisForces, Cogging
-from gpsnap_torch.inverse.surface import Features, Surface
 from gpsnap_torch.io import export, write_header, write_table
 from gpsnap_torch.io.exports.grid import best_values, interpolator
 from gpsnap_torch.merit.units import Units
 from gpsnap_torch.schedule.forecast import Forecast
+from gpsnap_torch.terms.forces import AxisForces, Cogging
+from gpsnap_torch.terms.surface import Features, Surface
 
 STEP, MASS, LAG, OWN_ERROR = 1e-3, 12.0, 6e-4, 2e-8
 PID = control.tf([1700, 1e5, 1.6e6], [1 / 1500, 1, 0]).sample(STEP, "tustin")

@@ -17,7 +17,7 @@ from gpsnap_torch.io import plots, write_report
 from gpsnap_torch.io.plots.dressing import number_points
 from gpsnap_torch.io.report.evidence import Evidence
 from gpsnap_torch.io.report.opening import campaign_verdict
-from gpsnap_torch.learners.assessment import Assessment
+from gpsnap_torch.merit.assessment import Assessment
 from gpsnap_torch.merit.wording import quantity
 
 

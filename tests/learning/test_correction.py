@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from scipy import linalg, signal
 
 from gpsnap_torch import Campaign
-from gpsnap_torch.learning.behaviour import examine
-from gpsnap_torch.learning.correction import Corrector
-from gpsnap_torch.learning.estimate import corrected_step
 from gpsnap_torch.learning.least_squares import outside
-from gpsnap_torch.learning.regression import regress
-from gpsnap_torch.learning.visit import Visit
+from gpsnap_torch.learning.moves.behaviour import examine
+from gpsnap_torch.learning.moves.correction import Corrector
+from gpsnap_torch.learning.moves.estimate import corrected_step
+from gpsnap_torch.learning.moves.regression import regress
+from gpsnap_torch.learning.moves.visit import Visit
 from gpsnap_torch.systems.lifted import filter_columns
 
 TRIED = torch.tensor([[0.16, 0.0], [0.155, 2e-5]], dtype=torch.float64)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg, optimize, signal
 
 from gpsnap_torch import ILCBF, Basis, InputError, Loop, StateSpace, plan_move
-from gpsnap_torch.learning.constraint import within_limit
+from gpsnap_torch.learning.moves.constraint import within_limit
 from gpsnap_torch.plants import Gantry, pid_controller
 
 N = 60

@@ -12,8 +12,8 @@ from scipy.signal import welch
 
 from gpsnap_torch import Campaign, InputError, SimulatedMachine, StateSpace, plan_move
 from gpsnap_torch.config import read_config
-from gpsnap_torch.definition.controller import build_controller, setpoint_force
 from gpsnap_torch.plants import Gantry, ModalPlant, pid_controller
+from gpsnap_torch.plants.configured.controller import build_controller, setpoint_force
 from gpsnap_torch.study import reference_axis
 
 STEP, MASS = 2.5e-4, 12.0

@@ -7,7 +7,7 @@ from pretend import PretendCuda
 
 from gpsnap_torch import Campaign, InputError, Loop, SimulatedMachine, StateSpace, compare, plan_move, run_campaign
 from gpsnap_torch.config import read_config
-from gpsnap_torch.definition.controller import build_controller
+from gpsnap_torch.plants.configured.controller import build_controller
 from gpsnap_torch.study import random_axis, reference_axis, yardstick
 
 

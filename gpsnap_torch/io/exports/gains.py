@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpsnap_torch.errors import InputError, suggest
-from gpsnap_torch.inverse.forces import AxisForces
 from gpsnap_torch.io.exports.grid import Levels, best_values, interpolator, mean_at, scattered, trained_range
 from gpsnap_torch.io.exports.prediction import Rehearsal
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import BUILT_IN, Column
 from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.terms.forces import AxisForces
 
 TERMS = ("velocity", "acceleration", "jerk", "snap", "coulomb", "offset")
 SLIDING = ("state", "size", "creep")  # the kinds of friction's signals that are 1 while the axis slides forward

@@ -9,10 +9,10 @@ import numpy as np
 from gpsnap_torch.campaign.campaign import Campaign
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.io.labels import units_of
+from gpsnap_torch.learning.logs.result import Tuning
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.tensors import Device
-from gpsnap_torch.tuning.result import Tuning
 
 Source: TypeAlias = Campaign | Tuning | Schedule | str | PathLike[str]
 

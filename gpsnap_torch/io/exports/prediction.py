@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from gpsnap_torch.inverse.motion import derivatives
 from gpsnap_torch.io.exports.grid import nodes, scattered, trained_range
 from gpsnap_torch.io.labels import drive_of
+from gpsnap_torch.learning.recordings.motion import derivatives
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.motion.reference import stacked
 from gpsnap_torch.schedule.forecast import Forecast

@@ -10,11 +10,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from gpsnap_torch.inverse.forces import AxisForces
 from gpsnap_torch.io.exports.languages import Language
 from gpsnap_torch.io.exports.scale import Scale
 from gpsnap_torch.motion.basis import Column
 from gpsnap_torch.schedule.drive import Drive
+from gpsnap_torch.terms.forces import AxisForces
 
 
 def slope_orders(varying: Iterable[int]) -> list[tuple[int, ...]]:

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from gpsnap_torch.campaign.campaign import Campaign
-from gpsnap_torch.definition.records import visits
+from gpsnap_torch.campaign.definition.records import visits
 from gpsnap_torch.io.plots.dressing import STYLES, count_along, host, index_of, label, legend_above
 from gpsnap_torch.merit.units import Units
 from gpsnap_torch.schedule.schedule import Schedule

@@ -11,7 +11,7 @@ from gpsnap_torch.simulation.comparison import Comparison
 from gpsnap_torch.simulation.machine import SimulatedMachine
 
 if TYPE_CHECKING:
-    from gpsnap_torch.tuning.result import Tuning
+    from gpsnap_torch.learning.logs.result import Tuning
 
 __all__ = ["write_report"]
 

@@ -6,7 +6,7 @@ from os import PathLike
 
 import numpy as np
 
-from gpsnap_torch.definition.positions import survey
+from gpsnap_torch.campaign.definition.positions import survey
 from gpsnap_torch.io import plots
 from gpsnap_torch.io.labels import parameter_units
 from gpsnap_torch.io.report import parts

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from gpsnap_torch.campaign.campaign import Campaign
-from gpsnap_torch.definition.records import Result, visits
+from gpsnap_torch.campaign.definition.records import Result, visits
 from gpsnap_torch.io.plots.dressing import host
 from gpsnap_torch.io.report.verdict import Errors
 from gpsnap_torch.merit.gauge import Trace

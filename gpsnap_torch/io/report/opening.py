@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpsnap_torch.definition.positions import survey
+from gpsnap_torch.campaign.definition.positions import survey
 from gpsnap_torch.io.report import verdict
 from gpsnap_torch.io.report.evidence import Evidence
 from gpsnap_torch.io.report.page import Headline, Verdict

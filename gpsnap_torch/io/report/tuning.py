@@ -8,8 +8,8 @@ from typing import Any
 
 from gpsnap_torch.io.report import parts, verdict
 from gpsnap_torch.io.report.page import Block, Table, Verdict, write_page
+from gpsnap_torch.learning.logs.result import Tuning
 from gpsnap_torch.merit.wording import counted, listed, number, percent, quantity
-from gpsnap_torch.tuning.result import Tuning
 
 _ENOUGH = 1.2  # a stage is worth doing if the error without it is this many times larger
 _FIRST_STAGES = {

@@ -1,0 +1,1 @@
+"""What is fixed before the first trial, and the checks on it."""

@@ -1,0 +1,185 @@
+"""Everything that is fixed before the first trial, built from a configuration or restored from a store."""
+
+import math
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpsnap_torch.campaign.definition.first_trial import check_first_trial
+from gpsnap_torch.campaign.definition.nominal import loop_arrays, nominal_loop, restored_loop
+from gpsnap_torch.campaign.definition.touring import Touring, touring
+from gpsnap_torch.config import Config
+from gpsnap_torch.errors import InputError
+from gpsnap_torch.learning.moves.problem import Problem
+from gpsnap_torch.limits import MAX_AXES, MAX_TRIAL_SAMPLES, MIN_TRIAL_SAMPLES
+from gpsnap_torch.merit import Gauge
+from gpsnap_torch.motion import Basis, Reference, plan_move
+from gpsnap_torch.motion.basis import LEARNED_FORCES, Term, preview_shifts
+from gpsnap_torch.motion.reference import DERIVATIVES, mapped
+from gpsnap_torch.plants.configured.controller import setpoint_force
+from gpsnap_torch.plants.configured.systems import per_axis, rigid_mass
+from gpsnap_torch.schedule.drive import recorded_terms
+from gpsnap_torch.schedule.schedule import held_parameters
+from gpsnap_torch.systems import Loop, StateSpace
+from gpsnap_torch.systems.state_space import require_same_rate
+from gpsnap_torch.tensors import as_tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """The configuration without its `[plant]`, the nominal loop, the move and the basis."""
+
+    config: Config
+    loop: Loop
+    reference: Reference
+    basis: Basis
+
+    @classmethod
+    def build(
+        cls, config: Config, model: Any, controller: Any, reference: Reference | None, terms: Mapping[str, Term] | None
+    ) -> "Definition":
+        """On the CPU. `model`, `controller` and `reference` take the place of their tables."""
+        config = config.model_copy(update={"plant": None})
+        loop = nominal_loop(config, model, controller)
+        axes = config.axes or (["x"] if loop.plant.inputs == 1 else [f"x{k + 1}" for k in range(loop.plant.inputs)])
+        if not len(axes) == loop.plant.inputs == loop.plant.outputs <= MAX_AXES:
+            raise InputError(
+                f"expected a model with an input and an output for each of the axes {axes} (at most {MAX_AXES}), "
+                f"got {loop.plant.inputs} inputs and {loop.plant.outputs} outputs."
+            )
+        move = _move(config, reference, len(axes))
+        learning = config.learning
+        shifts = learning.preview_shifts or []
+        if "preview" in learning.basis and not shifts:
+            shifts = preview_shifts(move, _slowest_mode(loop.plant))
+        names, structure = _terms(config, terms or ()), learning.structure
+        basis = Basis(names, axes=axes, structure=structure, preview=shifts, custom=terms)  # type: ignore[arg-type]
+        basis.require_lead_in(move)
+        return cls(config, loop, move, basis)
+
+    @classmethod
+    def restore(
+        cls, settings: Any, arrays: Mapping[str, np.ndarray], terms: Mapping[str, Term] | None, device: torch.device
+    ) -> "Definition":
+        config = Config.model_validate(settings["config"])
+        stored = {name: as_tensor(array, name).to(device) for name, array in arrays.items()}
+
+        move = Reference(**{name: stored[name] for name in DERIVATIVES}, sample_time=config.sample_time)
+        signals = {name: stored[f"term_{k}"] for k, name in enumerate(settings["custom_terms"])}
+        basis = Basis(
+            _terms(config, signals),
+            axes=settings["axes"],
+            structure=settings["masks"],
+            preview=settings["preview_shifts"],
+            custom=recorded_terms(signals, move, terms),
+        )
+        return cls(config, restored_loop(arrays, config.sample_time, device), move, basis)
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """What `restore` needs, so that no file is read and nothing is planned or fitted a second time."""
+        basis = self.basis
+        settings = {
+            "config": self.config.model_dump(mode="json"),
+            "axes": basis.axes,
+            "parameters": basis.names,
+            "masks": basis.masks,
+            "preview_shifts": basis.preview,
+            "custom_terms": list(basis.custom),
+        }
+        tensors = {name: getattr(self.reference, name) for name in DERIVATIVES}
+        tensors |= {
+            f"term_{k}": as_tensor(term(self.reference), "term") for k, term in enumerate(basis.custom.values())
+        }
+        arrays = {name: tensor.detach().cpu().double().numpy() for name, tensor in tensors.items()}
+        return settings, arrays | loop_arrays(self.loop)
+
+    def with_config(self, config: Config) -> "Definition":
+        return replace(self, config=config)
+
+    def check(self) -> None:
+        """Raise now what would otherwise stop the campaign after trials were spent."""
+        held_parameters(self.config.gp.constant, self.basis.names)
+        touring, problem, _ = self.touring, self.problem, self.gauge
+        if self.force_limit is not None and touring is None:  # a tour slows down instead
+            mass = rigid_mass(self.loop.plant, 1 / (len(problem.psi) * self.config.sample_time))
+            needed = (self.reference.acceleration @ mass.T).abs().amax(0)
+            if (needed > self.force_limit).any():
+                raise InputError(
+                    f"accelerating the mass alone takes a force of {[float(f'{force:.4g}') for force in needed]}, "
+                    f"above the force_limit of {self.force_limit.tolist()}; lower the move's acceleration."
+                )
+
+    def check_model(self) -> None:
+        """Raise if the force that is best on the model is absurd for the move. A stored campaign is spared this."""
+        problem = self.problem
+        theta = problem.solve(problem.unforced, problem.response)[0]
+        check_first_trial(self.loop, self.reference, problem.psi @ theta, problem.built_in)
+
+    @cached_property
+    def bounds(self) -> Tensor:
+        """`(d, 2)`."""
+        return self.reference.position.new_tensor(list(self.config.positions.values()))
+
+    @cached_property
+    def force_limit(self) -> Tensor | None:
+        return self._per_axis(self.config.safety.force_limit, "safety.force_limit")
+
+    @cached_property
+    def problem(self) -> Problem:
+        learning = self.config.learning
+        weights = self._per_axis(learning.error_weights, "learning.error_weights")
+        # A tour has its own setpoint, so its learner takes care of what the drive derives from that.
+        built_in = None if self.touring else setpoint_force(self.config.controller, self.reference)
+        return Problem(self.loop, self.reference, self.basis, weights, learning.preview_regularization, built_in)
+
+    @cached_property
+    def touring(self) -> Touring | None:
+        """None if each trial is `reference`; otherwise that is only a typical move."""
+        return touring(self.config, self.loop, self.basis, self.reference)
+
+    @cached_property
+    def gauge(self) -> Gauge:
+        return Gauge.from_config(self.config, self.basis.axes, self.reference.position.cpu().numpy())
+
+    def _per_axis(self, values: list[float] | None, key: str) -> Tensor | None:
+        return per_axis(values, len(self.basis.axes), key).to(self.reference.position) if values else None
+
+
+def _terms(config: Config, custom: Container[str]) -> list[str]:
+    """The terms of Ψ. Cogging and friction are learned beside it, unless the user has terms of those names."""
+    return [term for term in config.learning.basis if term not in LEARNED_FORCES or term in custom]
+
+
+def _move(config: Config, given: Reference | None, axes: int) -> Reference:
+    if given is None:
+        if config.reference is None:
+            raise InputError("the configuration has no [reference]; add one, or pass reference= in Python.")
+        keys = config.reference.model_dump(exclude={"along", "longest_trial"})
+        keys["distance"] = per_axis(keys["distance"], axes, "reference.distance")
+        given = plan_move(**keys, sample_time=config.sample_time)
+    if not isinstance(given, Reference):
+        raise InputError(f"reference: expected a Reference, such as plan_move returns, got {type(given).__name__}.")
+    require_same_rate(config.sample_time, given.sample_time)
+    if not given.position.diff(dim=0).any():
+        raise InputError("the reference does not move, so nothing can be learned; give it a distance.")
+    if not MIN_TRIAL_SAMPLES <= len(given.position) <= MAX_TRIAL_SAMPLES:
+        raise InputError(
+            f"a trial would have {len(given.position):,} samples, and a campaign takes {MIN_TRIAL_SAMPLES} to "
+            f"{MAX_TRIAL_SAMPLES:,}; check the sample time, and the move's distance, limits and settling time."
+        )
+    move = mapped(given, lambda signal: signal.detach().cpu().double())
+    travel = move.position - move.position[0]  # the machine starts at rest, wherever that is
+    return replace(move, position=travel, sample_time=config.sample_time)
+
+
+def _slowest_mode(model: StateSpace) -> float | None:
+    """In Hz; None if nothing rings."""
+    poles = model.poles()
+    roots = poles[poles.abs() > 1e-6].log()
+    ringing = roots[(roots.imag > 1e-4) & (roots.imag > -roots.real)].abs()
+    return ringing.min().item() / (2 * math.pi * (model.sample_time or 1.0)) if len(ringing) else None

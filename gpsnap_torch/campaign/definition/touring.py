@@ -1,0 +1,135 @@
+"""What a campaign of tours may do, and what it knows beforehand."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpsnap_torch.config import Config
+from gpsnap_torch.errors import InputError
+from gpsnap_torch.learning.recordings.design import Scope
+from gpsnap_torch.learning.recordings.motion import bandwidth
+from gpsnap_torch.limits import MAX_TOUR_SAMPLES
+from gpsnap_torch.motion import Basis, Reference
+from gpsnap_torch.motion.basis import LEARNED_FORCES
+from gpsnap_torch.motion.reference import DERIVATIVES
+from gpsnap_torch.motion.tour import Timing, reach, run_in
+from gpsnap_torch.plants.configured.controller import setpoint_force
+from gpsnap_torch.plants.configured.systems import per_axis
+from gpsnap_torch.schedule.schedule import held_parameters
+from gpsnap_torch.systems import Loop
+from gpsnap_torch.systems.rigid_body import rigid_body
+
+_REST = 1.5  # periods of the loop's bandwidth, or half a move if that is shorter, unless `settle` is given
+
+
+@dataclass(frozen=True, eq=False)
+class Touring:
+    """The settings of the tours, on the host.
+
+    Attributes:
+        distances: of a typical move, `(axes,)`.
+        limits: velocity, acceleration, jerk and snap, `(axes, 4)`.
+        run_in: the samples at the start of a tour that are neither fitted nor scored.
+        impulse: each axis's nominal SG, `(samples, axes)`.
+        mass, damping: of the nominal model, `(axes, axes)`.
+        integrates: whether an axis's controller has an integrator, `(axes,)`.
+    """
+
+    scope: Scope
+    distances: np.ndarray
+    limits: np.ndarray
+    timing: Timing
+    run_in: int
+    impulse: np.ndarray
+    mass: np.ndarray
+    damping: np.ndarray
+    integrates: np.ndarray
+
+
+def touring(config: Config, loop: Loop, basis: Basis, move: Reference) -> Touring | None:
+    """None if each trial is a single move: no axis travels, and the basis has no friction with memory."""
+    table, learning, axes, step = config.reference, config.learning, len(basis.axes), config.sample_time
+    cogging, friction = (name in learning.basis and name not in basis.terms for name in LEARNED_FORCES)
+    names = (table and table.along) or [""] * axes
+    if len(names) != axes:
+        raise InputError(f'reference.along: expected an entry for each of {list(basis.axes)}, with "" for none.')
+    if cogging and not any(names):
+        raise InputError(
+            "'cogging' is a force over position, so it needs `along` in [reference]: the name in [positions] that the "
+            f'axis\'s own motion changes, as in along = "{next(iter(config.positions))}".'
+        )
+    if not (any(names) or friction):
+        return None
+    if table is None:
+        raise InputError("'friction' is learned from tours, which need the distance and the limits of [reference].")
+    if learning.method == "paper":
+        raise InputError("method = 'paper' repeats one move, so it goes with neither `along` nor 'friction'.")
+    distances, *limits = (
+        per_axis(getattr(table, key), axes, f"reference.{key}").abs().numpy() for key in ("distance", *DERIVATIVES[1:])
+    )
+    for name, distance in zip(names, distances, strict=True):
+        if name and not 0 < distance <= (span := np.ptp(config.positions[name])):
+            raise InputError(
+                f"the range of {name!r} is {span:.4g} long, which is too short for a move of {distance:.4g}; lower "
+                "reference.distance or widen the range."
+                if distance
+                else f"the axis that travels along {name!r} needs a reference.distance other than 0."
+            )
+    if (samples := math.floor(table.longest_trial / step + 1e-6)) > MAX_TOUR_SAMPLES:
+        raise InputError(f"longest_trial: that is {samples:,} samples, and a tour takes at most {MAX_TOUR_SAMPLES:,}.")
+
+    impulse = loop.process_sensitivity.impulse_response(max(samples // 2, 16)).diagonal(0, -1, -2).cpu().numpy()
+    impulse = impulse[: 1 + np.flatnonzero((np.abs(impulse) > 1e-3 * np.abs(impulse).max(0)).any(-1))[-1]]
+    hertz, most = bandwidth(impulse).min() / step, np.column_stack(limits)
+    lasts = max(Timing(0, 0, step).move(*move).shape[1] for move in zip(distances, most, strict=True))
+    rest = max(table.settle or min(_REST / hertz, lasts * step / 2), table.lead_in)
+    timing = Timing(samples, math.ceil(rest / step), step, table.integration)
+    first = run_in(distances, most, timing)
+    if samples < (least := first + 4 * (lasts + timing.rest) + round(3 / hertz / step)):
+        raise InputError(
+            f"longest_trial: a tour needs {least * step:.3g} s for its run-in and four moves, got "
+            f"{table.longest_trial:g} s; allow more, or shorten reference.distance."
+        )
+    along = tuple(list(config.positions).index(name) if name else None for name in names)
+    held = held_parameters(config.gp.constant, basis.names)
+    scope = Scope(basis, along, cogging, friction, _periods(learning.periods, along), held)
+    cancels = [
+        cogging and bool(name) and reach(distance, limit, timing) >= np.ptp(config.positions[name])
+        for name, distance, limit in zip(names, distances, most, strict=True)
+    ]
+    _require_no_spring(config, move, cancels, basis.axes)
+    mass, damping, _ = (matrix.cpu().numpy() for matrix in rigid_body(loop.plant, hertz))
+    slower, slow = (
+        loop.controller.frequency_response([1e-5 * hertz, 1e-3 * hertz]).diagonal(0, -1, -2).abs().cpu().numpy()
+    )
+    viscous = np.diag(damping.diagonal().clip(0))
+    return Touring(scope, distances, most, timing, first, impulse, mass, viscous, slower > 10 * slow)
+
+
+def _require_no_spring(config: Config, move: Reference, cancels: Sequence[bool], axes: Sequence[str]) -> None:
+    """A velocity integrator without velocity feedforward acts as a spring to the start.
+
+    Args:
+        cancels: whether the cogging's smooth part can learn that on an axis, and in its first tour.
+    """
+    force = setpoint_force(config.controller, move)
+    springy = (force[-1] - force[0]).abs() > 0.3 * (force - force[0]).abs().amax(0)
+    for axis, spring, cancelled in zip(axes, springy.tolist(), cancels, strict=True):
+        if spring and not cancelled:
+            raise InputError(
+                f"the controller of axis {axis!r} pulls in proportion to the travel, as a cascade does without its own "
+                "velocity feedforward. Turn that on in the drive, and set velocity_feedforward = 1."
+            )
+
+
+def _periods(given: list[float] | list[list[float]] | None, along: tuple[int | None, ...]) -> list[list[float]] | None:
+    if given is None:
+        return None
+    lists = [periods for periods in given if isinstance(periods, list)]
+    if not lists:
+        return [[period for period in given if not isinstance(period, list)]] * len(along)
+    if len(lists) != len(along):
+        raise InputError(f"learning.periods: expected one list, or a list for each of {len(along)} axes.")
+    return lists

@@ -1,0 +1,208 @@
+"""The learner for axes that travel: each trial is a tour, and one estimate serves them all."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from gpsnap_torch.campaign.definition.definition import Definition
+from gpsnap_torch.campaign.definition.records import Result
+from gpsnap_torch.campaign.definition.touring import Touring
+from gpsnap_torch.errors import InputError
+from gpsnap_torch.gp.acquisition import Acquisition
+from gpsnap_torch.learning.recordings.estimator import Estimate, estimate
+from gpsnap_torch.learning.recordings.held_out import ENOUGH, assessment_of
+from gpsnap_torch.learning.recordings.learned import schedule_of
+from gpsnap_torch.learning.recordings.recording import Recording
+from gpsnap_torch.merit.assessment import Assessment
+from gpsnap_torch.motion import Reference
+from gpsnap_torch.motion.reference import path_of
+from gpsnap_torch.motion.tour import Leg, plan_tour, reach
+from gpsnap_torch.plants.configured.controller import setpoint_force
+from gpsnap_torch.schedule.file import Setup
+from gpsnap_torch.schedule.schedule import Schedule
+
+_STOPS, _CANDIDATES, _SLOWER = 8, 65, 6
+_HEADROOM = (0.7, 0.85)  # of the force limit for feedforward: while friction is unknown, and afterwards
+_SETBACK = 5.0  # times the best tour's error; tours differ, but not by so much
+_CONFIRMED = 3.0  # until a tour has measured within this times the prediction, no campaign ends on it
+_INSIDE = 1 - 1e-12  # so that rounding cannot carry a tour out of its range
+
+
+@dataclass(frozen=True, eq=False)
+class Tour:
+    """A trial to ask for: where it starts, θ there, the setpoint from 0, and the force `(samples, axes)`."""
+
+    position: Tensor
+    parameters: Tensor
+    reference: Reference
+    feedforward: Tensor
+
+
+class TourLearner:
+    def __init__(self, definition: Definition, touring: Touring) -> None:
+        self._definition, self._touring = definition, touring
+        self._bounds = definition.bounds.cpu().numpy()
+        self._estimated: tuple[Result, Estimate] | None = None
+
+    def schedule(self, results: Sequence[Result], setup: Setup) -> Schedule:
+        return schedule_of(self._estimate(results), setup)
+
+    def plan(
+        self, results: Sequence[Result], start: Tensor, schedule: Schedule | None, acquisition: Acquisition | None
+    ) -> Tour:
+        """The next tour, from `start` or near it. The `acquisition` picks its stops; with None they are random."""
+        touring, limit = self._touring, self._definition.force_limit
+        limits = touring.limits.copy()
+        for _ in range(_SLOWER):
+            position, legs = self._legs(results, start.cpu().numpy(), limits)
+            here = start.new_tensor(position)
+            if schedule is not None and acquisition is not None:
+                legs = [self._with_stops(leg, axis, here, schedule, acquisition) for axis, leg in enumerate(legs)]
+            seed = [self._definition.config.learning.seed, len(results)]
+            tour = self._driven(plan_tour(legs, touring.timing, seed).to(start.device), here, schedule)
+            if limit is None:
+                return tour
+            load = np.quantile((tour.feedforward.abs() / limit).cpu().numpy(), 0.995, 0) / _HEADROOM[bool(results)]
+            if load.max() <= 1:
+                return replace(tour, feedforward=tour.feedforward.clamp(-limit, limit))
+            limits[:, :2] *= np.where(load > 1, 0.9 / load, 1)[:, None] ** [0.5, 1]
+        raise InputError(
+            "even a slow tour needs more feedforward than safety.force_limit leaves room for; "
+            "raise the limit. For a cascade, turn on the drive's own velocity feedforward."
+        )
+
+    def assess(self, results: Sequence[Result], schedule: Schedule) -> Assessment:
+        last, axes = results[-1], self._definition.basis.axes
+        found = assessment_of(self._estimate(results), last.reference.position.cpu().numpy(), axes)
+        # A slow integrator takes longer than the run-in to forget how the tour began.
+        measured = np.array(
+            [r.error[max(r.run_in, len(r.error) // 3) :].square().mean(0).sqrt().tolist() for r in results]
+        )
+        warnings, covered = list(found.warnings), self._covered(results)
+        familiar = len(results) > 1 and np.allclose(self._covered(results[:-1]), covered)
+        fitted = np.array(found.stages["with scheduling"])
+        if familiar:
+            found = _no_better_than(found, measured[-1] * np.minimum(measured[-1] / measured[-2].clip(1e-300), 1))
+        if familiar and _set_back(measured, found.stages["constant gains"]):
+            warnings = [warning for warning in warnings if ENOUGH not in warning]
+            warnings.append(
+                "The last tour, which ran with the schedule, measured far worse than earlier tours, or than constant "
+                "gains should. The likely causes are a tour that was played from the wrong place or without its "
+                "feedforward (then undo it), a [controller] that differs from the one that runs, and feedforward that "
+                "reaches the motor late or scaled. Run another tour before you use the schedule."
+            )
+        complete = (np.ptp(covered, axis=1) >= 0.98 * np.ptp(self._bounds, axis=1)).all()
+        confirmed = (measured[-1] <= _CONFIRMED * np.array(found.stages["with scheduling"])).all()
+        # A variable that is set trial by trial needs a few values before anything is known between them.
+        fixed = sum(k not in self._touring.scope.along for k in range(len(self._bounds)))
+        if not (familiar and complete and confirmed) or len(results) < 4 * fixed:
+            return replace(found, gain=None, warnings=warnings)
+        # Friction makes each tour's gain depend on the one before, which only the measured errors show.
+        unseen = 1 - (fitted / np.array(found.stages["with scheduling"]).clip(1e-300))
+        progress = (1 - measured[-1] / measured[:-1].min(0).clip(1e-300)) * unseen
+        return replace(found, gain=max(found.gain or 0.0, float(progress.max())), warnings=warnings)
+
+    def is_linear(self, results: Sequence[Result]) -> bool:
+        if not results:
+            return True
+        found = self._estimate(results)
+        return not any(found.unlearned) and not any(
+            f.friction or (f.cogging and f.cogging.periods) for f in found.forces
+        )
+
+    def _estimate(self, results: Sequence[Result]) -> Estimate:
+        if self._estimated is None or self._estimated[0] is not results[-1]:
+            self._estimated = results[-1], estimate([self._recording(r) for r in results], self._touring.scope)
+        return self._estimated[1]
+
+    def _recording(self, result: Result) -> Recording:
+        """The force is not logged, but follows from the error: C e + f, but for the controller's state at the start."""
+        definition, start = self._definition, result.position.cpu().numpy()
+        controller, move = definition.loop.controller, result.reference.to("cpu")
+        builtin = setpoint_force(definition.config.controller, move).numpy()
+        force = (controller.simulate(result.error) + result.feedforward).cpu().numpy() + builtin
+        usable = np.ones(force.shape, bool)
+        usable[: result.run_in - self._touring.timing.rest] = False
+        if definition.force_limit is not None:
+            usable &= np.abs(force) < 1.5 * definition.force_limit.cpu().numpy()
+        poles = np.unique(controller.poles().real.cpu().numpy().round(12))
+        slow = poles[(poles > 0) & (poles.clip(0, 1) ** result.run_in > 1e-3)].clip(0, 1)
+        origin = [0.0 if k is None else start[k] for k in self._touring.scope.along]
+        planned = replace(move, position=move.position + move.position.new_tensor(origin))
+        return Recording(
+            step=move.sample_time,
+            position=planned.position.numpy() - result.error.cpu().numpy(),
+            force=force,
+            variables=start,
+            impulse=self._touring.impulse,
+            usable=usable,
+            planned=planned,
+            mass=self._touring.mass,
+            builtin=builtin,
+            drifts=slow ** np.arange(len(force))[:, None] if len(slow) else None,
+        )
+
+    def _covered(self, results: Sequence[Result]) -> np.ndarray:
+        """The range `(d, 2)` that the tours have been over."""
+        along = self._touring.scope.along
+        paths = [path_of(result.reference, result.position, along).position.cpu().numpy() for result in results]
+        return np.column_stack([np.min([p.min(0) for p in paths], 0), np.max([p.max(0) for p in paths], 0)])
+
+    def _legs(self, results: Sequence[Result], start: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, list[Leg]]:
+        """A range too long for one tour is covered in parts that overlap, so that no cogging period is miscounted."""
+        touring, start, legs = self._touring, start.copy(), []
+        covered = self._covered(results) if results else None
+        for distance, most, k in zip(touring.distances, limits, touring.scope.along, strict=True):
+            if k is None:
+                legs.append(Leg(-distance * _INSIDE, distance * _INSIDE, distance, most))
+                continue
+            (low, high), width = self._bounds[k], reach(distance, most, touring.timing)
+            if width < high - low:
+                if covered is not None and not self._definition.config.placement.allowed:
+                    start[k] = np.clip(start[k], covered[k, 0] - 0.4 * width, covered[k, 1] + 0.4 * width)
+                low = np.clip(start[k] - width / 2, low, high - width)
+                high = min(low + width, high)
+            legs.append(Leg((low - start[k]) * _INSIDE, (high - start[k]) * _INSIDE, distance, most, ()))
+        return start, legs
+
+    def _with_stops(self, leg: Leg, axis: int, start: Tensor, schedule: Schedule, acquisition: Acquisition) -> Leg:
+        if (k := self._touring.scope.along[axis]) is None:
+            return leg
+        line = start.repeat(_CANDIDATES, 1)
+        line[:, k] += start.new_tensor(np.linspace(leg.low, leg.high, _CANDIDATES))
+        stops = schedule.suggest(_STOPS, acquisition=acquisition, allowed=line)[:, k] - start[k]
+        return replace(leg, stops=stops.tolist())
+
+    def _driven(self, move: Reference, start: Tensor, schedule: Schedule | None) -> Tour:
+        """With the schedule's force, or at first that of the nominal mass and damping."""
+        if schedule is not None:
+            force = schedule.feedforward_along(path_of(move, start, self._touring.scope.along), move)
+            # At rest an integrator already holds what the axis needs, and would take the same again as a blow.
+            force = force - force[0] * force.new_tensor(self._touring.integrates)
+            return Tour(start, schedule.predict_mean(start), move, force)
+        basis, nominal = self._definition.basis, {"acceleration": self._touring.mass, "velocity": self._touring.damping}
+        theta = start.new_tensor([nominal[c.term][c.input, c.axis] if c.term in nominal else 0 for c in basis.columns])
+        return Tour(
+            start, theta, move, basis.apply(move, theta) - setpoint_force(self._definition.config.controller, move)
+        )
+
+
+def _no_better_than(found: Assessment, least: np.ndarray) -> Assessment:
+    """With what the fit cannot see, such as the error that friction freezes at a stop, added to every stage.
+
+    Args:
+        least: the RMS error `(axes,)` if the next tour gains as much as the last did.
+    """
+    predicted = np.array(found.stages["with scheduling"])
+    unseen = np.sqrt((least**2 - predicted**2).clip(0))
+    stages = {name: np.hypot(errors, unseen).tolist() for name, errors in found.stages.items()}
+    scale = np.hypot(predicted, unseen) / predicted.clip(1e-300)
+    return replace(found, stages=stages, traces=[(error * scale, setpoint) for error, setpoint in found.traces])
+
+
+def _set_back(measured: np.ndarray, constant: Sequence[float]) -> bool:
+    """Whether the last of the RMS errors `(tours, axes)` is far above the first, the best, or `constant` gains'."""
+    allowed = np.min([measured[0], _SETBACK * measured[:-1].min(0), constant], axis=0)
+    return bool((measured[-1] > 1.5 * allowed).any())

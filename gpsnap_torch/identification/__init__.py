@@ -1,0 +1,1 @@
+"""What a log says about its own channels, its controller and its rigid body."""

@@ -1,0 +1,1 @@
+"""`learn`: from a machine's own logs to a schedule."""

@@ -1,0 +1,168 @@
+"""`learn`: from a machine's own logs to a schedule, with what to expect of it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from os import PathLike
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gpsnap_torch.errors import InputError
+from gpsnap_torch.identification import faults
+from gpsnap_torch.identification.excitation import unexcited, unseen_kinds
+from gpsnap_torch.identification.intake import take_in
+from gpsnap_torch.identification.loops import ClosedRun
+from gpsnap_torch.identification.naming import Keys
+from gpsnap_torch.identification.reading import Layout, Source
+from gpsnap_torch.learning.logs import advice
+from gpsnap_torch.learning.logs.campaign_file import campaign_tables, motion_keys
+from gpsnap_torch.learning.logs.fitting import recordings_of, scope_of
+from gpsnap_torch.learning.logs.judging import propose, size
+from gpsnap_torch.learning.logs.result import GAINS, Evidence, Tuning, by_axis
+from gpsnap_torch.learning.recordings.estimator import Estimate
+from gpsnap_torch.learning.recordings.held_out import assessment_of
+from gpsnap_torch.learning.recordings.learned import schedule_of
+from gpsnap_torch.merit.gauge import Gauge
+from gpsnap_torch.merit.units import Units
+from gpsnap_torch.motion import Basis, plan_move
+from gpsnap_torch.schedule.drive import Drive
+from gpsnap_torch.schedule.file import Setup
+from gpsnap_torch.schedule.forecast import Forecast
+from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.tensors import as_tensor
+
+Names: TypeAlias = str | Sequence[str]
+Numbers: TypeAlias = float | Sequence[float]
+
+
+def learn(
+    logs: Source | Sequence[Source],
+    *,
+    position: Names = "position",
+    force: Names = "force",
+    reference: Names | None = None,
+    feedforward: Names | None = None,
+    force_gain: Numbers | None = None,
+    unit: Names | None = None,
+    count_size: Numbers | None = None,
+    time: str | None = None,
+    time_unit: str | None = None,
+    sample_time: float | None = None,
+    periods: Numbers | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Tuning:
+    """Learn θ(x), cogging and friction from logs of any moves. Channels, units and gains are one, or one per axis.
+
+    Args:
+        logs: files of any format that `read_log` takes, or arrays by name. The latest comes last.
+        position: the channel of the measured position.
+        force: of the drive's whole output, feedback and feedforward. A current or a speed command will do.
+        reference: of the setpoint. With it the controller is found, and the error is predicted.
+        feedforward: of the force that the schedule is to replace. Without it, the schedule adds to what ran last.
+        force_gain: N or N·m per logged unit of force and feedforward.
+        unit: of position and setpoint, where the file states none. Default: SI.
+        count_size: m or rad per count.
+        time, time_unit, encoding, decimal: as for `read_log`.
+        sample_time: of the servo, s, if the logger is slower or the log has no time.
+        periods: of the cogging, if they are known.
+    """
+    sources = [logs] if isinstance(logs, str | PathLike | Mapping) else list(logs)
+    if not (sources and position and force):
+        raise InputError("expected at least one log, and the channels of its position and its force.")
+    gains, sizes = _numbers(force_gain, "--force-gain", signed=True), _numbers(count_size, "--count-size", signed=True)
+    _numbers(sample_time, "--sample-time")
+    given_periods = None if periods is None else _numbers(periods, "--period")
+    units = [part.strip() for entry in _listed(unit) for part in entry.split(",")]
+    channels = _listed(position), _listed(force), _listed(reference), _listed(feedforward)
+    layout = Layout(*channels, gains, units, sizes, time, time_unit, sample_time, encoding, decimal)
+    notes: list[str] = []
+    return _learned(take_in(sources, layout, notes), layout, given_periods, notes)
+
+
+def _learned(closed: list[ClosedRun], layout: Layout, periods: list[float] | None, notes: list[str]) -> Tuning:
+    last, runs = closed[-1], [entry.run for entry in closed]
+    count = last.run.force.shape[1]
+    axes = ["x"] if count == 1 else [f"x{k + 1}" for k in range(count)]
+    travels = [any(faults.moves(run, k) for run in runs) for k in range(count)]
+    along = [sum(travels[:k]) if travels[k] else None for k in range(count)]
+    missing = [unexcited(runs, k) for k in range(count)]
+    recordings, scope = recordings_of(closed, sum(travels)), scope_of(last, axes, along, missing, periods)
+    setpoints = [r.position if r.setpoint is None else r.setpoint for r in recordings]
+    scope = replace(scope, unseen=unseen_kinds(setpoints))
+    motion = motion_keys(runs, setpoints, axes, travels)
+    best, proposed, basis, improves, weak = propose(recordings, scope, last, partial(_schedule, motion, last.run.step))
+
+    for column in weak:
+        missing[column.axis].append(column.term)
+    rotary = {axis: "rad" if turns else "m" for axis, turns in zip(axes, last.run.rotary, strict=True)}
+    gauge = Gauge(last.run.step, motion["reference"]["distance"], Units.guess(axes, list(motion["positions"]), rotary))
+    assessment, error = assessment_of(best, setpoints[-1], axes), size(last.run.error, best)
+    span = slice(*np.flatnonzero(best.scored)[[0, -1]] + [0, 1])
+    warnings = [*advice.warnings(last), *advice.on_the_moves(setpoints, best, axes) * (improves is not False)]
+    forecast = Forecast(gauge.units, None, None, None, warnings, last.run.force_unit, advice.role(last, improves))
+    if last.loop:
+        expected = assessment.stages["with scheduling"] if improves else error.tolist()
+        forecast = replace(forecast, error=expected, response=last.loop.process_sensitivity, setpoint=setpoints[-1])
+    evidence = Evidence(
+        logs=list(dict.fromkeys(run.path.name for run in runs)),
+        seconds=sum(len(run.known) * run.step for run in runs),
+        gauge=gauge,
+        ran=(last.run.error[span], setpoints[-1][span]) if layout.reference else None,
+        assessment=assessment,
+        loop=last.loop,
+        forecast=forecast,
+        advice=advice.on_the_drive(last, gauge),
+    )
+    found_periods, amplitudes = _cogging(proposed)
+    return Tuning(
+        schedule=_schedule(motion, last.run.step, proposed, basis, forecast),
+        gains={name: by_axis(own.get(name, 0.0) for own in proposed.gains) for name in GAINS},
+        periods=by_axis(found_periods),
+        amplitudes=by_axis(amplitudes),
+        error=by_axis(error) if layout.reference else None,
+        predicted={name: by_axis(sizes) for name, sizes in assessment.stages.items() if last.loop},
+        improves=improves,
+        left_out=advice.left_out(missing, axes),
+        campaign=campaign_tables(last, layout, axes, motion, periods) if last.loop else None,
+        warnings=warnings,
+        notes=list(dict.fromkeys([*notes, *advice.on_the_fit(last, layout.sample_time)])),
+        _evidence=evidence,
+    )
+
+
+def _schedule(motion: Keys, step: float, found: Estimate, basis: Basis, forecast: Forecast | None = None) -> Schedule:
+    """Its own move, for `feedforward`, is a typical one within the limits that the logs reached."""
+    limits = {name: values for name, values in motion["reference"].items() if name != "along"}
+    drive = Drive(basis, plan_move(**limits, sample_time=step, settle=0.05))
+    bounds = as_tensor(list(motion["positions"].values()), "positions")
+    return schedule_of(
+        found, Setup(basis.names, tuple(motion["positions"]), bounds, "rbf", "auto", (), drive, forecast)
+    )
+
+
+def _cogging(found: Estimate) -> tuple[list[list[float]], list[list[float]]]:
+    """Each axis's periods and their amplitudes, strongest first."""
+    periods, amplitudes = [], []
+    for forces in found.forces:
+        sizes = np.median(np.abs(forces.waves(found.nodes)), axis=0)
+        order = np.argsort(-sizes)
+        periods.append([float(forces.cogging.periods[k]) for k in order if forces.cogging])
+        amplitudes.append(sizes[order].tolist())
+    return periods, amplitudes
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else [value] if np.ndim(value) == 0 else list(value)
+
+
+def _numbers(value: Numbers | None, option: str, signed: bool = False) -> list[float]:
+    try:
+        numbers = [float(entry) for entry in _listed(value)]
+    except (TypeError, ValueError):
+        raise InputError(f"{option}: expected numbers, got {value!r}.") from None
+    if not all(0 < (abs(number) if signed else number) < math.inf for number in numbers):
+        raise InputError(f"{option} must be finite and {'not zero' if signed else 'positive'}, got {by_axis(numbers)}.")
+    return numbers

@@ -1,0 +1,93 @@
+"""What `learn` returns, and its files."""
+
+import json
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpsnap_torch.files import write_text
+from gpsnap_torch.learning.logs.campaign_file import write_campaign
+from gpsnap_torch.merit.assessment import Assessment
+from gpsnap_torch.merit.gauge import Gauge, Trace
+from gpsnap_torch.schedule.forecast import Forecast
+from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.systems import Loop
+
+GAINS = ("velocity", "acceleration", "jerk", "snap", "coulomb", "offset")
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What a report needs beyond the result.
+
+    Attributes:
+        logs: the names of the files, and `seconds`, their length together.
+        ran: the measured error of the last log and its setpoint; None without a setpoint.
+        assessment: of the best schedule that was found, proposed or not. Without a `loop` its errors are forces.
+        advice: what to do about the drive's own settings.
+    """
+
+    logs: list[str]
+    seconds: float
+    gauge: Gauge
+    ran: Trace | None
+    assessment: Assessment
+    loop: Loop | None
+    forecast: Forecast
+    advice: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """Feedforward learned from a machine's own logs. With several axes, each value below is a list by axis.
+
+    Attributes:
+        schedule: replaces the logged feedforward; if none was logged, it adds to the machine as it last ran.
+        gains: the best constant value of each term, in the same sense; 0 for a term that was left out.
+        periods: of the cogging, strongest first.
+        amplitudes: the force of each period at standstill, averaged over the travel.
+        error: the RMS error measured in the last log; None without a setpoint.
+        predicted: the RMS error of the same moves, predicted from data left out of the fit, by stage. It is empty
+            if the loop is not known.
+        improves: whether the schedule beats what ran. If False, it and the gains reproduce what ran. None if unknown.
+        left_out: the terms that the moves did not excite, each with the moves that would.
+        campaign: the tables of a campaign that goes on from here; None if the loop is not known.
+        warnings: what to heed before the schedule is used.
+        notes: what was assumed about the logs, or mended.
+    """
+
+    schedule: Schedule
+    gains: dict[str, Any]
+    periods: list[Any]
+    amplitudes: list[Any]
+    error: float | list[float] | None
+    predicted: dict[str, Any]
+    improves: bool | None
+    left_out: dict[str, str]
+    campaign: dict[str, Any] | None
+    warnings: list[str]
+    notes: list[str]
+    _evidence: Evidence = field(repr=False)
+
+    def to_json(self) -> dict[str, Any]:
+        """What `gpsnap learn --json` prints."""
+        names = ("gains", "periods", "amplitudes", "error", "predicted", "improves", "left_out")
+        content = {"axes": list(self.schedule.drive.basis.axes)} | {name: getattr(self, name) for name in names}
+        loop = {name: self.campaign and self.campaign[name] for name in ("controller", "model")}
+        return content | loop | {"warnings": self.warnings, "notes": self.notes}
+
+    def save(self, folder: str | PathLike[str]) -> list[Path]:
+        """Write schedule.json, learned.json and, if the loop is known, campaign.toml. Returns the paths."""
+        paths = [Path(folder, "schedule.json"), Path(folder, "learned.json")]
+        self.schedule.save(paths[0])
+        write_text(paths[1], json.dumps(self.to_json(), indent=2) + "\n")
+        return [*paths, *filter(None, [write_campaign(Path(folder), self.campaign)])]
+
+
+def by_axis(values: Any) -> Any:
+    """A list with an entry for each axis, or the entry alone if there is one axis."""
+    entries = values.tolist() if isinstance(values, np.ndarray) else list(values)
+    return entries[0] if len(entries) == 1 else entries

@@ -1,0 +1,1 @@
+"""ILCBF at one position, with a nominal SG that the trials correct."""

@@ -1,0 +1,1 @@
+"""Plants and controllers, built from the tables of a configuration."""

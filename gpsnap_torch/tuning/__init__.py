@@ -1,1 +1,0 @@
-"""Learning from the logs that a machine already makes."""
