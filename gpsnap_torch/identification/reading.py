@@ -1,15 +1,16 @@
 """Reads the named channels of a log, in SI units and on an even time grid."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpsnap_torch.axes import per_axis
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.identification.runs import ROLES, Run
 from gpsnap_torch.identification.sampling import FEWEST_SAMPLES, even_stretches, without_glitches
@@ -20,7 +21,6 @@ from gpsnap_torch.logs.channels.scaling import to_force, to_motion, to_seconds
 from gpsnap_torch.logs.channels.timing import spacing
 from gpsnap_torch.logs.channels.units import EFFORT, MOTION, parse_unit
 
-Item = TypeVar("Item")
 Source: TypeAlias = str | PathLike[str] | Mapping[str, ArrayLike]
 
 
@@ -78,12 +78,6 @@ def read_runs(source: Source, layout: Layout, notes: list[str], number: int = 1)
     return runs
 
 
-def for_each_axis(values: Sequence[Item], axes: int, option: str) -> list[Item | None]:
-    if len(values) not in (0, 1, axes):
-        raise InputError(f"{option}: expected one value, or one for each of {axes} axes, got {len(values)}.")
-    return [values[axis % len(values)] if values else None for axis in range(axes)]
-
-
 def _from_arrays(path: Path, arrays: Mapping[str, ArrayLike], layout: Layout) -> Log:
     try:
         columns = {name: np.array(np.asarray(values), dtype=np.float64).squeeze() for name, values in arrays.items()}
@@ -116,9 +110,9 @@ def _count_axes(chosen: dict[str, list[Channel]]) -> int:
 
 def _in_si(chosen: dict[str, list[Channel]], layout: Layout, axes: int) -> tuple[list[Array], list[bool]]:
     """The channels' values in the order of `chosen`, and whether each axis is in a unit of angle."""
-    units = for_each_axis(layout.unit, axes, "--unit")
-    sizes = for_each_axis(layout.count_size, axes, "--count-size")
-    gains = for_each_axis(layout.force_gain, axes, "--force-gain")
+    units = per_axis(layout.unit or None, axes, "--unit")
+    sizes = per_axis(layout.count_size or None, axes, "--count-size")
+    gains = per_axis(layout.force_gain or None, axes, "--force-gain")
     for axis in range(axes):  # a position without a unit is in that of its setpoint, and the other way round
         stated = [chosen[role][axis].unit for role in ("position", "reference") if role in chosen]
         if units[axis] is None and sizes[axis] is None and None in stated:

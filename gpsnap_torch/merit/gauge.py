@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpsnap_torch.axes import default_axes, per_axis
 from gpsnap_torch.config import Config
 from gpsnap_torch.config.specification import Specification
 from gpsnap_torch.errors import InputError
@@ -71,11 +72,12 @@ class Gauge:
         specification: Specification | None = None,
     ) -> None:
         lengths, table = np.atleast_1d(np.abs(distance)), specification or Specification()
-        self.units = units or Units.guess([f"x{k + 1}" for k in range(len(lengths))])
+        self.units = units or Units.guess(default_axes(len(lengths)))
         self.sample_time, self.axes = sample_time, tuple(self.units.axes)
         lengths = np.where(lengths > 0, lengths, lengths.max() or 1.0)  # an axis that only holds still
-        self.band = self._per_axis(table.band or [float(f"{_BAND * length:.0e}") for length in lengths], "band")
-        self.limits = {name: self._per_axis(limit, name) for name, limit in table.limits.items()}
+        given = {"band": table.band or [float(f"{_BAND * length:.0e}") for length in lengths], **table.limits}
+        self.limits = {key: np.array(per_axis(given[key], len(self.axes), f"specification.{key}")) for key in given}
+        self.band = self.limits.pop("band")
         if table.window and table.window < 1.5 * sample_time:
             raise InputError(f"specification.window: expected two samples or more, got {quantity(table.window, 's')}.")
         self.window = max(round((table.window or _WINDOW) / sample_time), 2) * sample_time
@@ -160,10 +162,3 @@ class Gauge:
         if figure != "settling_time":
             return quantity(value, self.units.axes[self.axes[axis]])
         return "no rest" if np.isnan(value) else "not settled" if np.isinf(value) else quantity(value, "s")
-
-    def _per_axis(self, values: Sequence[float], key: str) -> np.ndarray:
-        if len(values) not in (1, len(self.axes)):
-            raise InputError(
-                f"specification.{key}: expected one number, or one for each of {list(self.axes)}, got {len(values)}."
-            )
-        return np.resize(np.array(values, float), len(self.axes))

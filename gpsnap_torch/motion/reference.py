@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpsnap_torch.axes import per_axis
 from gpsnap_torch.errors import InputError, suggest
 from gpsnap_torch.limits import MAX_PLANNED_SAMPLES
 from gpsnap_torch.motion.timing import window_lengths
@@ -115,12 +116,10 @@ def plan_move(
     given |= {"origin": origin, "start": 0.0 if start is None else start}
     values = {name: as_tensor(value, name).cpu().numpy().ravel() for name, value in given.items()}
     axes = max(map(len, values.values()))
+    distances, *limits, origins, starts = (np.array(per_axis(value, axes, name)) for name, value in values.items())
     for name, value in values.items():
-        if len(value) not in (1, axes) or not axes:
-            raise InputError(f"{name}: expected one number, or one for each of {axes} axes, got {len(value)}.")
         if name in DERIVATIVES and value.min() <= 0:
             raise InputError(f"{name}: expected a positive limit, got {value.min():g}.")
-    distances, *limits, origins, starts = (np.broadcast_to(value, axes) for value in values.values())
 
     products = abs(distances)[:, None] / np.stack(limits, -1) / step ** np.arange(1, 5)
     _check_length((products ** (1 / np.arange(1, 5))).max())

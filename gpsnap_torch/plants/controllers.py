@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from gpsnap_torch.axes import per_axis
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.systems import StateSpace, from_coefficients, from_zeros_poles
 from gpsnap_torch.systems.state_space import gain, side_by_side
@@ -62,8 +63,7 @@ def _quadratic(frequency: float, damping: float) -> list[float]:
 def _for_bandwidth(mass: ArrayLike, bandwidth: ArrayLike, zeros: list[float], poles: list[float]) -> StateSpace:
     """Scale a shape whose roots are given relative to the crossover frequency."""
     matrix = torch.atleast_2d(as_tensor(mass, "mass"))
-    hertz = as_tensor(bandwidth, "bandwidth").flatten().tolist()
-    hertz = hertz * len(matrix) if len(hertz) == 1 else hertz
+    hertz = per_axis(as_tensor(bandwidth, "bandwidth").flatten(), len(matrix), "bandwidth")
     if matrix.shape != (len(hertz), len(hertz)) or min(hertz) <= 0:
         raise InputError(f"expected a square mass matrix and a positive bandwidth per axis, got {hertz}.")
     size = abs(math.prod(1j - zero for zero in zeros) / math.prod(1j - pole for pole in poles))

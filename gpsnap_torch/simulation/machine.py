@@ -10,6 +10,7 @@ import torch
 from pydantic import ValidationError
 from torch import Tensor
 
+from gpsnap_torch.axes import per_axis
 from gpsnap_torch.campaign.campaign import Campaign
 from gpsnap_torch.campaign.definition.records import Trial
 from gpsnap_torch.config import ConfigSource, read_config
@@ -17,7 +18,6 @@ from gpsnap_torch.config.plant import Axis
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.plants.configured import controller as controllers
-from gpsnap_torch.plants.configured.systems import per_axis
 from gpsnap_torch.simulation.structure import (
     STEPS,
     grid_around,
@@ -85,7 +85,7 @@ class SimulatedMachine:
             raise InputError("controller: expected a sampled system; call discretize(sample_time, 'tustin') first.")
         self._sample_time, axes = self.controller.sample_time, self.controller.inputs
         self._noise, self._resolution, self._coulomb, self._offset = (
-            per_axis(as_tensor(value, key).flatten().tolist(), axes, key).to(self.controller.A)
+            self.controller.A.new_tensor(per_axis(as_tensor(value, key).flatten(), axes, key))
             for key, value in [("noise", noise), ("resolution", resolution), ("coulomb", coulomb), ("offset", offset)]
         )
         self.along = tuple(along or [None] * axes)
@@ -256,11 +256,8 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 def _axis_tables(given: Any, axes: int) -> list[Axis]:
-    listed = list(given) if isinstance(given, Sequence) else [given or {}]
-    if len(listed) not in (1, axes):
-        raise InputError(f"axis: expected one table, or one for each of {axes} axes, got {len(listed)}.")
     try:
-        return [Axis.model_validate(table) for table in listed] * (axes // len(listed))
+        return [Axis.model_validate(table or {}) for table in per_axis(given, axes, "axis")]
     except ValidationError as error:
         problem = error.errors()[0]
         raise InputError(f"{'.'.join(map(str, ['axis', *problem['loc']]))}: {problem['msg']}.") from None

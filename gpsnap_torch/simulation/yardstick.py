@@ -10,11 +10,12 @@ from scipy.stats import qmc
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from gpsnap_torch.axes import default_axes, per_axis
 from gpsnap_torch.config import Config, ConfigSource, read_config
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference, plan_move
 from gpsnap_torch.motion.reference import DERIVATIVES, mapped
-from gpsnap_torch.plants.configured.systems import per_axis, rigid_mass
+from gpsnap_torch.plants.configured.systems import rigid_mass
 from gpsnap_torch.simulation.machine import SimulatedMachine
 from gpsnap_torch.simulation.scores import Comparison
 from gpsnap_torch.tensors import ArrayLike, as_positions, as_tensor
@@ -78,7 +79,7 @@ def yardstick(
             starts.append(place)
             references.append(move.position[skipped:] - move.position[skipped])
     count = len(routing)
-    axes = config.axes or (["x"] if count == 1 else [f"x{k + 1}" for k in range(count)])
+    axes = config.axes or default_axes(count)
     padded = {kind: pad_sequence(traces, batch_first=True) for kind, traces in errors.items()}
     weights = _weights(config, machine, bounds.mean(-1))
     return Comparison(torch.stack(starts), {}, padded, weights, tuple(config.positions), tuple(axes), tuple(references))
@@ -88,7 +89,7 @@ def _out_and_back(config: Config, spans: Tensor) -> list[tuple[Reference, int]]:
     """Each scored move behind its run-in, and the run-in's samples. `spans` `(axes,)` is 0 where none travels."""
     if (table := config.reference) is None:
         raise InputError("the configuration has no [reference] to derive the scored moves from; pass reference=.")
-    typical = [per_axis(getattr(table, key), len(spans), key) for key in ("distance", *DERIVATIVES[1:])]
+    typical = [as_tensor(per_axis(getattr(table, key), len(spans), key), key) for key in ("distance", *DERIVATIVES[1:])]
 
     def planned(factors: list[float], share: float) -> Reference:
         distance, v, a, j, s = (factor * value.abs() for factor, value in zip(factors, typical, strict=True))
@@ -136,6 +137,6 @@ def _within(path: Tensor, bounds: Tensor) -> Tensor:
 def _weights(config: Config, machine: SimulatedMachine, centre: Tensor) -> Tensor:
     """`error_weights`, or else the root of each axis's true inertia over the first one's."""
     if given := config.learning.error_weights:
-        return per_axis(given, machine.controller.inputs, "learning.error_weights")
+        return centre.new_tensor(per_axis(given, machine.controller.inputs, "learning.error_weights"))
     inertia = rigid_mass(machine.loop(centre).plant, 1e-4 / config.sample_time).diagonal().abs().to(centre)
     return (inertia / inertia[0]).sqrt()

@@ -107,7 +107,7 @@ def test_a_specification_is_met_only_if_every_trace_keeps_every_limit():
 
 def test_mistakes_are_named():
     for make, message in [
-        (lambda: gauge(2, peak=[1.0, 2.0, 3.0]), "specification.peak: expected one number, or one for each"),
+        (lambda: gauge(2, peak=[1.0, 2.0, 3.0]), "specification.peak: expected one value, or one for each"),
         (lambda: gauge(window=STEP), "two samples or more"),
         (lambda: gauge().measure(TIME, TIME[1:]), "shape"),
         (lambda: gauge().measure(TIME * np.nan, TIME), "missing"),

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpsnap_torch.axes import default_axes, per_axis
 from gpsnap_torch.campaign.definition.first_trial import check_first_trial
 from gpsnap_torch.campaign.definition.nominal import loop_arrays, nominal_loop, restored_loop
 from gpsnap_torch.campaign.definition.touring import Touring, touring
@@ -22,7 +23,7 @@ from gpsnap_torch.motion import Basis, Reference, plan_move
 from gpsnap_torch.motion.basis import LEARNED_FORCES, Term, preview_shifts
 from gpsnap_torch.motion.reference import DERIVATIVES, mapped
 from gpsnap_torch.plants.configured.controller import setpoint_force
-from gpsnap_torch.plants.configured.systems import per_axis, rigid_mass
+from gpsnap_torch.plants.configured.systems import rigid_mass
 from gpsnap_torch.schedule.drive import recorded_terms
 from gpsnap_torch.schedule.schedule import held_parameters
 from gpsnap_torch.systems import Loop, StateSpace
@@ -46,7 +47,7 @@ class Definition:
         """On the CPU. `model`, `controller` and `reference` take the place of their tables."""
         config = config.model_copy(update={"plant": None})
         loop = nominal_loop(config, model, controller)
-        axes = config.axes or (["x"] if loop.plant.inputs == 1 else [f"x{k + 1}" for k in range(loop.plant.inputs)])
+        axes = config.axes or default_axes(loop.plant.inputs)
         if not len(axes) == loop.plant.inputs == loop.plant.outputs <= MAX_AXES:
             raise InputError(
                 f"expected a model with an input and an output for each of the axes {axes} (at most {MAX_AXES}), "
@@ -147,7 +148,7 @@ class Definition:
         return Gauge.from_config(self.config, self.basis.axes, self.reference.position.cpu().numpy())
 
     def _per_axis(self, values: list[float] | None, key: str) -> Tensor | None:
-        return per_axis(values, len(self.basis.axes), key).to(self.reference.position) if values else None
+        return self.reference.position.new_tensor(per_axis(values, len(self.basis.axes), key)) if values else None
 
 
 def _terms(config: Config, custom: Container[str]) -> list[str]:

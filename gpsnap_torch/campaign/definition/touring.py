@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpsnap_torch.axes import per_axis
 from gpsnap_torch.config import Config
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.learning.recordings.design import Scope
@@ -16,7 +17,6 @@ from gpsnap_torch.motion.basis import LEARNED_FORCES
 from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.motion.tour import Timing, reach, run_in
 from gpsnap_torch.plants.configured.controller import setpoint_force
-from gpsnap_torch.plants.configured.systems import per_axis
 from gpsnap_torch.schedule.schedule import held_parameters
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.systems.rigid_body import rigid_body
@@ -67,7 +67,7 @@ def touring(config: Config, loop: Loop, basis: Basis, move: Reference) -> Tourin
     if learning.method == "paper":
         raise InputError("method = 'paper' repeats one move, so it goes with neither `along` nor 'friction'.")
     distances, *limits = (
-        per_axis(getattr(table, key), axes, f"reference.{key}").abs().numpy() for key in ("distance", *DERIVATIVES[1:])
+        np.abs(per_axis(getattr(table, key), axes, f"reference.{key}")) for key in ("distance", *DERIVATIVES[1:])
     )
     for name, distance in zip(names, distances, strict=True):
         if name and not 0 < distance <= (span := np.ptp(config.positions[name])):

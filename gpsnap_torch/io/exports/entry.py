@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from gpsnap_torch.axes import per_axis, positive_numbers
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.io.exports import code, tables
 from gpsnap_torch.io.exports.gains import fit_gains
 from gpsnap_torch.io.exports.job import Export, Job
 from gpsnap_torch.io.exports.lookup import DEFAULT_TOLERANCE, Table
 from gpsnap_torch.io.exports.origin import Source, open_source
-from gpsnap_torch.io.exports.scale import for_each, numbers_for_each, scale_of
+from gpsnap_torch.io.exports.scale import scale_of
 from gpsnap_torch.io.writers import checked_suffix
 from gpsnap_torch.schedule import file
 from gpsnap_torch.schedule.schedule import Schedule, content_of
@@ -98,10 +99,11 @@ def export(
     _check_free(list(tables.cogging_files(job, target, bool(cogging_table or harmonics)).values()), overwrite)
     counts = [
         _count(n, "--gains", 1)
-        for n in for_each(given.get("gains", 1), len(schedule.variables), "--gains", "variables")
+        for n in per_axis(given.get("gains", 1), len(schedule.variables), "--gains", "variables")
     ]
     names = [word.strip() for word in terms.split(",")] if isinstance(terms, str) else terms
-    periods = numbers_for_each(cogging_period, len(schedule.drive.basis.axes), "--cogging-period")
+    periods = per_axis(cogging_period, len(schedule.drive.basis.axes), "--cogging-period")
+    periods = positive_numbers(periods, "--cogging-period")
     fitted = fit_gains(schedule, job.rehearsal, forecast.error, counts, names, not diagonal)
     return tables.drive_gains(job, target, fitted, cogging_table, periods, harmonics)
 

@@ -1,12 +1,10 @@
 """The units that a drive counts in."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
+from gpsnap_torch.axes import per_axis, positive_numbers
 from gpsnap_torch.errors import InputError, suggest
 from gpsnap_torch.io.labels import drive_of
 from gpsnap_torch.logs.channels.units import COUNTS, MOTION, parse_unit
@@ -59,9 +57,10 @@ def scale_of(
     axes, count = list(known.axes), len(known.axes)
     if drive is None and (unit, count_size, force_gain) != (None, None, None):
         raise InputError("this schedule has no basis, so its parameters have no units to convert.")
-    units = for_each(unit.split(",") if isinstance(unit, str) else unit, count, "--unit")
+    units = per_axis(unit.split(",") if isinstance(unit, str) else unit, count, "--unit")
+    sizes = positive_numbers(per_axis(count_size, count, "--count-size"), "--count-size")
     motion, rotary, warnings = [], [], []
-    for axis, name, size in zip(axes, units, numbers_for_each(count_size, count, "--count-size"), strict=True):
+    for axis, name, size in zip(axes, units, sizes, strict=True):
         name = str(name or ("counts" if size else known.axes[axis])).strip()
         if (parsed := parse_unit(name, MOTION)) is None:
             raise InputError(f"--unit: unknown unit {name!r}; use m, mm, um, nm, in, rad, deg, rev or counts.")
@@ -77,7 +76,7 @@ def scale_of(
         rotary.append(known.axes[axis] == "rad" if parsed == COUNTS else parsed.kind == "angle")
         motion.append(Measure(name, size if parsed == COUNTS else parsed.size))
     own = [logged or known.force(a) for a, logged in zip(axes, forecast.force_units or [None] * count, strict=True)]
-    gains = numbers_for_each(force_gain, count, "--force-gain", signed=True)
+    gains = positive_numbers(per_axis(force_gain, count, "--force-gain"), "--force-gain", signed=True)
     force = [Measure("units", gain) if gain else Measure(name) for name, gain in zip(own, gains, strict=True)]
     alike = dict(reversed(list(zip(known.axes.values(), motion, strict=True))))
     variables = [alike.get(name, Measure(name)) for name in known.variables.values()]
@@ -94,22 +93,3 @@ def scale_of(
 
 def unit_names(variables: Sequence[Measure], values: Sequence[Measure]) -> dict[str, Any]:
     return {"variable_units": [unit.name for unit in variables], "units": [unit.name for unit in values]}
-
-
-def for_each(value: Any, count: int, option: str, of: str = "axes") -> list[Any]:
-    """One value or None for all, or one for each."""
-    values = list(value) if isinstance(value, Sequence | np.ndarray) and not isinstance(value, str) else [value]
-    if len(values) not in (1, count):
-        raise InputError(f"{option}: expected one value, or one for each of {count} {of}, got {len(values)}.")
-    return values * (count // len(values))
-
-
-def numbers_for_each(value: Any, count: int, option: str, signed: bool = False) -> list[Any]:
-    try:
-        numbers = [None if entry is None else float(entry) for entry in for_each(value, count, option)]
-    except (TypeError, ValueError) as error:
-        raise error if isinstance(error, InputError) else InputError(f"{option}: expected numbers.") from None
-    for number in numbers:
-        if number is not None and not 1e-30 < (abs(number) if signed else number) < math.inf:
-            raise InputError(f"{option} must be finite and {'not zero' if signed else 'positive'}, got {number:g}.")
-    return numbers

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from gpsnap_torch.axes import per_axis
 from gpsnap_torch.files import write_text
 from gpsnap_torch.identification.loops import ClosedRun
 from gpsnap_torch.identification.naming import Keys
-from gpsnap_torch.identification.reading import Layout, for_each_axis
+from gpsnap_torch.identification.reading import Layout
 from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.identification.signals import TERMS, derivatives, smooth
 from gpsnap_torch.limits import MAX_TOUR_SAMPLES
@@ -85,7 +86,7 @@ def _log_keys(run: Run, layout: Layout) -> Keys:
     keys: Keys = {name: getattr(layout, name) for name in ("time", "time_unit", "encoding", "decimal")}
     keys |= {role: _single(run.channels[role]) for role in ("reference", "position", "force")}
     for name in ("unit", "count_size", "force_gain"):
-        values = for_each_axis(getattr(layout, name), len(run.rotary), name)
+        values = per_axis(getattr(layout, name) or None, len(run.rotary), name)
         keys[name] = None if None in values else _single(values)
     if any(run.force_unit):
         keys["force_gain"] = 1.0

@@ -1,14 +1,14 @@
 """`learn`: from a machine's own logs to a schedule, with what to expect of it."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
+from gpsnap_torch.axes import as_list, default_axes, positive_numbers
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.identification import faults
 from gpsnap_torch.identification.excitation import unexcited, unseen_kinds
@@ -72,11 +72,12 @@ def learn(
     sources = [logs] if isinstance(logs, str | PathLike | Mapping) else list(logs)
     if not (sources and position and force):
         raise InputError("expected at least one log, and the channels of its position and its force.")
-    gains, sizes = _numbers(force_gain, "--force-gain", signed=True), _numbers(count_size, "--count-size", signed=True)
-    _numbers(sample_time, "--sample-time")
-    given_periods = None if periods is None else _numbers(periods, "--period")
-    units = [part.strip() for entry in _listed(unit) for part in entry.split(",")]
-    channels = _listed(position), _listed(force), _listed(reference), _listed(feedforward)
+    gains = positive_numbers(force_gain, "--force-gain", signed=True)
+    sizes = positive_numbers(count_size, "--count-size", signed=True)
+    positive_numbers(sample_time, "--sample-time")
+    given_periods = None if periods is None else positive_numbers(periods, "--period")
+    units = [part.strip() for entry in as_list(unit) for part in entry.split(",")]
+    channels = as_list(position), as_list(force), as_list(reference), as_list(feedforward)
     layout = Layout(*channels, gains, units, sizes, time, time_unit, sample_time, encoding, decimal)
     notes: list[str] = []
     return _learned(take_in(sources, layout, notes), layout, given_periods, notes)
@@ -85,7 +86,7 @@ def learn(
 def _learned(closed: list[ClosedRun], layout: Layout, periods: list[float] | None, notes: list[str]) -> Tuning:
     last, runs = closed[-1], [entry.run for entry in closed]
     count = last.run.force.shape[1]
-    axes = ["x"] if count == 1 else [f"x{k + 1}" for k in range(count)]
+    axes = default_axes(count)
     travels = [any(faults.moves(run, k) for run in runs) for k in range(count)]
     along = [sum(travels[:k]) if travels[k] else None for k in range(count)]
     missing = [unexcited(runs, k) for k in range(count)]
@@ -152,17 +153,3 @@ def _cogging(found: Estimate) -> tuple[list[list[float]], list[list[float]]]:
         periods.append([float(forces.cogging.periods[k]) for k in order if forces.cogging])
         amplitudes.append(sizes[order].tolist())
     return periods, amplitudes
-
-
-def _listed(value: Any) -> list[Any]:
-    return [] if value is None else [value] if np.ndim(value) == 0 else list(value)
-
-
-def _numbers(value: Numbers | None, option: str, signed: bool = False) -> list[float]:
-    try:
-        numbers = [float(entry) for entry in _listed(value)]
-    except (TypeError, ValueError):
-        raise InputError(f"{option}: expected numbers, got {value!r}.") from None
-    if not all(0 < (abs(number) if signed else number) < math.inf for number in numbers):
-        raise InputError(f"{option} must be finite and {'not zero' if signed else 'positive'}, got {by_axis(numbers)}.")
-    return numbers

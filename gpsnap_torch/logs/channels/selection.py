@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from gpsnap_torch.axes import as_list, per_axis
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.logs.channels.layout import LogLayout
 from gpsnap_torch.logs.channels.log import Array, Channel, Log, describe, refuse_unreadable
@@ -20,7 +20,8 @@ def select(log: Log, layout: LogLayout, axes: Sequence[str]) -> dict[str, list[C
     plain = {"error": layout.position is None, "reference": True, "position": layout.error is None, "force": False}
     for role, by_default in plain.items():
         if getattr(layout, role) is not None:
-            names = _per_axis(layout, role, axes, shared=False)
+            if len(names := as_list(getattr(layout, role))) != len(axes):
+                raise InputError(f"`{role}` in [log] needs one entry for each axis of {list(axes)}, not {len(names)}.")
             chosen[role] = [log[name] for name in names]
         elif by_default and (channels := _plainly_named(log, role, axes)):
             chosen[role] = channels
@@ -42,7 +43,9 @@ def select(log: Log, layout: LogLayout, axes: Sequence[str]) -> dict[str, list[C
 def in_si(chosen: dict[str, list[Channel]], layout: LogLayout, axes: Sequence[str]) -> dict[str, Array]:
     """By role, `(samples, axes)` in SI, over the samples that all the channels have."""
     length = common_length([channel for channels in chosen.values() for channel in channels])
-    units, sizes, gains = (_per_axis(layout, key, axes, shared=True) for key in ("unit", "count_size", "force_gain"))
+    units, sizes, gains = (
+        per_axis(getattr(layout, key), len(axes), f"log.{key}") for key in ("unit", "count_size", "force_gain")
+    )
     columns: dict[str, list[Array]] = {role: [] for role in chosen}
     for axis, (unit, size, gain) in enumerate(zip(units, sizes, gains, strict=True)):
         if unit is None and size is None:
@@ -51,14 +54,6 @@ def in_si(chosen: dict[str, list[Channel]], layout: LogLayout, axes: Sequence[st
             values = to_force(channels[axis], gain) if role == "force" else to_motion(channels[axis], unit, size)
             columns[role].append(values[:length])
     return {role: np.column_stack(values) for role, values in columns.items()}
-
-
-def _per_axis(layout: LogLayout, key: str, axes: Sequence[str], shared: bool) -> list[Any]:
-    value = getattr(layout, key)
-    values = list(value) if isinstance(value, tuple) else [value] * (len(axes) if shared else 1)
-    if len(values) != len(axes):
-        raise InputError(f"`{key}` in [log] needs one entry for each axis of {list(axes)}, but has {len(values)}.")
-    return values
 
 
 def _plainly_named(log: Log, role: str, axes: Sequence[str]) -> list[Channel]:

@@ -10,24 +10,25 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from gpsnap_torch.axes import per_axis
 from gpsnap_torch.config.controller import Controller
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.motion.basis import BUILT_IN
 from gpsnap_torch.plants import controllers
-from gpsnap_torch.plants.configured.systems import linear_system, per_axis, rigid_mass
+from gpsnap_torch.plants.configured.systems import linear_system, rigid_mass
 from gpsnap_torch.systems import StateSpace
 from gpsnap_torch.systems.state_space import gain, side_by_side
 
 
-def build_controller(per_axis: Sequence[Controller], sample_time: float, model: StateSpace | None = None) -> StateSpace:
+def build_controller(tables: Sequence[Controller], sample_time: float, model: StateSpace | None = None) -> StateSpace:
     """C, sampled, from the error to the force. `model` is needed only for a design by bandwidth."""
     parts = []
-    for index, table in enumerate(per_axis):
+    for index, table in enumerate(tables):
         if table.bandwidth and model:
             mass = rigid_mass(model, min(table.bandwidth) / 10)
             design = controllers.pid_controller if table.design == "pid" else controllers.lead_controller
-            core = design(mass if len(per_axis) == 1 else mass.diagonal()[index : index + 1], table.bandwidth)
+            core = design(mass if len(tables) == 1 else mass.diagonal()[index : index + 1], table.bandwidth)
         elif table.position_gain:
             A, B, C, D = _velocity_estimator(table, sample_time).matrices
             core = StateSpace(A, B, C, D + table.position_gain, sample_time).series(_velocity_loop(table, sample_time))
@@ -60,7 +61,7 @@ def setpoint_force(tables: Sequence[Controller] | None, reference: Reference) ->
             force[:, own] += loop.simulate(table.velocity_feedforward * move.velocity - speed)
         for term, gains in table.setpoint.model_dump(exclude_none=True).items() if table.setpoint else ():
             signal = move.position if term == "position" else torch.as_tensor(BUILT_IN[term](move))
-            force[:, own] += per_axis(gains, len(own), f"controller.setpoint.{term}").to(force) * signal
+            force[:, own] += force.new_tensor(per_axis(gains, len(own), f"controller.setpoint.{term}")) * signal
     return force
 
 

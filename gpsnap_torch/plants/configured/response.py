@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpsnap_torch.axes import per_axis
 from gpsnap_torch.config.systems import FrequencyResponse
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.logs import Channel, read_table
@@ -70,9 +71,8 @@ def from_python_control(data: Any, sample_time: float) -> Measured:
 
 def _for_each(given: Sequence[Any], axes: int, key: str) -> list[Any]:
     """One for each entry of the matrix, from one for all, one for each output, or one for each entry."""
-    if len(given) not in (1, axes, axes**2):
-        raise InputError(f"frequency_response.{key}: expected one, or one per output or per entry, got {len(given)}.")
-    return [value for value in given for _ in range(axes**2 // len(given))]
+    entries = [value for value in given for _ in range(axes)] if len(given) == axes else given
+    return per_axis(entries, axes**2, f"frequency_response.{key}", f"entries or {axes} outputs")
 
 
 def _hertz(column: Channel, given: str | None) -> np.ndarray:

@@ -44,13 +44,6 @@ def rigid_mass(model: StateSpace, frequency: float) -> Tensor:
     return -torch.linalg.pinv(model.frequency_response([frequency])[0]).real / (2 * math.pi * frequency) ** 2
 
 
-def per_axis(values: Sequence[float], axes: int, key: str) -> Tensor:
-    """`values` as `(axes,)`; a single one serves every axis."""
-    if len(values) not in (1, axes):
-        raise InputError(f"{key}: expected one number, or one for each of {axes} axes, got {len(values)}.")
-    return as_tensor(values, key).expand(axes)
-
-
 def linear_system(table: LinearSystem, sample_time: float) -> StateSpace:
     step = sample_time if table.discrete else None
     if table.numerator and table.denominator:
