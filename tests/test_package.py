@@ -12,7 +12,7 @@ import pytest
 import gpsnap_torch
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """errors axes limits logs files config tensors systems motion plants merit terms gp schedule identification
+LAYERS = """errors axes limits compiled logs files config tensors systems motion plants merit terms gp schedule identification
 learning campaign simulation study io cli __main__"""
 # The values that van Haren et al. (2022) plot.
 SCALARS = {

@@ -18,6 +18,7 @@ Term: TypeAlias = Callable[[Reference], ArrayLike]
 Structure: TypeAlias = str | Sequence[Sequence[bool]]
 
 BUILT_IN: dict[str, Term] = {
+    "position": lambda reference: reference.position,
     "velocity": lambda reference: reference.velocity,
     "acceleration": lambda reference: reference.acceleration,
     "jerk": lambda reference: reference.jerk,
@@ -45,7 +46,8 @@ class Basis:
     """The columns of Ψ, in the order of `terms` and, within a term, row by row of its matrix.
 
     Args:
-        terms: from "velocity", "acceleration", "jerk", "snap", "preview", "coulomb", "offset" and `custom`.
+        terms: from "position", "velocity", "acceleration", "jerk", "snap", "preview", "coulomb", "offset" and
+            `custom`, which may also define a "position" of its own.
         axes: the names of the axes; there is one input for each.
         structure: which entries of a term's matrix (inputs by axes) are learned: "full", "diagonal" or a mask,
             for all terms or by term. "offset" is always diagonal, and "coulomb" is unless it is named.
@@ -138,7 +140,7 @@ class Basis:
             if self.terms.count(term) > 1:
                 raise InputError(f"the basis lists {term!r} twice, which makes its columns linearly dependent.")
         for term in self.custom:
-            if term in BUILT_IN or term not in self.terms:
+            if term in BUILT_IN.keys() - {"position"} or term not in self.terms:
                 raise InputError(f"custom term {term!r}: expected a new name that the basis lists.")
         for term in structure if isinstance(structure, Mapping) else ():
             if term not in self.terms:

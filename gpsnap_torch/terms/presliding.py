@@ -1,10 +1,11 @@
 """The memory of friction. It is a module of its own so that Numba loads only where there is friction."""
 
-import numba
 import numpy as np
 
+from gpsnap_torch.compiled import compiled
 
-@numba.njit(cache=True)
+
+@compiled
 def slip_states(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """z ← clip(z + Δx/ℓ, −1, 1) from z = 0, `(lengths, samples)`: springs that slip after a distance ℓ.
 
