@@ -3,13 +3,14 @@
 import hashlib
 import json
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from itertools import accumulate
 
 from gpsnap_torch.campaign.cache import Cache
 from gpsnap_torch.campaign.store import Row, Store
 from gpsnap_torch.config.changes import STOPPING_KEYS
 from gpsnap_torch.merit.assessment import Assessment
+from gpsnap_torch.merit.findings import Finding
 
 _FOLDER = "cache"
 
@@ -45,14 +46,15 @@ def recall_assessment(cache: Cache, history: str) -> Assessment | None:
     if (entry := cache.get("assessment", history)) is None:
         return None
     pairs = [(entry[f"error_{k}"], entry[f"reference_{j}"]) for k, j in enumerate(entry["references"])]
-    return Assessment(**entry["summary"] | {"traces": pairs})
+    findings = entry["summary"]["findings"] and [Finding(**finding) for finding in entry["summary"]["findings"]]
+    return Assessment(**entry["summary"] | {"traces": pairs, "findings": findings})
 
 
 def keep_assessment(cache: Cache, history: str, assessment: Assessment) -> None:
     """Traces that follow the same reference share one copy of it."""
     first: dict[int, int] = {}
     references = [first.setdefault(id(reference), k) for k, (_, reference) in enumerate(assessment.traces)]
-    entry = {"summary": vars(replace(assessment, traces=[])), "references": references}
+    entry = {"summary": asdict(replace(assessment, traces=[])), "references": references}
     errors = {f"error_{k}": error for k, (error, _) in enumerate(assessment.traces)}
     cache.put("assessment", history, entry | errors | {f"reference_{k}": assessment.traces[k][1] for k in references})
 
