@@ -1,12 +1,13 @@
 """`gpsnap learn`."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from gpsnap_torch.cli.folder import REPORT
-from gpsnap_torch.cli.logs import Decimal, Encoding, Time, TimeUnit
+from gpsnap_torch.cli.logs import TURN, Decimal, Encoding, Time, TimeUnit
 from gpsnap_torch.cli.output import Json, print_json, print_table, say
 from gpsnap_torch.errors import InputError
 
@@ -31,6 +32,8 @@ def learn(
     force_gain: Annotated[list[str] | None, _each("N or N·m per logged unit of force.", "NUMBER")] = None,
     unit: Annotated[list[str] | None, _each("Of positions, where the file states none. Default: SI.", "UNIT")] = None,
     count_size: Annotated[list[str] | None, _each("m or rad per count, for positions in counts.", "NUMBER")] = None,
+    counts_per_turn: Annotated[list[str] | None, _each(TURN, "NUMBER")] = None,
+    variable: Annotated[list[str] | None, _each("To schedule on, such as another axis or a payload.")] = None,
     period: Annotated[list[str] | None, _each("Of the cogging, m or rad. Default: found.", "NUMBER")] = None,
     time: Time = None,
     time_unit: TimeUnit = None,
@@ -44,28 +47,37 @@ def learn(
     """Learn feedforward from logs that the machine already makes. For several axes, repeat an option or use commas."""
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file; --out names a folder.")
-    from gpsnap_torch.cli.summary import print_verdict
-    from gpsnap_torch.io.report.tuning import tables, write_tuning
-    from gpsnap_torch.learning.logs.learn import learn as from_logs
+    from rich.console import Console
 
-    tuning = from_logs(
-        logs,
-        position=position or "position",
-        force=force or "force",
-        reference=reference or None,
-        feedforward=feedforward or None,
-        force_gain=_numbers(force_gain, "--force-gain"),
-        unit=unit,
-        count_size=_numbers(count_size, "--count-size"),
-        time=time,
-        time_unit=time_unit,
-        sample_time=sample_time,
-        periods=_numbers(period, "--period"),
-        encoding=encoding,
-        decimal=decimal,
-    )
-    files = [*tuning.save(out), out / REPORT]
-    verdict = write_tuning(out / REPORT, tuning)
+    console = Console(stderr=True)
+    with console.status("Starting") if console.is_terminal and not as_json else nullcontext() as status:
+        from gpsnap_torch.cli.summary import print_verdict
+        from gpsnap_torch.io.report.tuning import tables, write_tuning
+        from gpsnap_torch.learning.logs.learn import learn as from_logs
+
+        show = status.update if status else lambda _: None
+        tuning = from_logs(
+            logs,
+            position=position or "position",
+            force=force or "force",
+            reference=reference or None,
+            feedforward=feedforward or None,
+            force_gain=_numbers(force_gain, "--force-gain"),
+            unit=unit,
+            count_size=_numbers(count_size, "--count-size"),
+            time=time,
+            time_unit=time_unit,
+            sample_time=sample_time,
+            periods=_numbers(period, "--period"),
+            encoding=encoding,
+            decimal=decimal,
+            counts_per_turn=_numbers(counts_per_turn, "--counts-per-turn"),
+            variables=variable,
+            progress=show,
+        )
+        show("Writing the report")
+        files = [*tuning.save(out), out / REPORT]
+        verdict = write_tuning(out / REPORT, tuning)
     if as_json:
         for warning in tuning.warnings:
             say(f"Warning: {warning}", error=True)

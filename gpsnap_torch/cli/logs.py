@@ -20,6 +20,7 @@ LogFile = Annotated[
 Time = Annotated[str | None, typer.Option(help="The time channel. Default: the one named time or t.")]
 TimeUnit = Annotated[str | None, typer.Option(help="s, ms, us, ns or day, where the file states none. Default: s.")]
 Encoding = Annotated[str | None, typer.Option(help="Of a text file, such as cp1251. Default: detected.")]
+TURN = "Of a rotary encoder, for positions in counts."
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark, '.' or ','. Default: detected.")]
 
 
@@ -38,6 +39,8 @@ def inspect(
     channels = read_log(log, time=time, time_unit=time_unit, encoding=encoding, decimal=decimal)
     for label, content in channels.unreadable.items():
         say(f"Left out: {label!r} holds {content}.", error=True)
+    for note in channels._notes:
+        say(f"Note: {note}", error=True)
     for name, channel in channels.items():
         if channel.doubt:
             say(f"Note: {name!r} {channel.doubt}.", error=True)
@@ -68,6 +71,7 @@ def identify(
     force_gain: Annotated[float | None, typer.Option(help="N or N·m per logged unit of force.")] = None,
     unit: Annotated[str | None, typer.Option(help="Of the position, where the file states none. Default: SI.")] = None,
     count_size: Annotated[float | None, typer.Option(help="m or rad per count, for a position in counts.")] = None,
+    counts_per_turn: Annotated[float | None, typer.Option(help=TURN)] = None,
     time: Time = None,
     time_unit: TimeUnit = None,
     sample_time: Annotated[float | None, typer.Option(help="Seconds, for a log without time.")] = None,
@@ -79,21 +83,18 @@ def identify(
     import numpy as np
 
     from gpsnap_torch import logs
-    from gpsnap_torch.logs.channels.scaling import to_force, to_motion
+    from gpsnap_torch.logs.channels.scaling import encoder_of, force_unit_of, to_force, to_motion
     from gpsnap_torch.logs.channels.selection import common_length, synchronise
-    from gpsnap_torch.logs.channels.units import MOTION, parse_unit
 
-    for option, value in (("--force-gain", force_gain), ("--count-size", count_size), ("--sample-time", sample_time)):
+    numbers = {"--force-gain": force_gain, "--count-size": count_size, "--counts-per-turn": counts_per_turn}
+    for option, value in (numbers | {"--sample-time": sample_time}).items():
         if value is not None and (value == 0 or not math.isfinite(value)):
             raise InputError(f"{option} must be finite and not zero, got {value}.")
     channels = logs.read_log(log, time=time, time_unit=time_unit, encoding=encoding, decimal=decimal)
     measured, applied = synchronise([channels[position], channels[force]])
-    motion, effort = to_motion(measured, unit, count_size), to_force(applied, force_gain)
-    in_file = None if measured.doubt else parse_unit(measured.unit or "", MOTION)
-    stated = in_file or parse_unit(unit or "counts", MOTION)
-    kind = stated.kind if stated else None
-    if count_size is not None and kind != "count":
-        raise InputError("--count-size applies only to a position in counts; remove it or change --unit.")
+    encoder, logged = encoder_of(measured, unit, count_size, counts_per_turn), force_unit_of(applied, force_gain)
+    motion = to_motion(measured, encoder.unit, encoder.count_size)
+    effort = to_force(applied, 1.0 if logged and not applied.doubt else force_gain)
     if measured.time is None and sample_time is None:
         raise InputError(f"{log}: channel {measured.name!r} has no time; give --time or --sample-time.")
     if (
@@ -109,14 +110,19 @@ def identify(
     except InputError as error:
         raise InputError(f"{log}: {error}") from None
 
+    for note in channels._notes:
+        say(f"Note: {note}", error=True)
     if result["relative_residual"] > 0.3:
         say("Note: much of the force is neither inertia nor friction, so take these terms as rough.", error=True)
     if as_json:
         print_json(result)
         return
-    terms = {"acceleration": "inertia" if kind == "angle" else "mass", "velocity": "viscous friction"}
+    terms = {"acceleration": "inertia" if encoder.rotary else "mass", "velocity": "viscous friction"}
     terms |= {"coulomb": "Coulomb friction", "offset": "constant force"}
-    units = ("kg m^2", "N m s/rad", "N m", "N m") if kind == "angle" else ("kg", "N s/m", "N", "N")
+    units = ("kg m^2", "N m s/rad", "N m", "N m") if encoder.rotary else ("kg", "N s/m", "N", "N")
+    if logged:
+        per = "rad" if encoder.rotary else "m"
+        units = (f"{logged} s^2/{per}", f"{logged} s/{per}", logged, logged)
     rows = [
         [f"{key} ({meaning})", symbol, f"{result[key]:.5g}", f"{result[key + '_std']:.2g}"]
         for (key, meaning), symbol in zip(terms.items(), units, strict=True)

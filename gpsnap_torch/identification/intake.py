@@ -8,7 +8,7 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.identification import faults
 from gpsnap_torch.identification.loops import ClosedRun, close_loops
 from gpsnap_torch.identification.reading import Layout, Source, read_runs
-from gpsnap_torch.identification.runs import Run
+from gpsnap_torch.identification.runs import NEARLY, Run
 from gpsnap_torch.merit.wording import counted, number
 
 
@@ -17,7 +17,10 @@ def take_in(sources: Sequence[Source], layout: Layout, notes: list[str]) -> list
     runs = [run for k, source in enumerate(sources) for run in _checked(read_runs(source, layout, notes, k + 1), notes)]
     if len({run.force.shape[1] for run in runs}) > 1:
         raise InputError("the logs have different numbers of axes; name the same channels in each.")
-    step = layout.sample_time or min((run.step for run in reversed(runs)), key=lambda step: float(f"{step:.2g}"))
+    if len({tuple(run.variable_units) for run in runs}) > 1:
+        raise InputError("the logs have a --variable in different units; export it in the same unit in each.")
+    shortest = min(run.step for run in runs)
+    step = layout.sample_time or next(run.step for run in reversed(runs) if NEARLY * run.step < shortest)
     closed = close_loops([run.at_rate(step) for run in runs], notes)
     for run, entry in zip(runs, closed, strict=True):
         for axis, shift in enumerate(np.median(run.error, 0) - np.median(entry.run.error, 0)):

@@ -1,8 +1,7 @@
 """Reads the named channels of a log, in SI units and on an even time grid."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
@@ -12,14 +11,15 @@ from numpy.typing import ArrayLike
 
 from gpsnap_torch.axes import per_axis
 from gpsnap_torch.errors import InputError
+from gpsnap_torch.identification import leaps
 from gpsnap_torch.identification.runs import ROLES, Run
-from gpsnap_torch.identification.sampling import FEWEST_SAMPLES, even_stretches, without_glitches
+from gpsnap_torch.identification.sampling import FEWEST_SAMPLES, even_stretches
 from gpsnap_torch.limits import MAX_AXES, MAX_SAMPLE_VALUE
 from gpsnap_torch.logs import Channel, Log, read_log
 from gpsnap_torch.logs.channels.log import Array
-from gpsnap_torch.logs.channels.scaling import to_force, to_motion, to_seconds
+from gpsnap_torch.logs.channels.scaling import Encoder, encoder_of, force_unit_of, to_force, to_motion, to_seconds
 from gpsnap_torch.logs.channels.timing import spacing
-from gpsnap_torch.logs.channels.units import EFFORT, MOTION, parse_unit
+from gpsnap_torch.logs.channels.units import COUNTS, EFFORT, MOTION, SI, parse_unit
 
 Source: TypeAlias = str | PathLike[str] | Mapping[str, ArrayLike]
 
@@ -40,6 +40,9 @@ class Layout:
     sample_time: float | None = None
     encoding: str | None = None
     decimal: str | None = None
+    counts_per_turn: list[float] = field(default_factory=list)
+    variables: list[str] = field(default_factory=list)
+    motor: list[str] = field(default_factory=list)
 
 
 def read_runs(source: Source, layout: Layout, notes: list[str], number: int = 1) -> list[Run]:
@@ -47,31 +50,37 @@ def read_runs(source: Source, layout: Layout, notes: list[str], number: int = 1)
     if isinstance(source, Mapping):
         path = Path(f"log {number}")
         log = _from_arrays(path, source, layout)
+        log._notes = [f"`{name}` has no effect on arrays." for name in ("encoding", "decimal") if getattr(layout, name)]
     else:
         path = Path(source)
         log = read_log(
             path, time=layout.time, time_unit=layout.time_unit, encoding=layout.encoding, decimal=layout.decimal
         )
-    chosen = {role: _channels(log, names) for role in ROLES if (names := getattr(layout, role))}
-    said: list[str] = []
+    chosen = {role: [log[name] for name in _split(log, names)] for role in ROLES if (names := getattr(layout, role))}
+    further = {name: log[name] for name in _split(log, layout.variables)}
+    said = list(log._notes)
     try:
-        axes = _count_axes(chosen)
-        signals, rotary = _in_si(chosen, layout, axes)
+        axes = _count_axes(chosen, list(further.values()))
+        signals, rotary, force_units = _in_si(chosen, layout, axes)
         time, table = _on_one_clock([c for channels in chosen.values() for c in channels], signals, layout.sample_time)
+        variables = [_variable(channel, time, layout.sample_time) for channel in further.values()]
+        table = np.column_stack([table, *(values for values, _ in variables)])
         motion = list(range(axes * (1 + ("reference" in chosen))))
-        time, table = without_glitches(time, table, motion, said)
+        time, table = leaps.without_glitches(time, table, motion, said)
         for axis in range(axes):
-            rotary[axis] |= _unwrap(table, motion[axis::axes], said)
+            rotary[axis] |= leaps.unwrap(table, motion[axis::axes], said)
+            if "motor" in chosen:
+                leaps.unwrap(table, [len(signals) - axes + axis], said)
         names = {role: [channel.name for channel in channels] for role, channels in chosen.items()}
-        kept = [None if layout.force_gain or parse_unit(c.unit or "N", EFFORT) else c.unit for c in chosen["force"]]
-        if any(kept):
-            said.append(f"forces stay in {next(filter(None, kept))}, as logged; --force-gain converts them to N.")
-        runs = []
-        for step, values, known in even_stretches(time, table, motion, said):
-            parts = dict(zip(chosen, np.split(values, len(chosen), axis=1), strict=True))
+        runs, jumps = [], leaps.jumps(time, table[:, :axes])
+        for step, values, known in even_stretches(time, table, motion, said, jumps, len(further)):
+            parts = dict(zip(chosen, np.split(values[:, : len(signals)], len(chosen), axis=1), strict=True))
             applied = parts.get("feedforward", np.zeros_like(parts["force"]))
             by_role = parts["position"], parts.get("reference"), parts["force"], applied
-            runs.append(Run(path, step, *by_role, known, names, rotary, step, kept))
+            scheduled = values[:, len(signals) :], list(further), [unit for _, unit in variables]
+            runs.append(
+                Run(path, step, *by_role, known, names, rotary, step, force_units, *scheduled, parts.get("motor"))
+            )
     except InputError as error:
         raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
     notes += [f"{path.name}: {note}" for note in dict.fromkeys(said)]
@@ -86,50 +95,86 @@ def _from_arrays(path: Path, arrays: Mapping[str, ArrayLike], layout: Layout) ->
     if len(shapes := {values.shape for values in columns.values()}) != 1 or len(min(shapes)) != 1:
         raise InputError(f"{path}: expected arrays of one shape (samples,), got {sorted(shapes)}.")
     log = Log(path, [Channel(name, values) for name, values in columns.items()])
-    if layout.time is None and "time" not in log:
+    if layout.time is None and layout.time_unit is None and "time" not in log:
         return log
     seconds = to_seconds(log[layout.time or "time"], layout.time_unit)
     return Log(path, [replace(channel, time=seconds) for channel in log.values()])
 
 
-def _channels(log: Log, names: list[str]) -> list[Channel]:
+def _split(log: Log, names: list[str]) -> list[str]:
     """A name with commas is a list of names, unless the log has a channel called just that."""
-    return [log[part.strip()] for name in names for part in ([name] if name in log else name.split(","))]
+    return [part.strip() for name in names for part in ([name] if name in log else name.split(","))]
 
 
-def _count_axes(chosen: dict[str, list[Channel]]) -> int:
+def _count_axes(chosen: dict[str, list[Channel]], further: list[Channel]) -> int:
     counts = {role: len(channels) for role, channels in chosen.items()}
     if len(set(counts.values())) > 1 or counts["position"] > MAX_AXES:
         listing = ", ".join(f"{count} for --{role}" for role, count in counts.items())
         raise InputError(f"expected a channel of each kind for each axis (at most {MAX_AXES}), got {listing}.")
-    used = [channel.name for channels in chosen.values() for channel in channels]
+    used = [channel.name for channels in (*chosen.values(), further) for channel in channels]
     if twice := next((name for name in used if used.count(name) > 1), None):
         raise InputError(f"channel {twice!r} is named for two signals; each needs a channel of its own.")
     return counts["position"]
 
 
-def _in_si(chosen: dict[str, list[Channel]], layout: Layout, axes: int) -> tuple[list[Array], list[bool]]:
-    """The channels' values in the order of `chosen`, and whether each axis is in a unit of angle."""
-    units = per_axis(layout.unit or None, axes, "--unit")
-    sizes = per_axis(layout.count_size or None, axes, "--count-size")
-    gains = per_axis(layout.force_gain or None, axes, "--force-gain")
-    for axis in range(axes):  # a position without a unit is in that of its setpoint, and the other way round
-        stated = [chosen[role][axis].unit for role in ("position", "reference") if role in chosen]
-        if units[axis] is None and sizes[axis] is None and None in stated:
-            units[axis] = next(filter(None, stated), None)
+def encoders(layout: Layout, positions: list[Channel]) -> list[Encoder]:
+    """By axis. Where `--unit` says which axes are in counts, the size of a count is for those alone."""
+    units, sizes, turns = (
+        per_axis(getattr(layout, name) or None, len(positions), f"--{name.replace('_', '-')}")
+        for name in ("unit", "count_size", "counts_per_turn")
+    )
+    counted = [parse_unit(unit or "", MOTION) == COUNTS for unit in units]
+    return [
+        encoder_of(channel, unit, *((size, turn) if counts or not any(counted) else (None, None)))
+        for channel, unit, size, turn, counts in zip(positions, units, sizes, turns, counted, strict=True)
+    ]
+
+
+def _in_si(
+    chosen: dict[str, list[Channel]], layout: Layout, axes: int
+) -> tuple[list[Array], list[bool], list[str | None]]:
+    """The channels' values in the order of `chosen`; and by axis, whether it turns, and its `force_unit`."""
+    # A position without a unit is in that of its setpoint, and the other way round.
+    pairs = list(zip(chosen["position"], chosen.get("reference", chosen["position"]), strict=True))
+    labelled = [position if position.unit else reference for position, reference in pairs]
+    scales, gains = encoders(layout, labelled), per_axis(layout.force_gain or None, axes, "--force-gain")
     signals = []
     for role, channels in chosen.items():
         for axis, channel in enumerate(channels):
-            gain, total = gains[axis], chosen["force"][axis]
+            gain, total, (unit, size, _) = gains[axis], chosen["force"][axis], scales[axis]
             if role in ("position", "reference"):
-                signals.append(to_motion(channel, units[axis], sizes[axis]))
+                signals.append(to_motion(channel, unit or (None if channel.unit else labelled[axis].unit), size))
+            elif role == "motor":
+                signals.append(channel.values)
             elif role == "feedforward" and channel.unit is None:
                 signals.append(channel.values * _scale(total, gain))
             else:
                 own = channel.unit != total.unit and parse_unit(channel.unit or "", EFFORT)
                 signals.append(channel.values * _scale(channel, None if own else gain))
-    kinds = [parse_unit(unit or c.unit or "", MOTION) for unit, c in zip(units, chosen["position"], strict=True)]
-    return signals, [bool(kind and kind.kind == "angle") for kind in kinds]
+    return signals, [scale.rotary for scale in scales], list(map(force_unit_of, chosen["force"], gains))
+
+
+def _variable(channel: Channel, clock: Array, sample_time: float | None) -> tuple[Array, str]:
+    """Its values at the stamps of `clock`, and their unit. It may be logged far more slowly, as a temperature is."""
+    time = _stamps(channel, sample_time)
+    present = np.isfinite(time) & (np.abs(channel.values) < MAX_SAMPLE_VALUE)
+    if not present.any():
+        raise InputError(f"the --variable {channel.name!r} is empty; record it together with the motion.")
+    time, values = time[present], channel.values[present]
+    unit = None if channel.doubt else parse_unit(channel.unit or "", SI)
+    if (np.diff(time) >= 0).all() and not np.array_equal(time, clock):
+        values = np.interp(clock, time, values)
+    elif len(time) != len(clock):
+        raise InputError(f"time starts again where the --variable {channel.name!r} has gaps; export one recording.")
+    return (values * unit.size, SI[unit.kind]) if unit else (values, channel.unit or "")
+
+
+def _stamps(channel: Channel, sample_time: float | None) -> Array:
+    if channel.time is not None:
+        return channel.time
+    if sample_time is None:
+        raise InputError(f"channel {channel.name!r} has no time; give --time or --sample-time.")
+    return np.arange(len(channel.values), dtype=np.float64) * sample_time
 
 
 def _scale(channel: Channel, gain: float | None) -> float:
@@ -143,11 +188,7 @@ def _on_one_clock(channels: list[Channel], signals: list[Array], sample_time: fl
     """The stamps of the slowest channel, and all the signals `(rows, channels)` at those that every channel has."""
     series: list[tuple[Array, Array, float]] = []
     for channel, values in zip(channels, signals, strict=True):
-        if channel.time is None and sample_time is None:
-            raise InputError(f"channel {channel.name!r} has no time; give --time or --sample-time.")
-        time: Array = (
-            np.arange(len(values), dtype=np.float64) * (sample_time or 0) if channel.time is None else channel.time
-        )
+        time = _stamps(channel, sample_time)
         present = np.isfinite(time) & (np.abs(values) < MAX_SAMPLE_VALUE)
         if present.sum() < FEWEST_SAMPLES:
             raise InputError(
@@ -169,27 +210,3 @@ def _on_one_clock(channels: list[Channel], signals: list[Array], sample_time: fl
     if whole.sum() < FEWEST_SAMPLES:
         raise InputError("the channels were not recorded at the same time; record them together.")
     return clock[whole], table[whole]
-
-
-def _unwrap(table: Array, columns: list[int], notes: list[str]) -> bool:
-    """Undo, in place, the jumps of an axis's position and setpoint by a whole turn. True if that turn is 2π."""
-    turn = 0.0
-    for column in columns:
-        steps, span = np.diff(table[:, column]), np.ptp(table[:, column])
-        jumps = np.flatnonzero(np.abs(steps) > 0.8 * span)
-        others = np.delete(steps, jumps)
-        if not len(jumps) or len(jumps) > len(steps) / 10 or np.count_nonzero(others) < 50:
-            continue
-        if not turn:
-            beside = others[np.clip(jumps - np.arange(len(jumps)) - 1, 0, None)]
-            turn = float(np.median(np.abs(steps[jumps] - beside)))
-            usual = [math.tau, 360.0, 2.0 ** round(math.log2(turn))]
-            turn = next((size for size in usual if abs(turn / size - 1) < 2e-3), turn)
-            if np.abs(others).sum() < 0.5 * turn:  # it never travelled that far, so this is a step or a glitch
-                turn = 0.0
-                continue
-            notes.append(f"the position wraps every {turn:.6g}, and was unwrapped.")
-        table[:, column] = np.unwrap(table[:, column], period=turn)
-    if turn and len(columns) > 1:
-        table[:, columns[1]] -= turn * np.round(np.median(table[:, columns[1]] - table[:, columns[0]]) / turn)
-    return turn == math.tau

@@ -5,14 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, make_interp_spline
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.limits import MAX_PLANNED_SAMPLES
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.logs.channels.units import format_seconds
 
-ROLES = ("position", "reference", "force", "feedforward")
+ROLES = ("position", "reference", "force", "feedforward", "motor")
+NEARLY = 0.9  # the ratio of two rates at which a PC may poll the same machine
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,10 @@ class Run:
         rotary: for each axis, whether its position is an angle.
         logged_step: the logger's own sample time.
         force_unit: for each axis, the unit of a force that stays as logged, such as A; None if it is in SI.
+        variables: `(samples, count)`, further channels to schedule on, in SI where their unit is known.
+        variable_names: as the user gave them.
+        variable_units: of the values in `variables`; "" where the file names none.
+        motor: the position at the motor's own encoder, in any unit, where a dual loop takes its speed from there.
     """
 
     path: Path
@@ -39,6 +44,10 @@ class Run:
     rotary: list[bool]
     logged_step: float
     force_unit: list[str | None]
+    variables: Array
+    variable_names: list[str]
+    variable_units: list[str]
+    motor: Array | None = None
 
     @property
     def setpoint(self) -> Array:
@@ -59,10 +68,10 @@ class Run:
         return replace(self, known=known, **moved)
 
     def at_rate(self, step: float) -> "Run":
-        """Interpolated to a servo's sample time, which may be shorter than the logger's."""
+        """Interpolated to a servo's sample time, which may be shorter than the logger's but hardly longer."""
         if abs(step / self.step - 1) < 2e-3:
             return replace(self, step=step, logged_step=step)
-        if not 1 < self.step / step < min(100, MAX_PLANNED_SAMPLES / len(self.known)):
+        if not NEARLY < self.step / step < min(100, MAX_PLANNED_SAMPLES / len(self.known)):
             raise InputError(
                 f"{self.path}: the log has a row every {format_seconds(self.step)}, which does not suit a servo at "
                 f"{format_seconds(step)}; check --sample-time and --time-unit."
@@ -71,4 +80,5 @@ class Run:
         wanted = np.arange(0, rows[-1] + 1e-6, step / self.step)
         signals = {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
         moved: dict[str, Any] = {role: CubicSpline(rows, signal)(wanted) for role, signal in signals.items()}
+        moved["variables"] = make_interp_spline(rows, self.variables, 1)(wanted)
         return replace(self, step=step, known=np.interp(wanted, rows, self.known) > 0.99, **moved)

@@ -1,5 +1,6 @@
 """From rows as a logger wrote them to signals on an even time grid."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,42 +24,38 @@ class Stretch(NamedTuple):
     known: np.ndarray
 
 
-def even_stretches(time: Array, values: Array, motion: list[int], notes: list[str]) -> list[Stretch]:
-    """The parts of a log between its long gaps. What was mended is appended to `notes`.
+def even_stretches(
+    time: Array, values: Array, motion: list[int], notes: list[str], jumps: Sequence[int] = (), carried: int = 0
+) -> list[Stretch]:
+    """The parts of a log between its long gaps and its jumps. What was mended is appended to `notes`.
 
     Args:
         time: `(rows,)`, s.
         values: `(rows, channels)`, all finite.
         motion: the columns that hold positions or setpoints, whose smoothness shows when rows were really taken.
+        jumps: the rows at which a position starts anew.
+        carried: so many last columns say nothing about which rows repeat.
     """
     step = spacing(time)
     if step is None:
         raise InputError("time does not advance; name the time channel with --time.")
-    jumps = np.diff(time) / step
-    cuts = np.flatnonzero((jumps > _LONGEST_BRIDGE) | (jumps < -2)) + 1
+    pauses = np.diff(time) / step
+    gaps = np.flatnonzero((pauses > _LONGEST_BRIDGE) | (pauses < -2)) + 1
+    cuts = sorted({*gaps.tolist(), *jumps})
     parts = [rows for rows in np.split(np.arange(len(time)), cuts) if len(rows) >= FEWEST_SAMPLES]
     if not parts:
         raise InputError(f"expected at least {FEWEST_SAMPLES} samples without a long gap; record a longer log.")
-    if len(cuts):
-        notes.append(f"time jumps at {len(cuts)} place(s), so the log is used as {len(parts)} separate part(s).")
+    if cuts:
+        places = {"time jumps": len(gaps), "a position jumps": len(jumps)}
+        cause = " and ".join(f"{what} at {count} place(s)" for what, count in places.items() if count)
+        short = len(time) - sum(map(len, parts))
+        rest = f", without {short} row(s) in shorter ones" * bool(short)
+        notes.append(f"{cause}, so the log is used as {len(parts)} separate part(s){rest}.")
     stretches = [_evened(time[rows] - time[rows[0]], values[rows], step, motion, notes) for rows in parts]
-    stretches = [_without_repeats(stretch, motion, notes) for stretch in stretches]
+    stretches = [_without_repeats(stretch, motion, carried, notes) for stretch in stretches]
     if lost := sum(int((~stretch.known).sum()) for stretch in stretches):
         notes.append(f"{lost:,} lost sample(s) were bridged.")
     return stretches
-
-
-def without_glitches(time: Array, values: Array, motion: list[int], notes: list[str]) -> tuple[Array, Array]:
-    """Without the single rows in which a position leaps away and comes straight back."""
-    steps = np.diff(values[:, motion], axis=0)
-    leaps = np.abs(steps) > np.maximum(
-        5 * np.quantile(np.abs(steps), 0.99, axis=0), 1e-3 * np.ptp(values[:, motion], 0)
-    )
-    glitch = np.pad((leaps[1:] & leaps[:-1] & (np.abs(steps[1:] + steps[:-1]) < np.abs(steps[1:]) / 2)).any(1), 1)
-    if not 0 < glitch.sum() < len(time) / 200:
-        return time, values
-    notes.append(f"{glitch.sum()} row(s) in which a position leaps away and back were left out.")
-    return time[~glitch], values[~glitch]
 
 
 def _evened(time: Array, values: Array, step: float, motion: list[int], notes: list[str]) -> Stretch:
@@ -101,9 +98,9 @@ def _tidy(step: float) -> float:
     return short if abs(short / step - 1) < 2e-4 else float(f"{step:.7g}")
 
 
-def _without_repeats(stretch: Stretch, motion: list[int], notes: list[str]) -> Stretch:
+def _without_repeats(stretch: Stretch, motion: list[int], carried: int, notes: list[str]) -> Stretch:
     """One row for each update, where the logger ran faster than the servo or than one of the positions."""
-    changes = np.diff(stretch.values, axis=0) != 0
+    changes = np.diff(stretch.values[:, : -carried or None], axis=0) != 0
     ratio, changed = 1.0, changes.any(1)
     for column in motion:
         at = np.flatnonzero(changes[:, column])

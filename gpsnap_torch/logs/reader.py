@@ -46,7 +46,9 @@ def read_log(
     for stamps in times.values():
         stamps.flags.writeable = False
     channels = [replace(channel, sample_time=spacings.get(id(channel.time))) for channel in contents.channels]
-    return Log(path, channels, contents.unreadable)
+    log = Log(path, channels, contents.unreadable)
+    log._notes = [f"--{option} has no effect on a file of this format." for option in contents.idle]
+    return log
 
 
 def read_table(path: str | PathLike[str], names: Iterable[str] | None = None, *, gaps: bool = False) -> Log:

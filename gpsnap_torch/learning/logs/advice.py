@@ -85,6 +85,9 @@ def on_the_moves(setpoints: list[Array], found: Estimate, axes: list[str]) -> li
 
 def on_the_fit(last: ClosedRun, sample_time: float | None) -> list[str]:
     notes = []
+    if unit := next(filter(None, last.run.force_unit), None):
+        named = "the log's own units" if unit == "units" else unit
+        notes.append(f"Forces stay in {named}; --force-gain converts them, and is 1 if they are in N or N·m already.")
     if bands := [drive.feedback.band / last.run.step for drive in last.drives if drive.feedback.reach]:
         slower = " If the servo is faster than the logger, give --sample-time before you start a campaign."
         known = f"The log shows the controller up to about {quantity(min(bands), 'Hz')}, not sample by sample."

@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from gpsnap_torch.axes import per_axis
 from gpsnap_torch.files import write_text
 from gpsnap_torch.identification.loops import ClosedRun
 from gpsnap_torch.identification.naming import Keys
-from gpsnap_torch.identification.reading import Layout
+from gpsnap_torch.identification.reading import Layout, encoders
 from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.identification.signals import TERMS, derivatives, smooth
 from gpsnap_torch.limits import MAX_TOUR_SAMPLES
-from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.logs.channels.log import Array, Channel
 
 _RAMP = 0.01  # s; where the drive's planner has no limit on jerk or snap, each ramp takes this long
 _GENTLE = 1.0  # s; and this long where the logs have none
@@ -85,11 +84,13 @@ def _log_keys(run: Run, layout: Layout) -> Keys:
     """`[log]`, for trials that are recorded as these logs were."""
     keys: Keys = {name: getattr(layout, name) for name in ("time", "time_unit", "encoding", "decimal")}
     keys |= {role: _single(run.channels[role]) for role in ("reference", "position", "force")}
-    for name in ("unit", "count_size", "force_gain"):
-        values = per_axis(getattr(layout, name) or None, len(run.rotary), name)
-        keys[name] = None if None in values else _single(values)
-    if any(run.force_unit):
-        keys["force_gain"] = 1.0
+    scales = encoders(layout, [Channel(name, np.empty(0)) for name in run.channels["position"]])
+    if any(scale.count_size for scale in scales):
+        keys["count_size"] = _single([scale.count_size or 1.0 for scale in scales])
+    if layout.unit:
+        keys["unit"] = _single([scale.unit for scale in scales])
+    if layout.force_gain or any(run.force_unit):
+        keys["force_gain"] = _single(layout.force_gain or [1.0])
     return {name: value for name, value in keys.items() if value is not None}
 
 

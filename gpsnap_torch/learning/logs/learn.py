@@ -1,6 +1,6 @@
 """`learn`: from a machine's own logs to a schedule, with what to expect of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -53,6 +53,9 @@ def learn(
     periods: Numbers | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    counts_per_turn: Numbers | None = None,
+    variables: Names | None = None,
+    progress: Callable[[str], object] = lambda stage: None,
 ) -> Tuning:
     """Learn θ(x), cogging and friction from logs of any moves. Channels, units and gains are one, or one per axis.
 
@@ -68,6 +71,9 @@ def learn(
         time, time_unit, encoding, decimal: as for `read_log`.
         sample_time: of the servo, s, if the logger is slower or the log has no time.
         periods: of the cogging, if they are known.
+        counts_per_turn: of a rotary encoder, in place of `count_size`.
+        variables: further channels to schedule on, such as another axis, a payload or a temperature.
+        progress: called with a few words as each stage begins.
     """
     sources = [logs] if isinstance(logs, str | PathLike | Mapping) else list(logs)
     if not (sources and position and force):
@@ -78,9 +84,13 @@ def learn(
     given_periods = None if periods is None else positive_numbers(periods, "--period")
     units = [part.strip() for entry in as_list(unit) for part in entry.split(",")]
     channels = as_list(position), as_list(force), as_list(reference), as_list(feedforward)
-    layout = Layout(*channels, gains, units, sizes, time, time_unit, sample_time, encoding, decimal)
+    further = positive_numbers(counts_per_turn, "--counts-per-turn", signed=True), as_list(variables)
+    layout = Layout(*channels, gains, units, sizes, time, time_unit, sample_time, encoding, decimal, *further)
     notes: list[str] = []
-    return _learned(take_in(sources, layout, notes), layout, given_periods, notes)
+    progress("Reading the logs and finding the controller")
+    closed = take_in(sources, layout, notes)
+    progress("Learning the feedforward")
+    return _learned(closed, layout, given_periods, notes)
 
 
 def _learned(closed: list[ClosedRun], layout: Layout, periods: list[float] | None, notes: list[str]) -> Tuning:

@@ -67,12 +67,14 @@ class Contents:
         unreadable: by label, what each entry holds that is no channel.
         misspelled: the labels among those whose text resembles numbers, such as `2 Hz`.
         tags: by label, the columns of text that may say which signal each row belongs to.
+        idle: the options that were given, but mean nothing to this format.
     """
 
     channels: list[Channel] = field(default_factory=list)
     unreadable: dict[str, str] = field(default_factory=dict)
     misspelled: list[str] = field(default_factory=list)
     tags: dict[str, Tag] = field(default_factory=dict)
+    idle: list[str] = field(default_factory=list)
 
     def add(self, name: str, values: NDArray[Any], time: Array | None = None, unit: str | None = None) -> None:
         """Add `(samples,)` of any numeric type. Complex values become `name_re` and `name_im`."""
@@ -95,6 +97,7 @@ class Log(Mapping[str, Channel]):
     def __init__(self, path: Path, channels: Iterable[Channel], unreadable: Mapping[str, str] | None = None) -> None:
         """`unreadable` says, by label, what each entry holds that is not a channel."""
         self._path = path
+        self._notes: list[str] = []
         self.unreadable = dict(unreadable or {})
         self._channels: dict[str, Channel] = {}
         channels = list(channels)

@@ -1,6 +1,8 @@
 """Channels in SI, from the unit that the file states and the one that the user gives."""
 
+import math
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,6 +57,48 @@ def to_motion(channel: Channel, given: str | None, count_size: float | None) -> 
     if count_size is None:
         raise InputError(f"{describe(channel)} is in counts; set count_size to the metres or radians per count.")
     return channel.values * count_size
+
+
+class Encoder(NamedTuple):
+    """The `unit` and `count_size` that `to_motion` takes, and whether they make the axis `rotary`."""
+
+    unit: str | None
+    count_size: float | None
+    rotary: bool
+
+
+def encoder_of(channel: Channel, unit: str | None, count_size: float | None, counts_per_turn: float | None) -> Encoder:
+    """What the options of a command say about a position. Beside a count size, `unit` is that of the size."""
+    if counts_per_turn is not None and count_size is not None:
+        raise InputError("--counts-per-turn and --count-size both give the size of a count; leave one out.")
+    given = parse_unit(unit or "", MOTION)
+    size = count_size if counts_per_turn is None else math.tau / counts_per_turn
+    if size is None:
+        stated = given or parse_unit(channel.unit or "", MOTION)
+        return Encoder(unit, None, bool(stated and stated.kind == "angle"))
+    if unit is not None and (not given or given.size != 1 or (counts_per_turn and given.kind == "length")):
+        option, allowed = ("--counts-per-turn", "rad") if counts_per_turn else ("--count-size", "m or rad")
+        raise InputError(
+            f"{option} applies only to a position in counts, which it turns into {allowed}, but --unit says {unit!r}; "
+            "leave one out."
+        )
+    return Encoder(
+        "counts",
+        size,
+        given.kind == "angle" if given and given != COUNTS else bool(counts_per_turn or _fills_a_turn(size)),
+    )
+
+
+def _fills_a_turn(size: float) -> bool:
+    """Whether 2π holds a round number of such counts, such as 8,192 or 10,000, as it does for no size in metres."""
+    counts = math.tau / abs(size)
+    usual = 2.0 ** round(math.log2(counts)), float(f"{counts:.2g}")
+    return any(math.isclose(counts, whole, rel_tol=2e-5) for whole in usual)
+
+
+def force_unit_of(channel: Channel, gain: float | None) -> str | None:
+    """The unit of a force that stays as logged, such as A, or "units" if the file names none; None if it is in SI."""
+    return None if gain is not None or parse_unit(channel.unit or "", EFFORT) else channel.unit or "units"
 
 
 def to_force(channel: Channel, gain: float | None) -> Array:

@@ -16,6 +16,7 @@ COUNTS = Unit("count", 1.0)
 MOTION = ("length", "angle", "count")
 EFFORT = ("force", "torque")
 TIME = ("time",)
+SI = {"length": "m", "angle": "rad", "force": "N", "torque": "N·m", "time": "s", "voltage": "V", "current": "A"}
 
 _SPELLINGS = {
     "length": {

@@ -39,6 +39,7 @@ _FORMATS = {  # the first that recognises a file reads it
     "CODESYS": codesys,
     "text": delimited,
 }
+_IDLE = dict.fromkeys(["MATLAB", "NumPy", "TDMS", "MDF", "UFF"], ("encoding", "decimal")) | {"Excel": ("encoding",)}
 
 
 def read_file(path: Path, encoding: str | None, decimal: str | None, time_unit: str | None) -> Contents:
@@ -50,7 +51,10 @@ def read_file(path: Path, encoding: str | None, decimal: str | None, time_unit: 
         with ExitStack() as stack, _quiet():
             source = Source(path, packed.unpack(path, stack), encoding, decimal, time_unit)
             kind = next(name for name, module in _FORMATS.items() if module.recognises(source))
-            return _FORMATS[kind].read(source)
+            contents = _FORMATS[kind].read(source)
+            given = {"encoding": encoding, "decimal": decimal}
+            contents.idle = [option for option in _IDLE.get(kind, ()) if given[option]]
+            return contents
     except InputError:
         raise
     except MemoryError:

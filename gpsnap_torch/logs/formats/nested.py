@@ -28,7 +28,7 @@ def flatten(path: Path, tree: Any) -> Contents:
     budget, contents = Budget(path), Contents()
     for name, leaf, unit in _leaves("", tree, None):
         if isinstance(leaf, Unreadable):
-            contents.unreadable[name] = str(leaf)
+            contents.unreadable[name or path.name] = str(leaf)
             continue
         values, time, unit = leaf if isinstance(leaf, Series) else (leaf, None, unit)
         array = np.squeeze(values)
@@ -38,7 +38,7 @@ def flatten(path: Path, tree: Any) -> Contents:
             continue
         length = max(array.shape) if time is None else len(time)
         if array.ndim > 2 or length not in array.shape:
-            contents.unreadable[name] = f"an array of shape {array.shape}"
+            contents.unreadable[name or path.name] = f"an array of shape {array.shape}"
             continue
         budget.spend_array(array.shape)
         rows = np.atleast_2d(array.T if array.shape[0] == length else array)

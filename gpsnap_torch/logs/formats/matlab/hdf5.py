@@ -2,8 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
+from gpsnap_torch.logs.channels.units import clean_unit
 from gpsnap_torch.logs.formats.limits import Budget
 from gpsnap_torch.logs.formats.matlab.objects import Sealed
+from gpsnap_torch.logs.formats.nested import Series
 from gpsnap_torch.logs.formats.source import Source
 
 
@@ -37,8 +41,23 @@ def load(source: Source) -> dict[str, Any]:
         if h5py.check_ref_dtype(node.dtype):
             return [plain(node.file[reference]) for reference in node[()].flat]
         array = node[()].T
-        return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
+        array = array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
+        unit = _unit(node.attrs)
+        return Series(array, None, unit) if unit and not array.dtype.names else array
 
     with h5py.File(source.file, "r") as file:
         file.visititems(count)
         return plain(file)
+
+
+def _unit(attributes: Any) -> str | None:
+    """An attribute `unit` or `units`, in any letter case and any of the ways in which HDF5 stores a text."""
+    for key in attributes:
+        if key.lower() in ("unit", "units") and len(texts := np.ravel(attributes[key])) == 1:
+            if isinstance(text := texts[0], bytes):
+                try:
+                    text = text.decode()
+                except UnicodeDecodeError:
+                    text = text.decode("latin-1")
+            return clean_unit(text) if isinstance(text, str) else None
+    return None
