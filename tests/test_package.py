@@ -12,8 +12,8 @@ import pytest
 import gpsnap_torch
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """errors axes limits compiled logs files config tensors systems motion plants merit terms gp schedule identification
-learning campaign simulation study io cli __main__"""
+LAYERS = """errors axes limits compiled logs files config tensors systems motion plants merit terms gp schedule
+identification learning campaign simulation study io cli __main__"""
 # The values that van Haren et al. (2022) plot.
 SCALARS = {
     "first_trial_error": 6.696e-4,
@@ -40,7 +40,8 @@ def test_imports_flow_one_way():
 
 
 def test_importing_changes_no_default_and_warns_of_nothing():
-    check = "import torch; s = torch.get_rng_state(); from gpsnap_torch import *; "
+    check = "import torch, warnings; s = torch.get_rng_state(); warnings.filterwarnings('error', '.*jit'); "
+    check += "from gpsnap_torch import *; assert [f[0] for f in warnings.filters if 'jit' in str(f[1])] == ['error']; "
     check += "assert torch.get_default_dtype() == torch.float32 and torch.equal(s, torch.get_rng_state())"
     done = subprocess.run([sys.executable, "-c", check], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")

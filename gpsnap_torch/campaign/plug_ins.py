@@ -3,10 +3,9 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from gpytorch.kernels import Kernel
-
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.gp.acquisition import Acquisition
+from gpsnap_torch.gp.libraries import Kernel
 
 
 @dataclass(frozen=True, eq=False)

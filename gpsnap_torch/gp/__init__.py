@@ -3,6 +3,7 @@
 from typing import Any
 
 import gpsnap_torch
+from gpsnap_torch.gp import libraries  # noqa: F401  (before any other module imports GPyTorch)
 from gpsnap_torch.gp.acquisition import IntegratedVariance, MutualInformation, PosteriorVariance
 from gpsnap_torch.gp.records import Prediction
 
