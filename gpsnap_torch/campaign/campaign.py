@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
 
 from gpsnap_torch.campaign import guards
 from gpsnap_torch.campaign.decision import Decision
@@ -26,6 +25,7 @@ from gpsnap_torch.config.changes import check_adjustable
 from gpsnap_torch.errors import InputError, SuspectTraceError
 from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.gp.checks import check_plug_ins
+from gpsnap_torch.gp.libraries import Kernel
 from gpsnap_torch.merit.assessment import Assessment
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
@@ -77,7 +77,7 @@ class Campaign:
             config: a TOML file, a preset's name, or the same tables as a mapping. Its `[plant]` is discarded.
             model: in place of `[model]`: our `StateSpace`, a python-control or SciPy system, python-control's
                 frequency response data, or a function from position to a system.
-            controller: in place of `[controller]`; a system of any of those libraries.
+            controller: in place of all of `[controller]`, its cascade and `setpoint` too; a system of those libraries.
             reference: in place of `[reference]`.
             terms: your own basis functions, under the names that `learning.basis` gives them.
             kernel: a GPyTorch kernel, in place of `gp.kernel`.
@@ -223,13 +223,14 @@ class Campaign:
 
         A pending trial that breaks a new limit can still be told, but the next `ask` replaces it.
         """
-        wanted = read_config(config).model_copy(update={"plant": None})
+        wanted = read_config(config)
         with self._lock, self._store.transaction(write=True):
             self._refresh()
             wanted = check_adjustable(self.config, wanted)
             if wanted != self.config:
                 self.definition.with_config(wanted).check()
                 self._store.update_settings(config=wanted.model_dump(mode="json"), finished=None)
+                self._refresh()
 
     def schedule(self) -> Schedule:
         """θ(ρ), given the trials so far."""

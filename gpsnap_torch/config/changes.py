@@ -11,6 +11,8 @@ STOPPING_KEYS = ("max_trials", "min_gain", "tolerance", "relative_tolerance")
 
 def check_adjustable(present: Config, wanted: Config) -> Config:
     """`present` with the adjustable keys of `wanted`, provided that the others agree."""
+    if present.controller is None:  # it was given in Python, and the table was never used
+        wanted = wanted.model_copy(update={"controller": None})
     before, after = _fixed_keys(present), _fixed_keys(wanted)
     for key in before | after:
         if before.get(key) != after.get(key):

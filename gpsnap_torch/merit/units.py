@@ -76,6 +76,8 @@ class Units:
         """Of the gain by which `term` of one axis's reference drives another's input; "" for a user's own term."""
         names = list(self.axes)
         force, motion = self.force(names[drives]), self.axes[names[follows]]
+        if term == "position":
+            return f"{force}/{motion}"
         if term not in _ORDERS:
             return force if term in _FORCES else ""
         if term == "velocity" or names[drives] in self.forces:

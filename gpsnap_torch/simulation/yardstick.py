@@ -15,9 +15,9 @@ from gpsnap_torch.config import Config, ConfigSource, read_config
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference, plan_move
 from gpsnap_torch.motion.reference import DERIVATIVES, mapped
-from gpsnap_torch.plants.configured.systems import rigid_mass
 from gpsnap_torch.simulation.machine import SimulatedMachine
 from gpsnap_torch.simulation.scores import Comparison
+from gpsnap_torch.systems.rigid_body import rigid_body
 from gpsnap_torch.tensors import ArrayLike, as_positions, as_tensor
 
 Feedforward: TypeAlias = Callable[[Reference, Reference], ArrayLike]
@@ -138,5 +138,5 @@ def _weights(config: Config, machine: SimulatedMachine, centre: Tensor) -> Tenso
     """`error_weights`, or else the root of each axis's true inertia over the first one's."""
     if given := config.learning.error_weights:
         return centre.new_tensor(per_axis(given, machine.controller.inputs, "learning.error_weights"))
-    inertia = rigid_mass(machine.loop(centre).plant, 1e-4 / config.sample_time).diagonal().abs().to(centre)
+    inertia = rigid_body(machine.loop(centre).plant, 3e-4 / config.sample_time).mass.diagonal().abs().to(centre)
     return (inertia / inertia[0]).sqrt()

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.systems.state_space import StateSpace
-from gpsnap_torch.tensors import block_matrix, identity, solve
 
 
 class RigidBody(NamedTuple):
@@ -34,13 +33,6 @@ def rigid_body(model: StateSpace, highest: float) -> RigidBody:
     mass = (-stiffness.real.diff(dim=0) / omega.square().diff(dim=0)).quantile(0.5, 0)
     spring = (stiffness.real + omega.square() * mass).quantile(0.5, 0)
     return RigidBody(mass, (stiffness.imag / omega).quantile(0.5, 0), spring)
-
-
-def free_mass(mass: Tensor) -> StateSpace:
-    """M⁻¹/s², for `mass` `(axes, axes)`."""
-    eye, zero = identity(len(mass), mass), torch.zeros_like(mass)
-    A = block_matrix([[zero, eye], [zero, zero]])
-    return StateSpace(A, block_matrix([[zero], [solve(mass, eye)]]), block_matrix([[eye, zero]]), zero)
 
 
 def is_negative(mass: Tensor) -> bool:

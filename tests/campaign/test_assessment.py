@@ -1,5 +1,7 @@
 """What a campaign of short moves says of its own schedule, and when it stops."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import rough_axes
@@ -7,6 +9,8 @@ from common import learn, preset
 
 from gpsnap_torch import Campaign, InputError, compare
 from gpsnap_torch.config import read_config
+from gpsnap_torch.study import FAMILIES, random_case
+from gpsnap_torch.study.case import overridden, start
 
 
 def said(campaign):
@@ -120,3 +124,21 @@ def test_what_the_drive_adds_by_itself_is_not_learned_again(beam):
         campaign.schedule().predict(x).mean[:, 0] + 0.1, beam[0].schedule().predict(x).mean[:, 0], rtol=1e-3
     )
     assert len(campaign.schedule().positions) == 7
+
+
+def test_the_interval_holds_the_error_of_one_more_trial():
+    held, widths = [], []
+    for seed in range(40, 43):
+        case = random_case(seed, FAMILIES[seed % 4])
+        campaign, machine = start(case, overridden(case.config, {"learning": {"max_trials": 9}}))
+        while trial := campaign.ask():
+            campaign.tell(trial, machine(trial))
+            interval = campaign.assess().interval
+            assert (interval is None) == (len(campaign.schedule().positions) == 1)
+            for low, high in interval or []:
+                force = campaign.schedule().feedforward(trial.position)
+                error = machine(replace(trial, feedforward=force, number=100 + trial.number))
+                held.append(low < error.square().mean().sqrt() < high)
+                widths.append(high / low)
+    assert np.mean(held) >= 0.8
+    assert np.median(widths) < 1.1

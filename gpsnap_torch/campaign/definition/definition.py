@@ -23,17 +23,21 @@ from gpsnap_torch.motion import Basis, Reference, plan_move
 from gpsnap_torch.motion.basis import LEARNED_FORCES, Term, preview_shifts
 from gpsnap_torch.motion.reference import DERIVATIVES, mapped
 from gpsnap_torch.plants.configured.controller import setpoint_force
-from gpsnap_torch.plants.configured.systems import rigid_mass
 from gpsnap_torch.schedule.drive import recorded_terms
 from gpsnap_torch.schedule.schedule import held_parameters
 from gpsnap_torch.systems import Loop, StateSpace
+from gpsnap_torch.systems.rigid_body import rigid_body
 from gpsnap_torch.systems.state_space import require_same_rate
 from gpsnap_torch.tensors import as_tensor
 
 
 @dataclass(frozen=True, eq=False)
 class Definition:
-    """The configuration without its `[plant]`, the nominal loop, the move and the basis."""
+    """The configuration, the nominal loop, the move and the basis.
+
+    The configuration has no `[plant]`, nor a `[controller]` if one was given in Python: the force that a cascade
+    derives from the setpoint is read from that table.
+    """
 
     config: Config
     loop: Loop
@@ -45,7 +49,7 @@ class Definition:
         cls, config: Config, model: Any, controller: Any, reference: Reference | None, terms: Mapping[str, Term] | None
     ) -> "Definition":
         """On the CPU. `model`, `controller` and `reference` take the place of their tables."""
-        config = config.model_copy(update={"plant": None})
+        config = config.model_copy(update={"plant": None} | ({} if controller is None else {"controller": None}))
         loop = nominal_loop(config, model, controller)
         axes = config.axes or default_axes(loop.plant.inputs)
         if not len(axes) == loop.plant.inputs == loop.plant.outputs <= MAX_AXES:
@@ -107,7 +111,7 @@ class Definition:
         held_parameters(self.config.gp.constant, self.basis.names)
         touring, problem, _ = self.touring, self.problem, self.gauge
         if self.force_limit is not None and touring is None:  # a tour slows down instead
-            mass = rigid_mass(self.loop.plant, 1 / (len(problem.psi) * self.config.sample_time))
+            mass = rigid_body(self.loop.plant, 3 / (len(problem.psi) * self.config.sample_time)).mass
             needed = (self.reference.acceleration @ mass.T).abs().amax(0)
             if (needed > self.force_limit).any():
                 raise InputError(

@@ -45,7 +45,7 @@ def check_first_trial(loop: Loop, reference: Reference, feedforward: Tensor, bui
     asked = _inertial_part(move, force + own)
     remedy = _CHECK
     if (_peak(spring) > _peak(inertial)).any():
-        remedy += " If the axis does have a spring, the basis needs a term in position."
+        remedy += ' If the axis does have a spring, the basis needs a term in position: add "position" to it.'
     elif (_peak(viscous) > _peak(inertial)).any():
         remedy += ' If the axis is so heavily damped, the basis needs "velocity".'
 

@@ -15,7 +15,6 @@ from gpsnap_torch.plants.configured.response import from_python_control, naming,
 from gpsnap_torch.plants.configured.systems import build_plant
 from gpsnap_torch.systems import Loop, StateSpace, as_system
 from gpsnap_torch.systems.fitting import ResponseFit, fit_measured
-from gpsnap_torch.systems.rigid_body import free_mass, rigid_body
 from gpsnap_torch.tensors import as_tensor
 
 
@@ -33,19 +32,18 @@ def nominal_loop(config: Config, model: Any, controller: Any) -> Loop:
         raise InputError("the configuration has no [controller]; add one, or pass controller= in Python.")
     if model is None and table is None:
         raise InputError("the configuration has no [model]; add one (a mass is enough), or pass model= in Python.")
-    parts = (controller is None and config.controller) or []
-    bandwidths = [hertz for part in parts for hertz in part.bandwidth or []]
-    fixed = None if bandwidths else build_controller(parts, step) if parts else _sampled(controller, step, "tustin")
+    parts = config.controller or []
+    if controller is not None:
+        fixed: StateSpace | None = _sampled(controller, step, "tustin")
+    else:
+        fixed = None if any(part.bandwidth for part in parts) else build_controller(parts, step)
 
     file = table.frequency_response if table and model is None else None
     if file or hasattr(model, "omega"):
         delay = table.delay_samples if table and file else 0
 
         def close(plant: StateSpace) -> Loop:
-            if fixed:
-                return Loop(plant.delay(delay), fixed)
-            mass = free_mass(rigid_body(plant, min(bandwidths) / 3).mass)
-            return Loop(plant.delay(delay), build_controller(parts, step, mass))
+            return Loop(plant.delay(delay), fixed or build_controller(parts, step, plant))
 
         data = read_response(file, step) if file else from_python_control(model, step)
         with naming(file) if file else nullcontext():

@@ -16,8 +16,9 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.motion.basis import BUILT_IN
 from gpsnap_torch.plants import controllers
-from gpsnap_torch.plants.configured.systems import linear_system, rigid_mass
+from gpsnap_torch.plants.configured.systems import linear_system
 from gpsnap_torch.systems import StateSpace
+from gpsnap_torch.systems.rigid_body import rigid_body
 from gpsnap_torch.systems.state_space import gain, side_by_side
 
 
@@ -26,7 +27,7 @@ def build_controller(tables: Sequence[Controller], sample_time: float, model: St
     parts = []
     for index, table in enumerate(tables):
         if table.bandwidth and model:
-            mass = rigid_mass(model, min(table.bandwidth) / 10)
+            mass = rigid_body(model, min(table.bandwidth) / 3).mass
             design = controllers.pid_controller if table.design == "pid" else controllers.lead_controller
             core = design(mass if len(tables) == 1 else mass.diagonal()[index : index + 1], table.bandwidth)
         elif table.position_gain:

@@ -1,12 +1,10 @@
 """Systems from the tables of a configuration."""
 
 import inspect
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from gpsnap_torch.config import systems as tables
@@ -37,11 +35,6 @@ def build_plant(table: tables.Structure, variables: Sequence[str], sample_time: 
             return system.to(positions.device)
 
     return lambda positions: plant(positions).discretize(sample_time, table.discretization).delay(table.delay_samples)
-
-
-def rigid_mass(model: StateSpace, frequency: float) -> Tensor:
-    """M in G⁻¹ ≈ −ω² M, at a `frequency` (Hz) well below the modes."""
-    return -torch.linalg.pinv(model.frequency_response([frequency])[0]).real / (2 * math.pi * frequency) ** 2
 
 
 def linear_system(table: LinearSystem, sample_time: float) -> StateSpace:
