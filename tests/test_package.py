@@ -40,8 +40,8 @@ def test_imports_flow_one_way():
 
 
 def test_importing_changes_no_default_and_warns_of_nothing():
-    check = "import torch, warnings; s = torch.get_rng_state(); warnings.filterwarnings('error', '.*jit'); "
-    check += "from gpsnap_torch import *; assert [f[0] for f in warnings.filters if 'jit' in str(f[1])] == ['error']; "
+    check = "import torch, warnings; s = torch.get_rng_state(); warnings.filterwarnings('error', '.*jit.script'); "
+    check += "from gpsnap_torch import *; assert [f[0] for f in warnings.filters if 'script' in str(f)] == ['error']; "
     check += "assert torch.get_default_dtype() == torch.float32 and torch.equal(s, torch.get_rng_state())"
     done = subprocess.run([sys.executable, "-c", check], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")

@@ -15,6 +15,7 @@ from gpsnap_torch.campaign.learners.validation import cautious_errors
 from gpsnap_torch.campaign.placement import next_positions, next_start
 from gpsnap_torch.campaign.store import Arrays
 from gpsnap_torch.config.tables import ACQUISITIONS
+from gpsnap_torch.merit.outlook import BUDGET_SPENT
 from gpsnap_torch.motion.reference import stacked
 from gpsnap_torch.tensors import as_tensor
 
@@ -30,7 +31,7 @@ class Decision:
     def make(self, queue: Tensor) -> Arrays | str:
         """The row to store, given the `queue` `(count, d)` of positions that are already decided; or why to stop."""
         if len(self._results) >= self._definition.config.learning.max_trials:
-            return "the budget of trials is spent"
+            return BUDGET_SPENT
         learner = self._knowledge.learner
         asked = self._tour(learner) if isinstance(learner, TourLearner) else self._move(learner, queue)
         if isinstance(asked, str):

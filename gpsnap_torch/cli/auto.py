@@ -44,7 +44,8 @@ def auto(
         )
     if not re.fullmatch(r"\.?\w+(\.\w+)*", suffix):
         raise InputError(f"--log-suffix: expected the end of a file name, such as .mat, got {suffix!r}.")
-    from gpsnap_torch.cli.summary import in_brief, last_measured, print_assessment
+    from gpsnap_torch.cli.summary import in_brief, last_measured, last_place, print_assessment, print_over
+    from gpsnap_torch.merit.outlook import outlook
 
     arguments = [program, *command[1:], *["{log}"] * all("{log}" not in word for word in command[1:])]
     campaign = open_or_start(folder, config, device)
@@ -52,7 +53,7 @@ def auto(
         show_fit(folder, campaign)
         for played in count(1):
             if (trial := next_trial(campaign)) is None:
-                return say(f"The campaign is over: {campaign.finished}. Next: gpsnap report {typed(folder)}")
+                return print_over(folder, campaign)
             gauge = campaign.definition.gauge
             place = named(trial.position.tolist(), gauge.units.variables)
             say(f"Trial {trial.number} of at most {campaign.config.learning.max_trials}, at {place}")
@@ -63,7 +64,11 @@ def auto(
                 _check_fresh(log, trial.number)
                 tell_logs(campaign, trial, [log], campaign.config.log)
             say(f"Measured: {in_brief(gauge, last_measured(gauge, campaign))}")
-            print_assessment(gauge, campaign.assess(), campaign.config)
+            assessment, learning = campaign.assess(), campaign.config.learning
+            print_assessment(gauge, assessment, last_place(campaign))
+            if (ahead := outlook(assessment.gain, learning, trial.number, None)).kind != "over" and ahead.problem:
+                unheeded = ahead.kind == "stop" and not learning.min_gain
+                say(str(ahead) + " Set `min_gain` in [learning] to have the campaign end by itself." * unheeded)
             if played == trials:
                 return say("Paused. Run the same command to go on.")
             if (edited := config or folder / CONFIG).exists():

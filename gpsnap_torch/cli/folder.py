@@ -50,11 +50,14 @@ def open_or_start(folder: Path, config: Path | None, device: str) -> "Campaign":
 
 
 def as_edited(folder: Path, stored: "Config") -> "Config":
-    """`stored`, with what campaign.toml now says about reading logs and showing errors. Nothing is written."""
+    """`stored`, with what campaign.toml now says about logs, showing errors and stopping. Nothing is written."""
     from gpsnap_torch.config import read_config
+    from gpsnap_torch.config.changes import STOPPING_KEYS
 
     edited = read_config(folder / CONFIG) if (folder / CONFIG).exists() else stored
-    return stored.model_copy(update={k: v for k, v in edited if k in ("log", "specification", "units")})
+    learning = stored.learning.model_copy(update={key: getattr(edited.learning, key) for key in STOPPING_KEYS})
+    tables = {key: table for key, table in edited if key in ("log", "specification", "units")}
+    return stored.model_copy(update=tables | {"learning": learning})
 
 
 def saved_schedule(source: Path) -> Path | None:

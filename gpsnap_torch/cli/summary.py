@@ -3,15 +3,17 @@
 import shutil
 import textwrap
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gpsnap_torch.cli.output import named, print_table, say
-from gpsnap_torch.config import Config
+from gpsnap_torch.cli.output import named, print_table, say, typed
+from gpsnap_torch.errors import InputError
 from gpsnap_torch.merit.assessment import Assessment
 from gpsnap_torch.merit.figures import moves
+from gpsnap_torch.merit.findings import Finding
 from gpsnap_torch.merit.gauge import HEADINGS, Figures, Gauge
-from gpsnap_torch.merit.outlook import outlook
-from gpsnap_torch.merit.wording import counted, percent, quantity
+from gpsnap_torch.merit.outlook import campaign_expectation, outlook, specification
+from gpsnap_torch.merit.wording import counted, quantity
 
 if TYPE_CHECKING:
     from gpsnap_torch import Campaign, Trial
@@ -65,17 +67,47 @@ def in_brief(gauge: Gauge, figures: Figures) -> str:
     return f"RMS {gauge.each(figures.rms)}; peak {gauge.each(figures.peak)}"
 
 
-def print_assessment(gauge: Gauge, assessment: Assessment, config: Config) -> None:
-    if assessment.stages:
-        *_, error = assessment.stages.values()
-        doubt = f" (±{percent(assessment.doubt)})" if assessment.doubt and assessment.doubt >= 0.01 else ""
-        say(f"Predicted RMS error with the schedule so far: {gauge.each(error)}{doubt}.")
+def print_assessment(gauge: Gauge, assessment: Assessment, place: list[float] | None) -> None:
+    """`place` is the position of the last short move, or None for tours."""
+    for sentence in campaign_expectation(gauge, assessment, place):
+        say(sentence)
     if gauge.limits and assessment.traces:
-        misses = gauge.misses(gauge.worst(assessment.traces))
-        say(f"The specification is predicted to be {'missed: ' + '; '.join(misses) if misses else 'met'}.")
-    if config.learning.method != "paper":  # which predicts nothing
-        say(outlook(assessment.gain, config.learning.min_gain))
+        say(f"Specification: {specification(gauge, gauge.worst(assessment.traces), 'this schedule (predicted)')}")
     print_warnings(assessment.warnings)
+
+
+def assessed(folder: Path, campaign: "Campaign | None" = None) -> Assessment:
+    """An empty one, with a note, where a kernel of the user's own is missing."""
+    from gpsnap_torch import Campaign
+
+    try:
+        return (campaign or Campaign.open(folder)).assess()
+    except InputError as error:
+        say(f"Note: the schedule is not checked: {error}", error=True)
+        return Assessment()
+
+
+def last_place(campaign: "Campaign") -> list[float] | None:
+    return None if campaign.definition.touring else campaign.results[-1].position.tolist()
+
+
+def print_next(folder: Path, ahead: Finding) -> None:
+    """An `outlook`, and the command that follows from it."""
+    if str(ahead):
+        say(str(ahead))
+    here = typed(folder)
+    say(
+        f"Next: gpsnap ask {here}"
+        if ahead.kind == "go on"
+        else f"Next: gpsnap report {here}, then gpsnap export {here}"
+    )
+
+
+def print_over(folder: Path, campaign: "Campaign") -> None:
+    """Once `ask` has returned None."""
+    told = len(campaign.results)
+    gain = assessed(folder, campaign).gain if told else None
+    print_next(folder, outlook(gain, campaign.config.learning, told, campaign.finished))
 
 
 def print_verdict(verdict: "Verdict") -> None:

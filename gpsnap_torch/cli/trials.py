@@ -1,6 +1,5 @@
 """A campaign on real hardware, through files: `init`, `ask`, `tell`, `status` and `undo`."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -42,13 +41,13 @@ def ask(
     as_json: Json = False,
 ) -> None:
     """Write the next trial to DIR/asked. It stays the same until it is told. The first call starts the campaign."""
-    from gpsnap_torch.cli.summary import print_trial
+    from gpsnap_torch.cli.summary import print_over, print_trial
 
     campaign = open_or_start(folder, config, device)
     if (trial := next_trial(campaign)) is None:
         if as_json:
             return print_json({"trial": None, "finished": campaign.finished})
-        return say(f"The campaign is over: {campaign.finished}. Next: gpsnap report {typed(folder)}")
+        return print_over(folder, campaign)
     files, basis = write_trial(folder, campaign, trial, file_format), campaign.basis
     model = show_fit(folder, campaign, quiet=as_json)
     if as_json:
@@ -64,7 +63,8 @@ def ask(
             | model
         )
     print_trial(campaign, trial)
-    say(f"Run {files[0]} from that position, then: gpsnap tell {typed(folder)} LOG")
+    say(f"Move to that position, play the setpoint and the feedforward in {files[0]}, and log the error.")
+    say(f"Next: gpsnap tell {typed(folder)} LOG")
 
 
 def tell(
@@ -77,8 +77,16 @@ def tell(
 ) -> None:
     """Record the trial that was asked for. A log that is refused changes nothing."""
     from gpsnap_torch import Campaign
-    from gpsnap_torch.cli.summary import last_measured, print_assessment, print_figures
+    from gpsnap_torch.cli.summary import (
+        assessed,
+        last_measured,
+        last_place,
+        print_assessment,
+        print_figures,
+        print_next,
+    )
     from gpsnap_torch.merit import Gauge
+    from gpsnap_torch.merit.outlook import outlook
 
     campaign = Campaign.open(folder)
     if (trial := campaign.pending) is None:
@@ -94,9 +102,9 @@ def tell(
     print_figures(gauge, [], [([], last_measured(gauge, campaign))])
     if len(logs) > 1:
         say(f"Averaged {len(logs)} logs. Noise in each: {gauge.each(errors.var(0, ddof=1).mean(0) ** 0.5)} RMS.")
-    with suppress(InputError):  # the trial is recorded, even if a kernel of the user's own is missing here
-        print_assessment(gauge, campaign.assess(), config)
-    say(f"Next: gpsnap ask {typed(folder)}")
+    assessment = assessed(folder, campaign)
+    print_assessment(gauge, assessment, last_place(campaign))
+    print_next(folder, outlook(assessment.gain, config.learning, trial.number, None))
 
 
 def status(folder: Folder, as_json: Json = False) -> None:
@@ -106,7 +114,10 @@ def status(folder: Folder, as_json: Json = False) -> None:
 
     if not holds_campaign(folder) and (folder / CONFIG).exists():
         if as_json:
-            return print_json({"told": 0, "max_trials": None, "pending": None, "finished": None, "trials": []})
+            return print_json(
+                {"told": 0, "max_trials": None, "pending": None, "finished": None, "trials": []}
+                | {"error_interval": None}
+            )
         return say(f"The campaign has not begun. Next: gpsnap ask {typed(folder)}")
     progress = Progress(folder)
     return print_json(progress.to_json()) if as_json else progress.show()

@@ -132,6 +132,8 @@ def test_tell_and_status_show_the_gain_and_every_warning_with_or_without_the_cac
     for text in (*said, gpsnap("status", "run")):
         assert all(f"Warning: {warning}" in text for warning in assessment.warnings)
         assert "Further trials could lower the error by" in text
+        assert ("time to stop" in text, "gpsnap ask" in text, "Next: gpsnap report" in text) == (True, False, True)
+    assert listed["error_interval"] == pytest.approx(assessment.interval[0])
 
     edit("run/campaign.toml", "[plant]", "[specification]\nband = 3e-7\n[plant]")
     assert "into ±300 nm" in gpsnap("status", "run")
@@ -145,6 +147,8 @@ def test_edits_to_the_configuration_take_effect(gpsnap, waiting):
     gpsnap("tell", "run", "log.txt")
     assert "over" in gpsnap("ask", "run")
     assert "budget" in gpsnap("status", "run")
+    edit("run/campaign.toml", "max_trials = 1", "max_trials = 2")
+    assert "Next: gpsnap ask" in gpsnap("status", "run")
     edit("run/campaign.toml", "mass = 0.157", "mass = 0.2")
     assert "model.mass cannot change" in gpsnap("ask", "run", fails=True)
 

@@ -19,7 +19,7 @@ def test_an_unused_controller_table_adds_no_force(tmp_path, table):
     assert (campaign.config.controller, campaign.config.learning.max_trials) == (None, 5)
     force = campaign.ask().feedforward
     assert force.equal(Campaign.create(None, BARE, controller=controller).ask().feedforward)
-    assert force.max() == pytest.approx(12 * campaign.reference.acceleration.max(), rel=0.03)
+    assert force.max().item() == pytest.approx(12 * campaign.reference.acceleration.max().item(), rel=0.03)
 
 
 def test_a_table_that_is_used_cannot_be_dropped():

@@ -44,7 +44,12 @@ def test_a_real_campaign_opens_with_its_verdict_and_names_stay_text(tmp_path, mo
     first, move = campaign.results[0].error.numpy(), campaign.reference.position.numpy()
     stages = {"constant gains": [6e-7], "with scheduling": [2e-7]}
     known = Assessment(
-        stages, 0.1, 0.3, ["Mind the <script> gap.", "And this."], [(first / 4, move), (first / 8, move)]
+        stages,
+        0.1,
+        0.3,
+        ["Mind the <script> gap.", "And this."],
+        [(first / 4, move), (first / 8, move)],
+        [[1.5e-7, 2.5e-7]],
     )
     monkeypatch.setattr(campaign, "assess", lambda: known)
     page, figures = report(tmp_path / "r.html", campaign)
@@ -54,7 +59,8 @@ def test_a_real_campaign_opens_with_its_verdict_and_names_stay_text(tmp_path, mo
     for words in [
         "RMS error 710 nm → 178 nm, 4.00× lower",
         "From trial 1 (measured) to this schedule (predicted), at its worst position",
-        "200 nm, give or take 10%",
+        "the predicted RMS error is 200 nm",
+        "expect 150 nm to 250 nm (90% interval)",
         "600 nm RMS with constant gains; then with scheduling, 3.00× lower",
         "Ringing at 1",
         "by about 30%",
@@ -68,6 +74,12 @@ def test_a_real_campaign_opens_with_its_verdict_and_names_stay_text(tmp_path, mo
     spectrum = next(figure for figure in figures if "cumulative RMS error (nm)" in figure)
     assert "trial 1 (measured)" in spectrum
     assert "this schedule (predicted)" in spectrum
+
+
+def test_a_first_trial_that_was_already_good_is_not_taken_for_no_gain(beam):
+    verdict = campaign_verdict(Evidence(beam[0]))
+    assert [(headline.sources, "→" in headline.lines[0]) for headline in verdict.headlines] == [(["predicted"], False)]
+    assert "trial 1 already measured 710 nm" in " ".join(verdict.findings["What earned it"])
 
 
 def test_what_a_term_removes_is_what_the_true_plant_loses_without_it(beam):

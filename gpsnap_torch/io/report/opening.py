@@ -1,6 +1,7 @@
-"""The verdict on a campaign."""
+"""What goes into the verdict on a campaign."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,25 +9,36 @@ from gpsnap_torch.campaign.definition.positions import survey
 from gpsnap_torch.io.report import verdict
 from gpsnap_torch.io.report.evidence import Evidence
 from gpsnap_torch.io.report.page import Headline, Verdict
-from gpsnap_torch.merit.outlook import is_little, outlook
-from gpsnap_torch.merit.wording import percent, times
+from gpsnap_torch.merit.findings import Finding, sentences
+from gpsnap_torch.merit.outlook import campaign_expectation, outlook, specification
+from gpsnap_torch.merit.wording import percent
+
+_HONEST = 0.8  # of the learned values within ±2σ; 95% should be, but they are few
+_UNTRAINED = Finding(
+    "untrained",
+    "The trained positions leave out {share:%} of the range.",
+    "The schedule extrapolates there.",
+    "Train at the ends of the range before you move there.",
+)
 
 
 def campaign_verdict(evidence: Evidence) -> Verdict:
-    campaign = evidence.campaign
+    campaign, gauge, assessment = evidence.campaign, evidence.gauge, evidence.assessment
     # Once tours have little left to learn, the last one shows the schedule's error better than any prediction.
     now = evidence.recent if _has_run(evidence) else evidence.predicted or evidence.recent
-    limits, advice = verdict.limits(now, campaign.model, campaign.config.learning.basis)
+    limits = verdict.limits(now, campaign.model, campaign.config.learning.basis)
+    if assessment.warnings:  # their remedies come first
+        limits = [replace(finding, remedy="") for finding in limits]
     measured = evidence.recent if evidence.touring or not evidence.predicted else None
-    held = [evidence.simulated.get("scheduled"), measured, evidence.predicted]
-    findings = {
-        "Specification": [sentence for errors in held if errors for sentence in verdict.specification(errors)],
+    held = filter(None, [evidence.simulated.get("scheduled"), measured, evidence.predicted] if gauge.limits else [])
+    answers = {
+        "Specification": [specification(gauge, e.figures, f"{e.label} ({e.source})") for e in held],
         "How sure": list(_sureness(evidence)),
-        "What earned it": [*verdict.earned(evidence.gauge, evidence.assessment.stages), *_terms(evidence)],
-        "What limits it": limits,
-        "What to do next": [*_next(evidence), *([] if evidence.assessment.warnings else advice)],
+        "What earned it": [*verdict.earned(gauge, assessment.stages), *_terms(evidence)],
     }
-    return Verdict(list(_headlines(evidence)), findings, list(_warnings(evidence)))
+    untrained = evidence.schedule.predict(survey(campaign.definition)).outside.double().mean().item()
+    warnings = [*assessment.warnings, *[str(_UNTRAINED.filled(share=untrained))] * bool(untrained)]
+    return verdict.compose(_headlines(evidence), warnings, answers, (now, limits), _next(evidence))
 
 
 def _has_run(evidence: Evidence) -> bool:
@@ -35,72 +47,69 @@ def _has_run(evidence: Evidence) -> bool:
 
 def _headlines(evidence: Evidence) -> Iterator[Headline]:
     """What holds for the whole range comes first: a tour does, and a trial at one position does not."""
-    first, predicted, simulated = evidence.first, evidence.predicted, evidence.simulated
+    first, again, predicted, simulated = evidence.first, evidence.again, evidence.predicted, evidence.simulated
     if simulated:
         yield verdict.headline(next(iter(simulated.values())), simulated["scheduled"], ", each at its worst position")
-    elif predicted and not evidence.touring:
-        yield verdict.headline(first, predicted, ", at its worst position")
-    place = evidence.gauge.units.place(evidence.results[0].position.tolist())
-    if evidence.again or not (predicted or simulated):
-        yield verdict.headline(first, evidence.again, "" if evidence.touring else f", at {place} alone")
-    if predicted and evidence.touring and not simulated:
-        yield verdict.headline(first, predicted)
-
-
-def _warnings(evidence: Evidence) -> Iterator[str]:
-    yield from evidence.assessment.warnings
-    if untrained := evidence.schedule.predict(survey(evidence.campaign.definition)).outside.double().mean().item():
-        share = percent(untrained).capitalize()
-        yield f"{share} of the range lies outside the trained positions. The schedule extrapolates there."
+    if evidence.touring:
+        if again or not (predicted or simulated):
+            yield verdict.headline(first, again)
+        if predicted and not simulated:
+            yield verdict.headline(first, predicted)
+        return
+    # The first trial has the model's feedforward, in mid-range, where the model is at its best. An error that is no
+    # lower than that does not mean that nothing was gained elsewhere.
+    if predicted and not simulated:
+        before, after = (first, predicted) if verdict.is_lower(first, predicted) else (predicted, None)
+        yield verdict.headline(before, after, ", at its worst position")
+    place = f", at {evidence.gauge.units.place(evidence.results[0].position.tolist())} alone"
+    if again and verdict.is_lower(first, again):
+        yield verdict.headline(first, again, place)
+    elif not (predicted or simulated):
+        yield verdict.headline(first, remark=place)
 
 
 def _sureness(evidence: Evidence) -> Iterator[str]:
     assessment, schedule, comparison = evidence.assessment, evidence.schedule, evidence.comparison
-    if assessment.stages:
-        *_, error = assessment.stages.values()
-        doubt = "" if assessment.doubt is None else f", give or take {percent(assessment.doubt)}"
-        data = (
-            "On data left out of the fit,"
-            if evidence.touring
-            else "Over all positions, each left out of the fit in turn,"
-        )
-        yield f"{data} the predicted RMS error is {evidence.gauge.each(error)}{doubt}."
-        measured = evidence.latest.figures.rms
-        if _has_run(evidence) and (measured > 2 * np.array(error)).any():
-            yield f"But the last tour measured {evidence.gauge.each(measured)}, so expect about that on the machine."
-    else:
+    place = None if evidence.touring else evidence.results[-1].position.tolist()
+    if not assessment.stages:
         yield "The schedule's error has not been checked on data left out of the fit."
+    yield from campaign_expectation(evidence.gauge, assessment, place)
+    measured = evidence.latest.figures.rms
+    if _has_run(evidence) and (measured > 2 * np.array([*assessment.stages.values()][-1])).any():
+        yield f"But the last tour measured {evidence.gauge.each(measured)}, so expect about that on the machine."
     if len(schedule.positions) > 2 and not evidence.touring:
         miss, std = schedule.leave_one_out()
         within = (miss.abs() <= 2 * std).double().mean().item()
-        yield f"Of the learned values, {within:.0%} lie within ±2σ of what the others predict (95% should)."
+        trust = "so σ can be trusted" if within >= _HONEST else "so σ is too small: train at more positions"
+        yield f"{within:.0%} of the learned parameters lie within ±2σ of what the other positions predict, {trust}."
     if comparison and "best" in comparison.errors:
-        yield f"Simulated, it is within {times(comparison.worst_ratio())} of the best parameters' error everywhere."
+        excess = percent(comparison.worst_ratio() - 1)
+        yield f"Even where it is furthest off, the simulated error is {excess} above the least that this basis allows."
 
 
 def _terms(evidence: Evidence) -> Iterator[str]:
-    if not evidence.touring:
-        parts = [f"{term} {_bracketed(evidence.gauge.each(x))}" for term, x in evidence.removed_by_term().items()]
-        yield f"Predicted from the nominal model, the RMS error that each term removes: {'; '.join(parts)}."
-
-
-def _bracketed(text: str) -> str:
-    return f"({text})" if ", " in text else text
+    if evidence.touring:
+        return
+    gauge, first, again = evidence.gauge, evidence.first, evidence.again
+    parts = [f"{term} would add {gauge.each(size)}" for term, size in evidence.removed_by_term().items()]
+    yield f"By the nominal model, leaving out {'; leaving out '.join(parts)}."
+    if again and not verdict.is_lower(first, again) and evidence.campaign.config.learning.method != "paper":
+        place = gauge.units.place(evidence.results[0].position.tolist())
+        yield (
+            f"At {place}, trial 1 already measured {gauge.each(first.figures.rms)} with the model's feedforward, and "
+            "later trials there did no better. Any gain from learning lies at the other positions."
+        )
 
 
 def _next(evidence: Evidence) -> Iterator[str]:
-    learning, finished = evidence.campaign.config.learning, evidence.campaign.finished
-    gain, spent = evidence.assessment.gain, len(evidence.results) >= learning.max_trials
-    enough = is_little(gain, learning.min_gain)
-    if finished and not enough:
-        yield f"The campaign is over: {finished}."
-    if gain is not None or not (finished or learning.method == "paper"):
-        yield outlook(gain, learning.min_gain)
-    if evidence.assessment.warnings:
-        yield f"Heed the warning{'s' * (len(evidence.assessment.warnings) > 1)} above before you use this schedule."
-    elif spent and gain is not None and not enough:
-        yield "For that, raise `max_trials`; or export the schedule as it is, with `gpsnap export`."
-    elif finished or spent or enough:
-        yield "Export the schedule with `gpsnap export`, and check it on the machine."
-    else:
+    campaign, assessment = evidence.campaign, evidence.assessment
+    ahead = outlook(assessment.gain, campaign.config.learning, len(evidence.results), campaign.finished)
+    yield str(ahead)
+    if assessment.warnings:
+        yield f"Heed the warning{'s' * (len(assessment.warnings) > 1)} before you use this schedule."
+    elif ahead.kind == "go on":
         yield "Go on with `gpsnap ask`."
+    else:
+        verb = "Or export" if ahead.remedy else "Export"
+        yield f"{verb} the schedule with `gpsnap export`, and check it on the machine."
+    yield from sentences(assessment.findings or (), "advice")

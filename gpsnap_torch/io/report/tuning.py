@@ -3,13 +3,15 @@
 import json
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 from gpsnap_torch.io.report import parts, verdict
 from gpsnap_torch.io.report.page import Block, Table, Verdict, write_page
 from gpsnap_torch.learning.logs.result import Tuning
-from gpsnap_torch.merit.wording import counted, listed, number, percent, quantity
+from gpsnap_torch.merit.outlook import expectation
+from gpsnap_torch.merit.wording import counted, listed, number, quantity
 
 _ENOUGH = 1.2  # a stage is worth doing if the error without it is this many times larger
 _FIRST_STAGES = {
@@ -61,26 +63,20 @@ def tables(tuning: Tuning) -> Iterator[Table]:
 def _verdict(tuning: Tuning) -> Verdict:
     evidence = tuning._evidence
     errors, gauge, assessment = _errors(tuning), evidence.gauge, evidence.assessment
-    limits: list[str] = []
-    cures: list[str] = []
+    limited, sure = None, []
     if evidence.loop:
         terms = [*tuning.schedule.drive.basis.terms, "cogging", "friction", "preview"]
-        limits, cures = verdict.limits(errors[1 if tuning.improves else 0], evidence.loop, terms)
-    sure = f"The prediction is for the moves of {evidence.logs[-1]}, each stretch from a fit to the others"
-    findings = {
+        left = errors[1 if tuning.improves else 0]
+        found = verdict.limits(left, evidence.loop, terms)  # some remedies are for campaigns alone
+        limited = left, [replace(f, remedy="") if f.kind in ("lacking term", "unclear") else f for f in found]
+        sure = expectation(gauge, assessment, "On data left out of the fit", f"the moves of {evidence.logs[-1]}")
+    answers = {
         "What is worth doing": [*_worth(tuning), *verdict.earned(gauge, assessment.stages if evidence.loop else {})],
-        "How sure": [f"{sure}, give or take {percent(assessment.doubt or 0)}."] if evidence.loop else [],
-        "What limits it": limits,
-        "What to do next": [
-            *evidence.advice,
-            *_next(tuning),
-            *(cure for cure in cures if "basis" not in cure and "`settle`" not in cure),
-        ],
-        "The controller": list(_controller(tuning)),
-        "About the logs": tuning.notes,
+        "How sure": sure,
     }
+    appendix = {"The controller": list(_controller(tuning)), "About the logs": tuning.notes}
     headlines = [verdict.headline(errors[0], errors[1] if errors[1:] else None)] if errors else []
-    return Verdict(headlines, findings, tuning.warnings)
+    return verdict.compose(headlines, tuning.warnings, answers, limited, [*evidence.advice, *_next(tuning)], appendix)
 
 
 def _errors(tuning: Tuning) -> list[verdict.Errors]:

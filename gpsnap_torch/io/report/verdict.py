@@ -1,7 +1,7 @@
 """The sentences of a verdict."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Literal
@@ -9,20 +9,18 @@ from typing import Literal
 import numpy as np
 
 from gpsnap_torch.io.plots.dressing import host
-from gpsnap_torch.io.report.page import Headline
+from gpsnap_torch.io.report.page import Headline, Verdict
 from gpsnap_torch.merit.diagnosis import Limit, diagnose
+from gpsnap_torch.merit.findings import Finding
 from gpsnap_torch.merit.gauge import Figures, Gauge, Trace
-from gpsnap_torch.merit.wording import listed, percent, quantity, times
+from gpsnap_torch.merit.wording import times
 from gpsnap_torch.systems import Loop
 
 _NOTABLE = 1.05  # a smaller ratio of two errors is no change
-_CAUSES = {
+_LIMITS = {  # by cause: what to call it, and what helps once the basis can do no more
     "noise": ("Sensor noise", "No feedforward removes sensor noise; a finer or quieter sensor would."),
     "ringing": ("Ringing", "Against ringing, lower the move's jerk and snap, or make its phases last whole periods."),
-    "friction": (
-        "Friction",
-        "What is left of friction is mostly sticking, which a stiffer feedback loop shortens.",
-    ),
+    "friction": ("Friction", "What is left of friction is mostly sticking, which a stiffer feedback loop shortens."),
     "ripple": (
         "A force that depends on position, such as cogging,",
         "A stiffer feedback loop would reject more ripple.",
@@ -32,16 +30,14 @@ _CAUSES = {
         "Feedforward cannot remove what does not repeat; isolate the machine, or stiffen the feedback loop.",
     ),
     "unclear": ("Error that fits no known cause", "Trials with rests after the move (`settle`) would show more."),
-    "gains": ("Gains that are not yet the best at every position", ""),
+    "gains": ("The distance of the gains from their best values", ""),
 }
-_CURES = {  # by cause: the terms that address it, and the advice where the basis has none of them
-    "ringing": (["preview"], 'Against ringing, add "preview" to the basis, or lower the move\'s jerk and snap.'),
-    "friction": (
-        ["friction"],
-        'Learn the friction in a new campaign, with `along` set and "friction" in the basis. If the axis never sticks '
-        'at rest, "coulomb" and "offset" may do.',
-    ),
-    "ripple": (["cogging"], 'Learn the cogging: set `along`, and add "cogging" to the basis of a new campaign.'),
+_TERMS = {"ringing": "preview", "friction": "friction", "ripple": "cogging"}  # that address a cause
+_LACKING = {
+    "preview": 'Against ringing, lower the move\'s jerk and snap, or start a campaign with "preview" in the basis.',
+    "friction": 'Learn the friction in a new campaign, with `along` set and "friction" in the basis. If the axis never '
+    'sticks at rest, "coulomb" and "offset" may do.',
+    "cogging": 'Learn the cogging in a new campaign, with `along` set and "cogging" in the basis.',
 }
 
 
@@ -68,7 +64,7 @@ class Errors:
         return max((error[:, axis] for error, _ in self.traces), key=lambda error: np.square(error).mean())
 
 
-def headline(before: Errors, after: Errors | None, remark: str = "") -> Headline:
+def headline(before: Errors, after: Errors | None = None, remark: str = "") -> Headline:
     gauge, shown = before.gauge, [before, after] if after else [before]
     lines, peaks = [], []
     for k, axis in enumerate(gauge.axes):
@@ -79,7 +75,9 @@ def headline(before: Errors, after: Errors | None, remark: str = "") -> Headline
         peaks.append(named + " → ".join(gauge.text("peak", size, k) for size in peak))
     sources = list(dict.fromkeys(errors.source for errors in shown))
     names = [errors.label + f" ({errors.source})" * (len(sources) > 1) for errors in shown]
-    compared = f"From {names[0]} to {names[1]}" if after else f"In {names[0]}"
+    compared = (
+        f"From {names[0]} to {names[1]}" if after else f"{'In' if before.source == 'measured' else 'With'} {names[0]}"
+    )
     return Headline(lines, sources, f"{compared}{remark}. Peak error {'of ' * (len(peaks) > 1)}{'; '.join(peaks)}.")
 
 
@@ -91,11 +89,9 @@ def change(before: float, after: float) -> str:
     return f"{ratio} {'lower' if after < before else 'higher'}"
 
 
-def specification(errors: Errors) -> list[str]:
-    """Whether the limits are kept, if there are any."""
-    misses = errors.gauge.misses(errors.figures)
-    result = f"Missed by {errors.label} ({errors.source}): {'; '.join(misses)}."
-    return [result if misses else f"Met by {errors.label} ({errors.source})."] if errors.gauge.limits else []
+def is_lower(before: Errors, after: Errors) -> bool:
+    """Whether the RMS error of some axis is notably lower."""
+    return bool((before.figures.rms > _NOTABLE * after.figures.rms).any())
 
 
 def earned(gauge: Gauge, stages: Mapping[str, Sequence[float]]) -> list[str]:
@@ -104,33 +100,55 @@ def earned(gauge: Gauge, stages: Mapping[str, Sequence[float]]) -> list[str]:
     for k, axis in enumerate(gauge.axes if len(stages) > 1 else ()):
         (first, start), *_ = stages.items()
         steps = [f"{name}, {change(a[k], b[k])}" for (_, a), (name, b) in pairwise(stages.items())]
-        lead = f"Predicted{f' for {axis}' * (len(gauge.axes) > 1)}"
-        sentences.append(f"{lead}: {gauge.text('rms', start[k], k)} RMS with {first}; then {'; '.join(steps)}.")
+        lead = f"The predicted error{f' of {axis}' * (len(gauge.axes) > 1)} is"
+        sentences.append(f"{lead} {gauge.text('rms', start[k], k)} RMS with {first}; then {'; '.join(steps)}.")
     return sentences
 
 
-def limits(errors: Errors, loop: Loop, terms: Sequence[str]) -> tuple[list[str], list[str]]:
-    """What limits each axis of a `loop` whose feedforward has `terms`, and what would help."""
+def limits(errors: Errors, loop: Loop, terms: Sequence[str]) -> list[Finding]:
+    """What limits each axis of a `loop` whose feedforward has `terms`, and what would help.
+
+    The kind is "lacking term" if a term would, and otherwise the cause that `diagnose` gives.
+    """
     gauge = errors.gauge
     impulse = host(loop.process_sensitivity.impulse_response(max(len(error) for error, _ in errors.traces)))
-    found = [diagnose(errors.traces, k, impulse[:, k, k], terms, gauge.sample_time) for k in range(len(gauge.axes))]
-    sentences = list(map(_described, found))
-    if len(found) > 1:
-        sentences = [
-            f"On {axis}, {text[0].lower()}{text[1:]}" for axis, text in zip(gauge.axes, sentences, strict=True)
-        ]
-    missing = [f'"{limit.cause}"' for limit in found if limit.cause not in _CAUSES]
-    advice = [f"Add {listed(list(dict.fromkeys(missing)))} to the basis."] if missing else []
-    for cause in dict.fromkeys(limit.cause for limit in found if limit.cause in _CAUSES):
-        needed, cure = _CURES.get(cause, ([], ""))
-        advice.append(cure if set(needed) - set(terms) else _CAUSES[cause][1])
-    return [*sentences, f"Judged from the {errors.source} error of {errors.label}."], list(filter(None, advice))
+    return [
+        _finding(diagnose(errors.traces, k, impulse[:, k, k], terms, gauge.sample_time), terms).on(gauge.axes, k)
+        for k in range(len(gauge.axes))
+    ]
 
 
-def _described(limit: Limit) -> str:
-    subject = _CAUSES.get(limit.cause, [f"The lack of the {limit.cause} term"])[0]
+def compose(
+    headlines: Iterable[Headline],
+    warnings: Iterable[str],
+    answers: Mapping[str, Iterable[str]],
+    limited: tuple[Errors, Sequence[Finding]] | None,
+    steps: Iterable[str],
+    appendix: Mapping[str, Iterable[str]] = {},
+) -> Verdict:
+    """The verdict of a campaign or of `learn`.
+
+    Args:
+        answers: sentences under the questions that come first, such as "How sure".
+        limited: an error and its `limits`, whose remedies follow the next `steps`.
+        appendix: as `answers`, for the end.
+    """
+    errors, found = limited or (None, ())
+    causes = [str(replace(finding, remedy="")) for finding in found]
+    causes += [f"This is judged from the {errors.source} error of {errors.label}."] if errors else []
+    steps = [*steps, *dict.fromkeys(finding.remedy for finding in found)]
+    sections = {**answers, "What limits it": causes, "What to do next": steps, **appendix}
+    said = {question: list(filter(None, sentences)) for question, sentences in sections.items()}
+    return Verdict(list(headlines), said, list(warnings))
+
+
+def _finding(limit: Limit, terms: Sequence[str]) -> Finding:
+    kind, term = limit.cause, _TERMS.get(limit.cause) if limit.cause in _LIMITS else limit.cause
+    subject, remedy = _LIMITS.get(kind, ("The lack of the {term} term", ""))
     if limit.frequency:
-        hertz = quantity(limit.frequency, "Hz")
-        subject = f"Ringing at {hertz}" if limit.cause == "ringing" else f"A tone at {hertz} that does not repeat"
-    verb = "account" if limit.cause == "gains" else "accounts"
-    return f"{subject} {verb} for {percent(limit.share)} of the mean square error."
+        subject = "Ringing at {hertz}" if kind == "ringing" else "A tone at {hertz} that does not repeat"
+    if term and term not in terms:
+        kind, remedy = "lacking term", _LACKING.get(term, 'Start a campaign with "{term}" in the basis.')
+    problem = subject + " accounts for {share:%} of the mean square error of {axis}."
+    finding = Finding(kind, problem, remedy=remedy, severity="advice")
+    return finding.filled(term=term, hertz=(limit.frequency, "Hz"), share=limit.share)
