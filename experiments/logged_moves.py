@@ -59,6 +59,7 @@ def record(
     force = torch.zeros_like(path.position) if feedforward is None else torch.as_tensor(feedforward(path, path))
     log = machine.run(path.position[0], path.position, force, seed=seed)
     signals = {"setpoint": path.position, "position": log.position, "force": log.force, "feedforward": force}
+    signals |= {} if torch.equal(log.encoder, log.position) else {"encoder": log.encoder}
     return {"time": path.time.numpy()} | {name: signal[:, 0].numpy() for name, signal in signals.items()}
 
 

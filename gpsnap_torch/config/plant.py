@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from gpsnap_torch.config.fields import Count, Name, NotNegative, OneOrMore, Pair, Positive, Table
+from gpsnap_torch.config.fields import Count, Matrix, Name, NotNegative, OneOrMore, Pair, Positive, Table
 from gpsnap_torch.config.systems import Mode, Structure
 
 
@@ -68,18 +68,62 @@ class Hum(Table):
     frequency: Positive
 
 
-class Axis(Table):
+class Joint(Table):
+    """A joint in the track: amplitude · cos²(π (x − position) / length), within half a length of `position`."""
+
+    amplitude: float
+    position: float
+    length: Positive
+
+
+class Body(Table):
+    """What resists the motion of a motor or of its load."""
+
+    viscous: NotNegative = 0.0
+    cable_stiffness: float = 0.0
+    friction: Friction | None = None
+
+
+class Load(Body):
+    """A mass that the motor drives through a spring, such as a screw or a belt."""
+
+    mass: Positive
+    stiffness: Positive
+    softening: float = 0.0
+    damping: Positive = 0.05
+    backlash: NotNegative = 0.0
+    sensor: Literal["motor", "load", "dual"] = "motor"
+    encoder_resolution: NotNegative = 0.0
+
+    @model_validator(mode="after")
+    def _one_resolution_for_each_sensor(self) -> Self:
+        if self.encoder_resolution and self.sensor == "motor":
+            raise ValueError("with sensor = 'motor' the encoder is the position sensor; give `resolution` in [plant]")
+        return self
+
+
+class Axis(Body):
     """What one axis has besides its linear dynamics."""
 
     amplifier_lag: NotNegative = 0.0
     saturation: Positive | None = None
-    viscous: NotNegative = 0.0
-    cable_stiffness: float = 0.0
-    friction: Friction | None = None
     cogging: list[Harmonic] = []
     ripple: list[Harmonic] = []
+    joints: list[Joint] = []
+    load: Load | None = None
     shaking: Shaking | None = None
     hum: Hum | None = None
+
+    @property
+    def bodies(self) -> list[Body]:
+        return [self, self.load] if self.load else [self]
+
+
+class Inertia(Table):
+    """A part of the mass matrix: `mass` times the product of the variables or axes that `times` names."""
+
+    mass: Matrix
+    times: OneOrMore[Name]
 
 
 class VaryingMode(Mode):
@@ -89,6 +133,7 @@ class VaryingMode(Mode):
 
 class Plant(Structure):
     modes: list[VaryingMode] = []  # type: ignore[assignment]
+    inertia: list[Inertia] = []
     noise: OneOrMore[NotNegative] = [0.0]
     resolution: OneOrMore[NotNegative] = [0.0]
     coulomb: OneOrMore[float] = [0.0]
@@ -98,6 +143,8 @@ class Plant(Structure):
 
     @model_validator(mode="after")
     def _held(self) -> Self:
-        if self.discretization != "zoh" and any(mode.variation for mode in self.modes):
-            raise ValueError("a mode with a variation needs discretization = 'zoh'")
+        if self.discretization != "zoh" and (self.inertia or any(mode.variation for mode in self.modes)):
+            raise ValueError("inertia, or a mode with a variation, needs discretization = 'zoh'")
+        if self.inertia and self.form != "mass":
+            raise ValueError(f"inertia adds to mass, so it does not go with {self.form}")
         return self

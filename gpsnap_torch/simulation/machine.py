@@ -1,23 +1,26 @@
 """A simulated machine, to stand where the hardware would."""
 
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from pydantic import ValidationError
 from torch import Tensor
 
-from gpsnap_torch.axes import per_axis
+from gpsnap_torch.axes import default_axes, per_axis
 from gpsnap_torch.campaign.campaign import Campaign
 from gpsnap_torch.campaign.definition.records import Trial
 from gpsnap_torch.config import ConfigSource, read_config
 from gpsnap_torch.config.plant import Axis
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference
-from gpsnap_torch.plants.configured import controller as controllers
+from gpsnap_torch.motion.reference import unstacked
+from gpsnap_torch.simulation import drive, drive_train
+from gpsnap_torch.simulation.inertia import inertial_force
 from gpsnap_torch.simulation.structure import (
     STEPS,
     grid_around,
@@ -27,22 +30,28 @@ from gpsnap_torch.simulation.structure import (
     with_body,
 )
 from gpsnap_torch.systems import Loop, StateSpace, as_system
-from gpsnap_torch.tensors import ArrayLike, as_tensor, batch_shape, block_matrix
+from gpsnap_torch.systems.state_space import gain
+from gpsnap_torch.tensors import ArrayLike, as_tensor, batch_shape
+
+if TYPE_CHECKING:
+    from gpsnap_torch.simulation.stepping import Course
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """What a drive would log, each `(samples, axes)` on the CPU.
+    """What a drive would log, each `(..., samples, axes)` on the CPU.
 
     Attributes:
         position: as measured; absolute on an axis that travels along a variable, and from its start on any other.
         error: the setpoint less that position.
         force: the whole command, after saturation and before the delay and the amplifier.
+        encoder: the motor's position. It differs from `position` only where the sensor is at a load.
     """
 
     position: Tensor
     error: Tensor
     force: Tensor
+    encoder: Tensor
 
 
 class SimulatedMachine:
@@ -63,6 +72,9 @@ class SimulatedMachine:
         axis: the keys of `[plant.axis]`, such as friction and cogging; one mapping, or one per axis.
         delay_samples: between the command and the amplifier. One within `plant` would delay friction too.
         setpoint_force: what the drive adds of itself, `(samples, axes)`, from the setpoint and its differences.
+        speed_feedback: of dual loops, the part of `controller` that acts on the motor's encoder instead of the scale.
+        inertial_force: what the mechanics take beside `plant`, such as Coriolis forces, from the variables
+            `(samples, d)` and the setpoint.
     """
 
     def __init__(
@@ -79,6 +91,8 @@ class SimulatedMachine:
         axis: Mapping[str, Any] | Sequence[Mapping[str, Any] | Axis] | None = None,
         delay_samples: int = 0,
         setpoint_force: Callable[[Reference], Tensor] | None = None,
+        speed_feedback: StateSpace | None = None,
+        inertial_force: Callable[[Tensor, Reference], Tensor] | None = None,
     ) -> None:
         self.plant, self.controller, self.seed = plant, as_system(controller), seed
         if self.controller.sample_time is None:
@@ -93,10 +107,19 @@ class SimulatedMachine:
             raise InputError(f"along: expected an entry for each of {axes} axes, got {len(self.along)}.")
         self.stepped = axis is not None or any(index is not None for index in self.along)
         self._axes, self._delay, self._setpoint_force = _axis_tables(axis, axes), delay_samples, setpoint_force
+        self._loads, self._inertial_force = drive_train.loads_of(self._axes), inertial_force
+        if speed_feedback is None and any(load.sensor == "dual" for _, load in self._loads):
+            raise InputError("load.sensor = 'dual' needs the cascade of [controller], or speed_feedback= in Python.")
+        like = self.controller.A
+        speed_feedback = speed_feedback or gain(like.new_zeros(axes, axes), self._sample_time)
+        self._speed_feedback = speed_feedback.to(like.device, like.dtype)
 
     @classmethod
     def from_config(cls, config: ConfigSource, controller: StateSpace) -> "SimulatedMachine":
-        """The machine that a configuration's `[plant]` describes."""
+        """The machine that a configuration's `[plant]` describes.
+
+        A cascade, `setpoint` and dual loops are taken from `[controller]` only if `controller` is that table's.
+        """
         config = read_config(config)
         if (table := config.plant) is None:
             raise InputError("the configuration has no [plant] to simulate; for a real machine, use ask and tell.")
@@ -105,7 +128,10 @@ class SimulatedMachine:
             raise InputError(f"plant.along is {table.along} but reference.along is {toured}; leave the first out.")
         names = table.along or toured or []
         stepped = bool(any(names) or table.axis)
-        adds_force = any(part.position_gain or part.setpoint for part in config.controller or [])
+        controller = as_system(controller)
+        parts, count = drive.tables_of(config.controller or [], controller), controller.inputs
+        axes = config.axes or default_axes(count)
+        coordinates = [name or axis for name, axis in zip(names or [""] * count, axes, strict=False)]
         return cls(
             true_plant(table, variables, config.sample_time, fine=stepped),
             controller,
@@ -114,7 +140,9 @@ class SimulatedMachine:
             along=[variable_index(name, variables, "plant.along") if name else None for name in names],
             axis=table.axis,
             delay_samples=table.delay_samples if stepped else 0,
-            setpoint_force=partial(controllers.setpoint_force, config.controller) if adds_force else None,
+            setpoint_force=drive.own_force(parts),
+            speed_feedback=drive.dual_loops(parts, _axis_tables(table.axis, count), config.sample_time),
+            inertial_force=partial(inertial_force, table, variables, coordinates) if table.inertia else None,
         )
 
     def __call__(self, trial: Trial) -> Tensor:
@@ -131,63 +159,102 @@ class SimulatedMachine:
         return error.cpu()
 
     def run(
-        self, position: ArrayLike, reference: ArrayLike, feedforward: ArrayLike | None = None, *, seed: int = 0
+        self,
+        position: ArrayLike,
+        reference: ArrayLike,
+        feedforward: ArrayLike | None = None,
+        *,
+        seed: int | Sequence[Any] | np.ndarray = 0,
     ) -> Recording:
         """Step through any setpoint, after the machine has arrived at `position` and rested without feedforward.
 
-        Args:
-            position: the scheduling variables at the start, `(d,)`.
-            reference: `(samples, axes)`. Only its change from the first sample counts.
-            feedforward: `(samples, axes)`.
-            seed: with the machine's own, it fixes the noise, the shaking and the side that it arrived from.
-        """
-        from gpsnap_torch.simulation.kernel import Mechanics  # Numba is slow to import
-        from gpsnap_torch.simulation.stepping import step_through
+        Batch dimensions broadcast. The runs share as many threads as torch uses, and each gives what it would alone.
 
-        like, count = self.controller.A, len(self._axes)
-        setpoint = as_tensor(reference, "reference", like)
-        force = torch.zeros_like(setpoint) if feedforward is None else as_tensor(feedforward, "feedforward", like)
-        if setpoint.shape[1:] != (count,) or len(setpoint) < 2 or force.shape != setpoint.shape:
+        Args:
+            position: the scheduling variables at the start, `(..., d)`.
+            reference: `(..., samples, axes)`. Only its change from the first sample counts.
+            feedforward: `(..., samples, axes)`.
+            seed: `(...)`. With the machine's own, it fixes the noise, the shaking and the side that it arrived from.
+        """
+        starts, setpoints = np.atleast_1d(_array(position, "position")), _array(reference, "reference")
+        forces = np.zeros(setpoints.shape[-2:]) if feedforward is None else _array(feedforward, "feedforward")
+        shape, count = setpoints.shape[-2:], len(self._axes)
+        if shape[1:] != (count,) or shape[0] < 2 or forces.shape[-2:] != shape:
             raise InputError(
                 f"expected a reference and a feedforward of one shape (samples, {count}), "
-                f"got {tuple(setpoint.shape)} and {tuple(force.shape)}."
+                f"got {setpoints.shape} and {forces.shape}."
             )
-        setpoint = setpoint - setpoint[0]
-        own = self._own_force(setpoint)
-        signals = _array(torch.stack([setpoint, force + own, self.disturbance(setpoint) + own]))
-        start = _array(as_tensor(position, "position")).ravel()
-        nodes, corners, weights = grid_around(start + signals[0] @ self.routing(len(start)))
-        self.loop(nodes[:: max(len(nodes) // 16, 1)])
-        fine = self._fine(nodes.to(like))
-        step, origin = fine.sample_time or 0.0, self.routing(len(start)) @ start
-        A, B, C, D = self.controller.matrices
-        error, command = step_through(
-            Mechanics(with_body(fine), corners, weights, step, round(self._sample_time / step)),
-            _array(block_matrix([[A, B], [C, D]])),
-            self._axes,
-            signals,
-            origin=origin,
-            noise=_array(self._noise),
-            resolution=_array(self._resolution),
-            delay=self._delay,
-            rng=np.random.default_rng([self.seed, seed]),
+        shared = batch_shape("position and reference", starts.shape[:-1], setpoints.shape[:-2])
+        batch = batch_shape("the runs, feedforward and seed", shared, forces.shape[:-2], np.shape(seed))
+        starts, setpoints = (
+            np.broadcast_to(starts, (*shared, starts.shape[-1])),
+            np.broadcast_to(setpoints, shared + shape),
         )
-        return Recording(*map(torch.from_numpy, (origin + signals[0] - error, error, command)))
+        courses = np.empty(shared, object)
+        for k in np.ndindex(shared):
+            courses[k] = self.course(starts[k], setpoints[k])
+        courses, seeds = np.broadcast_to(courses, batch), np.broadcast_to(seed, batch)
+        forces = np.broadcast_to(forces, batch + shape)
+        logs = in_threads(lambda k: courses[k].play(forces[k], seeds[k]), batch)
+        return Recording(*torch.from_numpy(logs).unbind(-3))
+
+    def course(self, start: np.ndarray, reference: np.ndarray) -> "Course":
+        """All of a run that does not depend on its feedforward or its seed, for `(d,)` and `(samples, axes)`."""
+        from gpsnap_torch.simulation.kernel import Mechanics  # Numba is slow to import
+        from gpsnap_torch.simulation.stepping import Course
+
+        like, routing, travel = self.controller.A, self.routing(len(start)), reference - reference[0]
+        setpoint, path = as_tensor(travel, "reference", like), start + travel @ routing
+        outside = self._resistance(setpoint)
+        if self._inertial_force:
+            outside = outside + self._inertial_force(as_tensor(path, "path", like), self._differenced(setpoint))
+        nodes, corners, weights = grid_around(path)
+        self.loop(nodes[np.linspace(0, len(nodes) - 1, min(len(nodes), 17)).astype(int)])
+        fine = self._fine(nodes.to(like))
+        step = fine.sample_time or 0.0
+        grid = drive_train.with_loads(with_body(fine), self._axes, step)
+        return Course(
+            Mechanics(grid, corners, weights, step, round(self._sample_time / step)),
+            _array(drive_train.with_wind_up(self.controller, self._speed_feedback)),
+            self._axes,
+            _array(torch.stack([setpoint, self.own_force(setpoint), outside])),
+            routing @ start,
+            _array(self._noise),
+            _array(self._resolution),
+            self._delay,
+            self.seed,
+        )
 
     def datasheet(self, path: Reference, move: Reference) -> Tensor:
         """Feedforward `(samples, axes)` from the true mass halfway along `path`, and viscous and Coulomb friction.
 
         It is about what careful tuning by hand reaches, so it leaves out what the drive adds of itself.
         """
-        middle = (path.position.amin(0) + path.position.amax(0)).to(self.controller.A) / 2
-        fine, count = self._fine(middle[None]), len(self._axes)
+        like, middle = move.position, (path.position.amin(0) + path.position.amax(0)) / 2
+        mass, viscous, coulomb = (part.to(like) for part in self.rigid_body(middle))
+        force = move.acceleration @ mass.T + viscous * move.velocity + coulomb * move.velocity.sign()
+        return force - self.own_force(like - like[0])
+
+    def rigid_body(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mass `(axes, axes)` at `position` `(d,)`, and viscous and Coulomb friction `(axes,)`, loads included."""
+        fine, count = self._fine(position[None].to(self.controller.A)), len(self._axes)
         mass = np.linalg.inv(with_body(fine)[0, -count:, -count:]) * (fine.sample_time or 0.0)
-        like, frictions = move.position, [axis.friction for axis in self._axes]
-        sliding = [f.sliding * (f.variation.mean if f.variation else 1) if f else 0.0 for f in frictions]
-        force = move.acceleration @ as_tensor(mass, "mass", like).T
-        force += like.new_tensor([axis.viscous for axis in self._axes]) * move.velocity
-        force += (like.new_tensor(sliding) + self._coulomb.to(like)) * move.velocity.sign()
-        return force - self._own_force(like - like[0])
+        viscous, coulomb = np.zeros(count), _array(self._coulomb).copy()
+        for i, load in self._loads:
+            mass[i, i] += load.mass
+        for i, body in [*enumerate(self._axes), *self._loads]:
+            viscous[i] += body.viscous
+            if friction := body.friction:
+                coulomb[i] += friction.sliding * (friction.variation.mean if friction.variation else 1)
+        return torch.from_numpy(mass), torch.from_numpy(viscous), torch.from_numpy(coulomb)
+
+    def force_over_position(self, path: Reference, move: Reference) -> Tensor:
+        """The true force `(samples, axes)` that depends on position alone: cogging, joints, cables and `offset`."""
+        from gpsnap_torch.simulation.stepping import force_over_position
+
+        start = _array(path.position[0])
+        places = self.routing(len(start)) @ start + _array(move.position - move.position[0])
+        return as_tensor(force_over_position(self._axes, places) + _array(self._offset), "force", move.position)
 
     def routing(self, variables: int) -> np.ndarray:
         """`(axes, variables)`: 1 where an axis travels along a variable."""
@@ -206,14 +273,13 @@ class SimulatedMachine:
 
     def disturbance(self, reference: Tensor) -> Tensor:
         """The force `(samples, inputs)` that `coulomb` and `offset` take, less the drive's own, on a `reference`."""
-        coulomb = self._coulomb.to(reference) * torch.gradient(reference, dim=0)[0].sign()
-        return coulomb + self._offset.to(reference) - self._own_force(reference)
+        return self._resistance(reference) - self.own_force(reference)
 
     def error_along(self, path: ArrayLike | Reference, reference: Reference, feedforward: ArrayLike) -> Tensor:
         """The error `(..., samples, outputs)`, without noise, while the position follows `path` `(..., samples, d)`.
 
         Each sample uses the plant frozen at that sample's position, so the states must mean the same at all of them.
-        Of `axis`, only the amplifier's lag counts here; `run` has the rest.
+        Of `axis`, only the amplifier's lag and the load's spring count here; `run` has the rest.
         """
         rho = as_tensor(path.position if isinstance(path, Reference) else path, "path", self.controller.A)
         setpoint = reference.position.to(rho)
@@ -221,14 +287,20 @@ class SimulatedMachine:
         force = as_tensor(feedforward, "feedforward", rho) - self.disturbance(setpoint)
         return loop.sensitivity.simulate_varying(setpoint) - loop.process_sensitivity.simulate_varying(force)
 
-    def _own_force(self, reference: Tensor) -> Tensor | float:
+    def _resistance(self, reference: Tensor) -> Tensor:
+        return self._coulomb.to(reference) * torch.gradient(reference, dim=0)[0].sign() + self._offset.to(reference)
+
+    def own_force(self, reference: Tensor) -> Tensor:
+        """What the drive adds of itself on a `reference` from 0, both `(samples, axes)`."""
         if self._setpoint_force is None:
-            return 0.0
+            return torch.zeros_like(reference)
+        return as_tensor(self._setpoint_force(self._differenced(reference)), "setpoint_force", reference)
+
+    def _differenced(self, reference: Tensor) -> Reference:
         signals = [reference]
         for _ in range(4):
             signals += torch.gradient(signals[-1], spacing=self._sample_time, dim=0)
-        x, v, a, j, s = signals
-        return as_tensor(self._setpoint_force(Reference(x, v, a, j, s, self._sample_time)), "setpoint_force", reference)
+        return unstacked(signals, self._sample_time)
 
     def _fine(self, positions: Tensor) -> StateSpace:
         """The plant over one step of the mechanics. One that is sampled already keeps its rate if that fits."""
@@ -242,17 +314,31 @@ class SimulatedMachine:
         system = self._fine(positions)
         if system.inputs != len(self._axes):
             raise InputError(f"expected a plant with the controller's {len(self._axes)} axes, got {system.inputs}.")
+        if self._loads:
+            step, places = system.sample_time or 0.0, _array(positions) @ self.routing(positions.shape[-1]).T
+            grid = drive_train.with_loads(with_body(system), self._axes, step)
+            system = drive_train.joined(grid, self._axes, places, step).to(positions.device, positions.dtype)
         if self.stepped:
             system = seen_by_controller(system, [axis.amplifier_lag for axis in self._axes], self._sample_time)
-        return system.delay(self._delay) if self._delay else system
+        system = system.delay(self._delay) if self._delay else system
+        return drive_train.with_speed_loop(system, self._speed_feedback) if self._loads else system
 
     def _rounded(self, reference: Tensor, error: Tensor) -> Tensor:
         step = self._resolution
         return torch.where(step > 0, reference - ((reference - error) / step).round() * step, error)
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().double().contiguous().numpy()
+def in_threads(function: Callable[[tuple[int, ...]], np.ndarray], batch: tuple[int, ...]) -> np.ndarray:
+    """`function` of each index of `batch`, as one array `(*batch, ...)`, on as many threads as torch uses."""
+    if 0 in batch:
+        raise InputError(f"expected at least one run, got a batch of shape {tuple(batch)}.")
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        results = list(pool.map(function, np.ndindex(batch)))
+    return np.reshape(results, (*batch, *results[0].shape))
+
+
+def _array(value: ArrayLike, name: str = "signal") -> np.ndarray:
+    return as_tensor(value, name).detach().cpu().double().contiguous().numpy()
 
 
 def _axis_tables(given: Any, axes: int) -> list[Axis]:

@@ -13,7 +13,9 @@ from gpsnap_torch.config import plant as tables
 from gpsnap_torch.errors import InputError, suggest
 from gpsnap_torch.plants.configured.systems import build_plant
 from gpsnap_torch.plants.modal import Plant
+from gpsnap_torch.simulation.inertia import mass_matrix
 from gpsnap_torch.systems import StateSpace
+from gpsnap_torch.tensors import solve
 
 STEPS = 8  # of the mechanics, per sample
 _NODES = (1, 257, 33, 11)  # on each side of the grid, by the number of variables that change; then 5
@@ -35,7 +37,8 @@ def true_plant(table: tables.Plant, variables: Sequence[str], sample_time: float
         for k, mode in enumerate(table.modes)
         if mode.variation
     ]
-    plain = build_plant(table.model_copy(update={"delay_samples": 0 if waves else delay}), variables, sample_time)
+    varies = waves or table.inertia
+    plain = build_plant(table.model_copy(update={"delay_samples": 0 if varies else delay}), variables, sample_time)
 
     def varying(positions: Tensor) -> StateSpace:
         system = plain(positions)
@@ -43,9 +46,13 @@ def true_plant(table: tables.Plant, variables: Sequence[str], sample_time: float
         for k, wave, variable in waves:  # a ModalPlant's deflections follow its two rigid states per axis
             angle = 2 * math.pi * positions[..., variable, None] / wave.period + wave.phase
             C[..., 2 * system.outputs + k] *= wave.mean + wave.amplitude * angle.sin()
-        return StateSpace(system.A, system.B, C, system.D, sample_time).delay(delay)
+        B = system.B.expand(*positions.shape[:-1], -1, -1).clone()
+        if table.inertia:
+            constant, whole = mass_matrix(table, variables, positions)
+            B[..., : 2 * system.outputs, :] = B[..., : 2 * system.outputs, :] @ solve(whole, constant).mT
+        return StateSpace(system.A, B, C, system.D, sample_time).delay(delay)
 
-    return varying if waves else plain
+    return varying if varies else plain
 
 
 def lag_factors(lag: float, step: float) -> tuple[float, float]:
@@ -80,14 +87,17 @@ def grid_around(path: np.ndarray) -> tuple[Tensor, np.ndarray, np.ndarray]:
 
 
 def with_body(fine: StateSpace) -> np.ndarray:
-    """`Mechanics.grid` for a batch of systems `(nodes,)`.
+    """`Mechanics.grid` for a batch of systems, `(..., rows, columns)`.
 
     Friction and cogging go by the body, which is the part of the output that the two slowest poles per axis carry.
     """
     A, B, C, D = (matrix.expand(*fine.batch_shape, -1, -1).detach().cpu().double().numpy() for matrix in fine.matrices)
     change = A - np.eye(fine.states)
-    distinct = change[:1] if (change == change[0]).all() else change
-    body = C @ np.stack([_slowest(matrix, 2 * fine.outputs) for matrix in distinct])
+    each = change.reshape(-1, fine.states, fine.states)
+    if (each == each[0]).all():
+        body = C @ _slowest(each[0], 2 * fine.outputs)
+    else:
+        body = C @ np.reshape([_slowest(matrix, 2 * fine.outputs) for matrix in each], change.shape)
     speed = body @ change / (fine.sample_time or 1.0)
     return np.block([[A, B], [C, D], [body, 0 * D], [body @ change, body @ B], [speed @ A, speed @ B]])
 

@@ -4,12 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import numpy as np
-
-from gpsnap_torch.config import read_config
 from gpsnap_torch.errors import InputError, suggest
-from gpsnap_torch.plants.configured.controller import build_controller
-from gpsnap_torch.simulation.machine import SimulatedMachine
+from gpsnap_torch.study.draws import BASIS, MODEL_ERROR, Draws, friction, is_robust, periodic, pid
 
 Range: TypeAlias = tuple[float, float]
 
@@ -51,31 +47,7 @@ _KINDS = {
     ),
 }  # fmt: skip
 _MIX = ("linear_motor", "screw", "belt", "linear_motor", "rotary", "screw", "linear_motor", "belt", "screw")
-_BASIS = ("velocity", "acceleration", "jerk", "snap", "cogging", "friction")
 _LAWS = ("lugre", "maxwell_slip")
-_MODEL_ERROR, _PEAK_SENSITIVITY = 0.05, 2.0
-
-
-class _Draws:
-    def __init__(self, *seeds: int) -> None:
-        self._rng = np.random.default_rng(seeds)
-
-    def between(self, low: float, high: float) -> float:
-        """Evenly on a logarithmic scale, and rounded, so that every machine's arithmetic gives the same."""
-        return float(f"{math.exp(self._rng.uniform(math.log(low), math.log(high))):.4g}")
-
-    def one_of(self, *choices: Any) -> Any:
-        return choices[self._rng.integers(len(choices))]
-
-    def chance(self, probability: float) -> bool:
-        return self._rng.random() < probability
-
-    def wave(self, amplitude: float, period: float) -> dict[str, Any]:
-        return {"amplitude": amplitude, "period": period, "phase": round(self._rng.uniform(-math.pi, math.pi), 3)}
-
-    def slow(self, low: float, high: float, travel: float) -> dict[str, Any]:
-        """A variation of between a third of a cycle and two cycles over the travel."""
-        return self.wave(self.between(low, high), travel * self.between(0.5, 3))
 
 
 def random_axis(seed: int, kind: str | None = None) -> dict[str, Any]:
@@ -87,12 +59,10 @@ def random_axis(seed: int, kind: str | None = None) -> dict[str, Any]:
     Args:
         kind: "linear_motor", "screw", "belt" or "rotary". By default nine seeds in a row give 3, 3, 2 and 1 of them.
     """
-    if not 0 <= seed < 2**32:
-        raise InputError(f"seed: expected a whole number from 0 to 2**32 - 1, got {seed!r}.")
     kind = kind or _MIX[seed % len(_MIX)]
     if kind not in _KINDS:
         raise InputError(f"unknown kind of axis {kind!r}; {suggest(kind, _KINDS)}")
-    sizes, draw = _KINDS[kind], _Draws(seed, list(_KINDS).index(kind))
+    sizes, draw = _KINDS[kind], Draws(seed, list(_KINDS).index(kind))
     travel, period = draw.between(*sizes.travel), draw.between(*sizes.period)
     unit = 1.0  # of position, in metres
     if kind == "rotary":  # one turn, with a whole number of periods
@@ -109,13 +79,13 @@ def random_axis(seed: int, kind: str | None = None) -> dict[str, Any]:
         "amplifier_lag": draw.between(1e-4, 5e-4),
         "viscous": sliding / velocity * draw.between(0.2, 2),
         "cable_stiffness": sliding / travel * draw.between(0.1, 1) * draw.chance(0.7),
-        "friction": _friction(draw, _LAWS[seed % 2], sliding, draw.between(*sizes.presliding) / unit, travel, unit),
+        "friction": friction(draw, _LAWS[seed % 2], sliding, draw.between(*sizes.presliding) / unit, travel, unit),
         "shaking": {"force": mass * draw.between(3e-4, 5e-3) / unit, "band": [draw.between(2, 8), 40.0]},
     }
     if draw.chance(0.75):
         cycles = draw.between(*sizes.cycles_of_second)
         second = math.tau / round(cycles * math.tau / period) if kind == "rotary" else period / cycles
-        axis |= _periodic(draw, mass * draw.between(*sizes.cogging) / unit, period, second, travel)
+        axis |= periodic(draw, mass * draw.between(*sizes.cogging) / unit, period, second, travel)
     axis["saturation"] = (mass * acceleration + 2 * sliding + axis["viscous"] * velocity) * draw.between(2, 5)
     modes = [
         {
@@ -135,55 +105,14 @@ def random_axis(seed: int, kind: str | None = None) -> dict[str, Any]:
         "positions": {"x": [0.0, travel]},
         "units": {kind: "rad", "x": "rad"} if kind == "rotary" else {},
         "reference": move,
-        "model": {"mass": mass * (1 + draw.one_of(-1, 1) * _MODEL_ERROR)},
-        "learning": {"basis": list(_BASIS), "max_trials": 6, "seed": seed},
+        "model": {"mass": mass * (1 + draw.one_of(-1, 1) * MODEL_ERROR)},
+        "learning": {"basis": list(BASIS), "max_trials": 6, "seed": seed},
         "safety": {"force_limit": axis["saturation"]},
         "plant": plant,
     }
     bandwidth = min(hertz / 4, rate / 40)
     for share in (1.0, draw.one_of(1.0, draw.between(0.35, 0.8))):  # half are left softer than they could be
         bandwidth *= share
-        while not _robust(tables | {"controller": _pid(mass, bandwidth)}, [mode["frequency"] for mode in modes]):
+        while not is_robust(tables | {"controller": pid(mass, bandwidth)}, [mode["frequency"] for mode in modes]):
             bandwidth *= 0.85
-    return tables | {"controller": _pid(mass, bandwidth)}
-
-
-def _friction(draw: _Draws, law: str, sliding: float, presliding: float, travel: float, unit: float) -> dict[str, Any]:
-    table: dict[str, Any] = {"law": law, "sliding": sliding, "presliding": presliding}
-    table |= {"static": sliding * draw.between(1.05, 1.5), "stribeck_speed": draw.between(5e-4, 1e-2) / unit}
-    table["damping"] = draw.between(0.05, 0.5)
-    if law == "maxwell_slip":
-        table["memory"] = draw.between(1e-3, 1e-2)
-    if draw.chance(0.5):
-        table["asymmetry"] = draw.one_of(-1, 1) * draw.between(0.02, 0.15)
-    if draw.chance(0.5):
-        table["variation"] = draw.slow(0.03, 0.2, travel)
-    return table
-
-
-def _periodic(draw: _Draws, force: float, period: float, second: float, travel: float) -> dict[str, Any]:
-    cogging, decay = [], draw.between(0.2, 0.6)
-    for harmonic in range(1, draw.one_of(2, 3, 4) + 1):
-        size = force * decay ** (harmonic - 1) * draw.between(0.7, 1.4)
-        cogging.append(draw.wave(size, period) | {"harmonic": harmonic, "variation": draw.slow(0.03, 0.25, travel)})
-    if draw.chance(0.4):
-        cogging.append(draw.wave(force * draw.between(0.15, 0.6), second))
-    return {"cogging": cogging, "ripple": [draw.wave(draw.between(0.003, 0.03), period)] * draw.chance(0.5)}
-
-
-def _pid(mass: float, bandwidth: float) -> dict[str, float]:
-    """A lead from ω/3 to 4ω and an integrator below ω/8, which cross over near `bandwidth` Hz."""
-    omega = math.tau * bandwidth
-    kp = mass * omega**2 / 3.3
-    return {"kp": kp, "ki": kp * omega / 8, "kd": 2.75 * kp / omega, "derivative_cutoff": 4 * bandwidth}
-
-
-def _robust(tables: dict[str, Any], modes: list[float]) -> bool:
-    config = read_config(tables)
-    machine = SimulatedMachine.from_config(config, build_controller(config.controller or [], config.sample_time))
-    try:
-        loop = machine.loop(np.linspace(*config.positions["x"], 17)[:, None])  # type: ignore[call-overload]
-    except InputError:  # unstable
-        return False
-    hertz = np.concatenate([np.geomspace(modes[0] / 50, modes[-1], 60), *np.outer(modes, np.linspace(0.9, 1.1, 31))])
-    return bool(loop.sensitivity.frequency_response(hertz).abs().max() < _PEAK_SENSITIVITY)
+    return tables | {"controller": pid(mass, bandwidth)}

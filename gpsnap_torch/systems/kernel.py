@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from gpsnap_torch.compiled import compiled
 
 _LANES = 8  # LLVM splits a vector that the processor's registers are too narrow for
 _WIDTH = 3 * _LANES  # columns that stay in registers while the rows go by
@@ -26,19 +28,12 @@ def simulate_compiled(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray
     return y
 
 
-def _compiled(function: Any) -> Any:
-    try:
-        return njit(function, cache=True, nogil=True)
-    except RuntimeError:  # no folder can take the cache
-        return njit(function, nogil=True)
-
-
-@_compiled
+@compiled
 def _padded(columns: int) -> int:
     return -(-columns // _WIDTH) * _WIDTH
 
 
-@_compiled
+@compiled
 def _aligned(rows: int, columns: int) -> np.ndarray:
     """Zeros that start on a cache line, since a vector that straddles two takes twice as long to load."""
     room = np.zeros(rows * columns + 8)
@@ -46,7 +41,7 @@ def _aligned(rows: int, columns: int) -> np.ndarray:
     return room[start : start + rows * columns].reshape(rows, columns)
 
 
-@_compiled
+@compiled
 def _simulate(
     A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, u: np.ndarray, y: np.ndarray, length: int
 ) -> None:
@@ -67,7 +62,7 @@ def _simulate(
                 _copy((results, own, min(given, len(target) - block * given)), target, block * given)
 
 
-@_compiled
+@compiled
 def _fill(matrix: np.ndarray, A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, length: int) -> None:
     """The block's matrix, from stepping each unit state, and the state that each unit input leaves, through it."""
     outputs, inputs = D.shape

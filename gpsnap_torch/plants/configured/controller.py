@@ -7,6 +7,7 @@ V (k e + α ṙ − H y). With y = r − e, that is C = V (k + H) on the error, 
 from collections.abc import Sequence
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -64,6 +65,22 @@ def setpoint_force(tables: Sequence[Controller] | None, reference: Reference) ->
             signal = move.position if term == "position" else torch.as_tensor(BUILT_IN[term](move))
             force[:, own] += force.new_tensor(per_axis(gains, len(own), f"controller.setpoint.{term}")) * signal
     return force
+
+
+def speed_feedback(table: Controller, sample_time: float) -> StateSpace:
+    """A cascade's V H, from the encoder that gives it the speed to the force that it takes away.
+
+    H is a difference times a moving average. The difference cancels V's integrator, which leaves two taps.
+    """
+    first, later = _velocity_loop(table, sample_time).impulse_response(2).flatten().tolist()
+    average = np.full(table.velocity_samples, 1 / (table.velocity_samples * sample_time))
+    taps = torch.from_numpy(np.convolve([first, later - first], average))[None]
+    shift = controllers.difference(table.velocity_samples, sample_time)
+    core = StateSpace(shift.A, shift.B, taps[:, 1:], taps[:, :1], sample_time)
+    if table.velocity_filter:
+        smoothing = controllers.low_pass(**table.velocity_filter.model_dump())
+        core = core.series(smoothing.discretize(sample_time, table.discretization))
+    return _filtered(core, table, sample_time)
 
 
 def _pid(table: Controller, kp: float, sample_time: float) -> StateSpace:
