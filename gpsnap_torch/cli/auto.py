@@ -44,7 +44,7 @@ def auto(
         )
     if not re.fullmatch(r"\.?\w+(\.\w+)*", suffix):
         raise InputError(f"--log-suffix: expected the end of a file name, such as .mat, got {suffix!r}.")
-    from gpsnap_torch.cli.summary import in_brief, last_measured, last_place, print_assessment, print_over
+    from gpsnap_torch.cli.summary import in_brief, last_place, print_assessment, print_over
     from gpsnap_torch.merit.outlook import outlook
 
     arguments = [program, *command[1:], *["{log}"] * all("{log}" not in word for word in command[1:])]
@@ -63,7 +63,7 @@ def auto(
                 _play(arguments, {"trial": file.absolute(), "log": log, "number": trial.number, "position": position})
                 _check_fresh(log, trial.number)
                 tell_logs(campaign, trial, [log], campaign.config.log)
-            say(f"Measured: {in_brief(gauge, last_measured(gauge, campaign))}")
+            say(f"Measured: {in_brief(campaign)}")
             assessment, learning = campaign.assess(), campaign.config.learning
             print_assessment(gauge, assessment, last_place(campaign))
             if (ahead := outlook(assessment.gain, learning, trial.number, None)).kind != "over" and ahead.problem:

@@ -43,7 +43,10 @@ def predict(
         say("Cogging or friction was learned too, and these gains need it. `gpsnap export` writes the whole force.")
     for place, beyond in zip(places, outside, strict=True):
         if beyond:
-            say(f"Note: {named(place, units.variables)} lies outside the trained range.", error=True)
+            say(
+                f"Note: {named(place, units.variables)} lies outside the trained range: this is an extrapolation.",
+                error=True,
+            )
 
 
 def report(

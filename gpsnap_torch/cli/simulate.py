@@ -28,7 +28,7 @@ def run(
     from rich.progress import MofNCompleteColumn, Progress
 
     from gpsnap_torch import Trial, run_campaign
-    from gpsnap_torch.cli.summary import in_brief, last_measured, print_figures, print_verdict
+    from gpsnap_torch.cli.summary import in_brief, print_figures, print_verdict
     from gpsnap_torch.config import read_config
     from gpsnap_torch.io.report.campaign import write_evidence
     from gpsnap_torch.io.report.evidence import Evidence
@@ -45,8 +45,7 @@ def run(
 
         def show(trial: Trial) -> None:
             where = "from" if campaign.definition.touring else "at"
-            figures, place = in_brief(gauge, last_measured(gauge, campaign)), gauge.units.place(trial.position.tolist())
-            say(f"trial {trial.number:3d}  {figures}  {where} {place}")
+            say(f"trial {trial.number:3d}  {in_brief(campaign)}  {where} {gauge.units.place(trial.position.tolist())}")
             progress.advance(task)
 
         run_campaign(campaign, machine, show)
@@ -57,6 +56,8 @@ def run(
     say("Simulated error, at the worst position:")
     entries = [([kind], errors.figures) for kind, errors in evidence.simulated.items()]
     print_figures(gauge, ["feedforward"], entries, text_columns=1)
+    for remark in evidence.legend():
+        say(remark)
     say("")
     print_verdict(verdict)
     say(f"Report: {(folder / REPORT).absolute()}")

@@ -11,7 +11,7 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.merit.assessment import Assessment
 from gpsnap_torch.merit.figures import moves
 from gpsnap_torch.merit.findings import Finding
-from gpsnap_torch.merit.gauge import HEADINGS, Figures, Gauge
+from gpsnap_torch.merit.gauge import Figures, Gauge
 from gpsnap_torch.merit.outlook import campaign_expectation, outlook, specification
 from gpsnap_torch.merit.wording import counted, quantity
 
@@ -45,25 +45,14 @@ def print_trial(campaign: "Campaign", trial: "Trial") -> None:
 def print_figures(
     gauge: Gauge, headings: Sequence[str], entries: Sequence[tuple[Sequence[str], Figures]], *, text_columns: int = 0
 ) -> None:
-    """A row for each entry and axis: the entry's own cells, under `headings`, and then its figures."""
-    several = len(gauge.axes) > 1
-    rows = [
-        [*(cell * (k == 0) for cell in cells), *[axis] * several, *gauge.cells(figures, k)]
-        for cells, figures in entries
-        for k, axis in enumerate(gauge.axes)
-    ]
-    print_table([*headings, *["axis"] * several, *HEADINGS], rows, text_columns=text_columns)
+    print_table(*gauge.table(headings, entries), text_columns=text_columns)
     say(gauge.conditions())
 
 
-def last_measured(gauge: Gauge, campaign: "Campaign") -> Figures:
-    """Of the trial that was just told, without a tour's run-in."""
-    result = campaign.results[-1]
-    return gauge.measure(result.error[result.run_in :].cpu(), result.reference.position[result.run_in :].cpu())
-
-
-def in_brief(gauge: Gauge, figures: Figures) -> str:
-    """The figures that fit on a trial's line."""
+def in_brief(campaign: "Campaign") -> str:
+    """The figures of the last trial that fit on its line."""
+    gauge = campaign.definition.gauge
+    figures = gauge.measure(*campaign.results[-1].scored)
     return f"RMS {gauge.each(figures.rms)}; peak {gauge.each(figures.peak)}"
 
 
@@ -72,7 +61,7 @@ def print_assessment(gauge: Gauge, assessment: Assessment, place: list[float] | 
     for sentence in campaign_expectation(gauge, assessment, place):
         say(sentence)
     if gauge.limits and assessment.traces:
-        say(f"Specification: {specification(gauge, gauge.worst(assessment.traces), 'this schedule (predicted)')}")
+        say(f"The specification is predicted to be {specification(gauge, gauge.worst(assessment.traces))}")
     print_warnings(assessment.warnings)
 
 

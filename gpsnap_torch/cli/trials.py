@@ -79,7 +79,6 @@ def tell(
     from gpsnap_torch import Campaign
     from gpsnap_torch.cli.summary import (
         assessed,
-        last_measured,
         last_place,
         print_assessment,
         print_figures,
@@ -99,7 +98,7 @@ def tell(
     gauge = Gauge.from_config(config, campaign.basis.axes, campaign.reference.position)
     errors = tell_logs(campaign, trial, logs, config.log, accept)
     say(f"Trial {trial.number} recorded. Measured error:")
-    print_figures(gauge, [], [([], last_measured(gauge, campaign))])
+    print_figures(gauge, [], [([], gauge.measure(*campaign.results[-1].scored))])
     if len(logs) > 1:
         say(f"Averaged {len(logs)} logs. Noise in each: {gauge.each(errors.var(0, ddof=1).mean(0) ** 0.5)} RMS.")
     assessment = assessed(folder, campaign)

@@ -152,6 +152,18 @@ class Gauge:
         """A row under `HEADINGS`."""
         return [self.text(name, getattr(measured, name)[axis], axis) for name in FIGURES]
 
+    def table(
+        self, headings: Sequence[str], entries: Iterable[tuple[Sequence[str], Figures]]
+    ) -> tuple[list[str], list[list[str]]]:
+        """Headings, and a row for each entry and axis: the entry's own cells, under `headings`, then its figures."""
+        several = len(self.axes) > 1
+        rows = [
+            [*(cell * (k == 0) for cell in cells), *[axis] * several, *self.cells(measured, k)]
+            for cells, measured in entries
+            for k, axis in enumerate(self.axes)
+        ]
+        return [*headings, *["axis"] * several, *HEADINGS], rows
+
     def each(self, values: Iterable[float]) -> str:
         """An error for each axis, as in "1.20 µm" or "y 1.20 µm, yaw 300 nrad"."""
         texts = [self.text("rms", value, k) for k, value in enumerate(values)]

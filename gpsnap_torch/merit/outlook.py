@@ -40,10 +40,10 @@ def campaign_expectation(gauge: Gauge, assessment: Assessment, place: list[float
     return expectation(gauge, assessment, checked, f"the last trial, at {gauge.units.place(place)},")
 
 
-def specification(gauge: Gauge, figures: Figures, whose: str) -> str:
-    """Whether `figures` keep the limits, as in "Met by trial 2 (measured)."."""
+def specification(gauge: Gauge, figures: Figures, by: str = "") -> str:
+    """Whether `figures` keep the limits, as in "met" and then `by`, such as " by trial 2"."""
     misses = gauge.misses(figures)
-    return f"Missed by {whose}: {'; '.join(misses)}." if misses else f"Met by {whose}."
+    return f"missed{by}: {'; '.join(misses)}." if misses else f"met{by}."
 
 
 def outlook(gain: float | None, learning: Learning, told: int, finished: str | None) -> Finding:

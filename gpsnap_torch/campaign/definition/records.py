@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 
+import numpy as np
 from torch import Tensor
 
 from gpsnap_torch.motion import Reference
@@ -59,6 +60,11 @@ class Result:
     feedforward: Tensor = field(repr=False)
     run_in: int
     history: str = field(repr=False)
+
+    @property
+    def scored(self) -> tuple[np.ndarray, np.ndarray]:
+        """The error and the setpoint after the run-in, each `(samples, outputs)`, as a `Gauge` takes them."""
+        return self.error[self.run_in :].cpu().numpy(), self.reference.position[self.run_in :].cpu().numpy()
 
 
 def visits(results: Sequence[Result]) -> list[list[Result]]:

@@ -13,17 +13,8 @@ from gpsnap_torch.io.report import parts
 from gpsnap_torch.io.report.evidence import Evidence
 from gpsnap_torch.io.report.opening import campaign_verdict
 from gpsnap_torch.io.report.page import Block, Table, Verdict, picture, write_page
-from gpsnap_torch.merit.gauge import HEADINGS
 from gpsnap_torch.merit.wording import counted, listed, quantity, uncertain
 
-_KINDS = {
-    "acceleration only": "“Acceleration only” is the schedule's acceleration term alone.",
-    "datasheet": "“Datasheet” is the true mass with viscous and Coulomb friction, about what tuning by hand reaches.",
-    "fixed": "“Fixed” keeps every parameter at its value in the centre of the range.",
-    "fixed snap": "“Fixed snap” keeps only snap there.",
-    "diagonal": "“Diagonal” is scheduled without cross terms.",
-    "best": "“Best” is the least error that this basis reaches on the true plant. There is no sensor noise in these.",
-}
 _LONGEST = 30  # rows of trials that are shown unfolded
 _WIDEST = 4  # parameters in one table, so that it fits a printed page
 
@@ -52,7 +43,7 @@ def _before_and_after(evidence: Evidence) -> Iterator[Block]:
     simulated = evidence.simulated
     measured = {errors.label: errors for errors in (evidence.first, evidence.again, evidence.latest) if errors}
     predicted = [evidence.predicted] if evidence.predicted else []
-    remarks = [_KINDS[kind] for kind in simulated if kind in _KINDS]
+    remarks = evidence.legend()
     worst = ["simulated"] * bool(simulated) + ["predicted"] * (bool(predicted) and not evidence.touring)
     remarks += [f"{listed(worst).capitalize()} figures are the worst over the range."] * bool(worst)
     remarks += ["The prediction is for the last tour. A tour's slow first move is not scored."] * evidence.touring
@@ -85,19 +76,13 @@ def _learning(evidence: Evidence) -> Iterator[Block]:
     if len(evidence.schedule.positions) > 2 and not evidence.touring:
         caption = "Each position predicted from the others. If σ is honest, about 95% of the points lie in the band."
         yield picture(caption, plots.plot_leave_one_out, evidence.schedule)
-    several, rows = len(gauge.axes) > 1, []
-    for result in evidence.results:
-        figures = evidence.measured(result).figures
-        cells = [str(result.number), *map(quantity, result.position.tolist(), units.variables.values())]
-        for k, name in enumerate(gauge.axes):
-            rows.append([*(cell * (k == 0) for cell in cells), *[name] * several, *gauge.cells(figures, k)])
+    entries = [
+        ([str(r.number), *map(quantity, r.position.tolist(), units.variables.values())], gauge.measure(*r.scored))
+        for r in evidence.results
+    ]
+    headings, rows = gauge.table(["trial", *units.variables], entries)
     note = "Measured in each trial." + " A tour starts at the position given." * evidence.touring
-    yield Table(
-        ["trial", *units.variables, *["axis"] * several, *HEADINGS],
-        rows,
-        note,
-        folded="Every trial" * (len(rows) > _LONGEST),
-    )
+    yield Table(headings, rows, note, folded="Every trial" * (len(rows) > _LONGEST))
 
 
 def _responses(evidence: Evidence) -> Iterator[Block]:

@@ -8,10 +8,17 @@ from gpsnap_torch.campaign.campaign import Campaign
 from gpsnap_torch.campaign.definition.records import Result, visits
 from gpsnap_torch.io.plots.dressing import host
 from gpsnap_torch.io.report.verdict import Errors
-from gpsnap_torch.merit.gauge import Trace
 from gpsnap_torch.simulation.comparison import compare
 from gpsnap_torch.simulation.machine import SimulatedMachine
 
+_MEANINGS = {
+    "acceleration only": "is the schedule's acceleration term alone",
+    "datasheet": "is the true mass with viscous and Coulomb friction, about what tuning by hand reaches",
+    "fixed": "keeps every parameter at its value in the centre of the range",
+    "fixed snap": "keeps only snap there",
+    "diagonal": "is scheduled without cross terms",
+    "best": "is the least error that this basis reaches on the true plant. There is no sensor noise in these",
+}
 _KINDS = {"scheduled": "this schedule", "best": "the best parameters", "fixed snap": "fixed snap"}
 
 
@@ -25,7 +32,7 @@ class Evidence:
         self.comparison = compare(campaign, machine) if machine else None
 
     def measured(self, result: Result) -> Errors:
-        return Errors(f"trial {result.number}", "measured", [_scored(result)], self.gauge)
+        return Errors(f"trial {result.number}", "measured", [result.scored], self.gauge)
 
     @cached_property
     def first(self) -> Errors:
@@ -48,7 +55,7 @@ class Evidence:
         later = visits(self.results)[len(visits(self.results)) // 2 :]
         if self.touring or len(later) == 1:
             return self.latest
-        traces = [_scored(self._best(visit)) for visit in later]
+        traces = [self._best(visit).scored for visit in later]
         return Errors(f"the last {len(later)} positions", "measured", traces, self.gauge)
 
     @cached_property
@@ -71,6 +78,10 @@ class Evidence:
             for kind in self.comparison.errors
         }
 
+    def legend(self) -> list[str]:
+        """What each kind of `simulated` feedforward is."""
+        return [f'"{kind.capitalize()}" {_MEANINGS[kind]}.' for kind in self.simulated if kind in _MEANINGS]
+
     def removed_by_term(self) -> dict[str, np.ndarray]:
         """The RMS error `(axes,)` that leaving each term out would add at the worst learned position.
 
@@ -90,7 +101,3 @@ class Evidence:
 
     def _best(self, results: list[Result]) -> Result:
         return min(results, key=lambda result: self.campaign.definition.problem.norm(result.error).item())
-
-
-def _scored(result: Result) -> Trace:
-    return host(result.error[result.run_in :]), host(result.reference.position[result.run_in :])

@@ -31,8 +31,9 @@ def campaign_verdict(evidence: Evidence) -> Verdict:
         limits = [replace(finding, remedy="") for finding in limits]
     measured = evidence.recent if evidence.touring or not evidence.predicted else None
     held = filter(None, [evidence.simulated.get("scheduled"), measured, evidence.predicted] if gauge.limits else [])
+    kept = [specification(gauge, errors.figures, f" by {errors.label} ({errors.source})") for errors in held]
     answers = {
-        "Specification": [specification(gauge, e.figures, f"{e.label} ({e.source})") for e in held],
+        "Specification": [text[0].upper() + text[1:] for text in kept],
         "How sure": list(_sureness(evidence)),
         "What earned it": [*verdict.earned(gauge, assessment.stages), *_terms(evidence)],
     }
