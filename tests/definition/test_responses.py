@@ -94,7 +94,7 @@ def test_exports_of_the_stage_ask_for_its_mass(name, keys, tables):
 
 
 def test_random_responses_give_the_mass_or_a_refusal(tmp_path):
-    """experiments/responses.py runs hundreds."""
+    """`python experiments responses` runs hundreds."""
     accepted = [ratio for seed in range(5) if not isinstance(ratio := responses.first_mass(seed, tmp_path), str)]
     assert len(accepted) >= 4
     assert accepted == pytest.approx([1] * len(accepted), abs=0.25)

@@ -32,7 +32,7 @@ def draw(campaign: Campaign, machine: SimulatedMachine) -> Figure:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "docs" / "images" / "stage.png")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parents[2] / "docs" / "images" / "stage.png")
     parser.add_argument("--campaign", type=Path, help="the folder of a `gpsnap run stage`, instead of a new run")
     options = parser.parse_args()
     campaign = Campaign.open(options.campaign) if options.campaign else Campaign.create(None, "stage")

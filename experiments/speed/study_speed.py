@@ -67,7 +67,7 @@ def main() -> None:
     options = parser.parse_args()
     if not (options.other / "gpsnap_torch").is_dir():
         parser.error(f"{options.other} holds no gpsnap_torch package.")
-    with worker(Path(__file__).parents[1]) as ours, worker(options.other) as theirs:
+    with worker(Path(__file__).parents[2]) as ours, worker(options.other) as theirs:
         this, other = zip(*[(run(ours, job), run(theirs, job)) for job in SLICE], strict=True)
     results: dict[str, Any] = {"this": summary(list(this)), "other": summary(list(other))}
     results["times_as_fast"] = sum(results["other"]["cpu_seconds"]) / sum(results["this"]["cpu_seconds"])

@@ -1,6 +1,6 @@
 """LinuxCNC's own `pid` controls a simulated axis with cogging: record, learn, load the export, and record again.
 
-    sudo python experiments/linuxcnc.py --out results/linuxcnc
+    sudo python experiments linuxcnc --out results/linuxcnc
 
 LinuxCNC loads components only from its own folder, so two are installed there for the run and removed afterwards;
 that alone needs root. `halrun` runs as an ordinary user. No real-time kernel is needed, and a busy computer changes

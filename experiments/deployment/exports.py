@@ -1,6 +1,6 @@
 """The error that each export predicts, beside the one measured when a simulated drive runs it.
 
-    python experiments/exports.py --out results/exports
+    python experiments exports --out results/exports
 
 The exports come from four tours of a reference axis, and are measured on the fifth, which was not learned from.
 """
