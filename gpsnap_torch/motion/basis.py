@@ -27,7 +27,8 @@ BUILT_IN: dict[str, Term] = {
     "coulomb": lambda reference: reference.velocity.sign(),
     "offset": lambda reference: torch.ones_like(reference.position),
 }
-LEARNED_FORCES = ("cogging", "friction")  # a configuration lists these with the terms, but they have no one parameter
+# A configuration lists these with the terms, but they have no one parameter.
+LEARNED_FORCES = ("cogging", "friction", "backlash", "coriolis")
 _PREVIEW_PAIRS = 8
 
 
@@ -86,13 +87,13 @@ class Basis:
         """The parameters' names, such as "snap", "snap[y,yaw]" (input, axis) or "preview[+3]"."""
         return tuple(column.name for column in self.columns)
 
-    def signals(self, reference: Reference) -> Tensor:
-        """What each parameter multiplies, `(samples, parameters)`."""
+    def signals(self, reference: Reference, absolute: Tensor | None = None) -> Tensor:
+        """What each parameter multiplies, `(samples, parameters)`; "position" takes the `absolute` one, if given."""
         if reference.position.shape[-1] != len(self.axes):
             raise InputError(f"reference: expected {len(self.axes)} axes, got {reference.position.shape[-1]}.")
-        values = {}
+        values, functions = {}, BUILT_IN | ({} if absolute is None else {"position": lambda _: absolute}) | self.custom
         for term in self.terms:
-            value = as_tensor((BUILT_IN | self.custom)[term](reference), f"basis term {term!r}", reference.position)
+            value = as_tensor(functions[term](reference), f"basis term {term!r}", reference.position)
             values[term] = value[:, None] if value.ndim == 1 else value
             if values[term].shape != reference.position.shape:
                 expected = tuple(reference.position.shape)

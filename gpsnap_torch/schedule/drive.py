@@ -1,7 +1,7 @@
 """Turning scheduled parameters into force."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ class Drive:
     Attributes:
         reference: the move that was trained on, if any.
         force_limit: `(inputs,)`; the feedforward is clipped to it.
-        forces: cogging and friction, for each axis; empty unless the schedule was learned from tours or logs.
+        forces: cogging, friction and the like, for each axis; empty unless it was learned from tours or logs.
     """
 
     basis: Basis
@@ -54,21 +54,24 @@ class Drive:
         """The scheduling variables during `move` from `start` `(d,)`."""
         return path_of(move, start, [axis.variable for axis in self.forces])
 
+    def placed(self, path: Tensor, move: Reference) -> Reference:
+        """`move`, with each axis that travels starting where `path` `(samples, d)` does."""
+        if not self.forces:
+            return move
+        starts = [move.position[0, f.axis] if f.variable is None else path[0, f.variable] for f in self.forces]
+        return replace(move, position=move.position + (torch.stack(starts) - move.position[0]))
+
     def along(self, path: Tensor, move: Reference, theta: Tensor, rates: tuple[Tensor, Tensor] | None) -> Tensor:
-        """Ψ(t) θ(t) with cogging and friction, `(samples, inputs)`; given θ's `rates`, δ r⁗ becomes d²/dt² (δ r″)."""
-        terms = self.basis.signals(move) * theta
+        """Ψ(t) θ(t) with the `forces`, `(samples, inputs)`; given θ's `rates`, δ r⁗ becomes d²/dt² (δ r″)."""
+        placed = self.placed(path, move)
+        terms = self.basis.signals(move, placed.position) * theta
         if rates is not None:
             axes = [column.axis for column in self.basis.columns]
             is_snap = self.basis.indicator("snap", theta)
             terms = terms + is_snap * (2 * rates[0] * move.jerk[:, axes] + rates[1] * move.acceleration[:, axes])
         force = terms @ self.basis.routing(terms).T
-        for k, axis in enumerate(self.forces):
-            rho, x, v, a = (
-                signal.detach().cpu().double().numpy()
-                for signal in (path, move.position[:, k], move.velocity[:, k], move.acceleration[:, k])
-            )
-            beside = axis.friction_force(rho, x, v, move.sample_time, a) + axis.cogging_force(rho, v, a)
-            force[:, k] += force.new_tensor(beside)
+        if self.forces:
+            force = force + torch.stack([axis.force(path, placed) for axis in self.forces], -1)
         return self.clip(force)
 
 

@@ -1,11 +1,10 @@
 """The saved form of a schedule: one JSON file with a format version and a checksum. docs/formats.md describes it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from os import PathLike
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,8 +18,7 @@ from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.schedule.drive import Drive, recorded_terms
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.tensors import as_tensor
-from gpsnap_torch.terms.forces import AxisForces, Cogging, Friction
-from gpsnap_torch.terms.surface import Features, Surface
+from gpsnap_torch.terms.forces import AxisForces
 
 _KIND = "gpsnap_torch schedule"
 _VERSION = 2
@@ -79,7 +77,7 @@ def from_json(
     def tensor(value: Any) -> Any:
         return None if value is None else as_tensor(value, str(path)).to(device)
 
-    drive = None
+    drive, bounds = None, tensor(body["bounds"])
     if stored := body["drive"]:
         move = stored["reference"]
         reference = move and Reference(**{name: tensor(move[name]) for name in DERIVATIVES}, sample_time=move["step"])
@@ -88,11 +86,10 @@ def from_json(
         basis = Basis(
             stored["terms"], axes=stored["axes"], structure=stored["masks"], preview=stored["preview"], custom=custom
         )
-        drive = Drive(
-            basis, reference, tensor(stored["force_limit"]), tuple(map(_forces_from_json, stored.get("forces", ())))
-        )
+        forces = (AxisForces.restored(axis, k, terms or {}, bounds) for k, axis in enumerate(stored.get("forces", ())))
+        drive = Drive(basis, reference, tensor(stored["force_limit"]), tuple(forces))
     names, variables, constant = (tuple(body[key]) for key in ("names", "variables", "constant"))
-    bounds, forecast = tensor(body["bounds"]), body.get("forecast") and Forecast.from_json(body["forecast"])
+    forecast = body.get("forecast") and Forecast.from_json(body["forecast"])
     setup = Setup(names, variables, bounds, body["kernel"] or kernel, body["mean"], constant, drive, forecast)
     data = Observations(**{name: tensor(value) for name, value in body["observations"].items()})
     try:
@@ -111,30 +108,8 @@ def _drive_to_json(drive: Drive) -> dict[str, Any]:
         "custom": {name: as_tensor(term(move), name).tolist() for name, term in basis.custom.items()} if move else {},
         "reference": move and {"step": move.sample_time} | {name: getattr(move, name).tolist() for name in DERIVATIVES},
         "force_limit": _listed(drive.force_limit),
-        "forces": [_forces_to_json(axis) for axis in drive.forces],
+        "forces": [axis.stored() for axis in drive.forces],
     }
-
-
-def _forces_to_json(axis: AxisForces) -> dict[str, Any]:
-    surface = axis.coefficients
-    return {
-        "variable": axis.variable,
-        "friction": axis.friction and asdict(axis.friction),
-        "cogging": axis.cogging and asdict(axis.cogging),
-        "bounds": surface.features.bounds.tolist(),
-        "degrees": surface.features.degrees.tolist(),
-        "weights": surface.weights.tolist(),
-    }
-
-
-def _forces_from_json(axis: Mapping[str, Any]) -> AxisForces:
-    friction, cogging = (
-        axis[key] and kind(**{name: tuple(values) for name, values in axis[key].items()})
-        for key, kind in [("friction", Friction), ("cogging", Cogging)]
-    )
-    features = Features(np.array(axis["bounds"], float), np.array(axis["degrees"], int))
-    variable = None if axis["variable"] is None else int(axis["variable"])
-    return AxisForces(variable, friction, cogging, Surface(features, np.array(axis["weights"], float)))
 
 
 def _listed(tensor: Tensor | None) -> Any:

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
-from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from gpsnap_torch.motion import Reference
+from gpsnap_torch.motion.reference import stacked
 
 _STEP = 2e-3  # of the range, for differentiating the GP's mean
 _FIRST = [1 / 12, -2 / 3, 0.0, 2 / 3, -1 / 12]
@@ -20,32 +19,33 @@ def parameters_along(
 ) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
     """θ = `mean`(ρ) at each sample of `path` and, if `dynamic`, its first two derivatives in time.
 
-    A long path along one variable passes the same places again and again, so a spline through the GP serves it.
+    A long path along one variable passes the same places again and again, so θ and its slopes are taken at knots.
     """
-    low, high = path.position.aminmax(dim=0)
+    low, high = path.position.detach().aminmax(dim=0)
     moving = (high > low).nonzero()[:, 0].tolist()
-    if len(moving) != 1 or len(path.position) < 2 * _KNOTS or path.position.requires_grad:
-        return mean(path.position), _rates(mean, path, span) if dynamic else None
-    (k,), steps = moving, max(4, round(_KNOTS * min(((high - low) / span).max().item(), 1)))
-    knots = torch.lerp(low, high, low.new_tensor(np.linspace(0, 1, steps))[:, None])
-    spline = CubicSpline(knots[:, k].cpu().numpy(), mean(knots).detach().cpu().numpy())
-    theta, slope, curvature = (span.new_tensor(spline(path.position[:, k].cpu().numpy(), order)) for order in range(3))
+    if len(moving) != 1 or len(path.position) < 2 * _KNOTS or stacked(path).requires_grad:
+        if not dynamic:
+            return mean(path.position), None
+        velocity, curvature = _slopes(mean, path.position, path.velocity, span)
+        return mean(path.position), (velocity, curvature + _slopes(mean, path.position, path.acceleration, span)[0])
+    (k,), stride = moving, (high - low) / (_KNOTS - 1)
+    knots = low + stride * torch.arange(_KNOTS, device=low.device)[:, None]
+    table = torch.stack([mean(knots), *_slopes(mean, knots, (stride / stride[k]).expand_as(knots), span)])
+    place = (path.position[:, k] - low[k]) / stride[k]
+    cell = place.long().clamp_max(_KNOTS - 2)
+    share = (place - cell)[:, None]
+    theta, slope, curvature = table[:, cell].lerp(table[:, cell + 1], share)
     v, a = path.velocity[:, k, None], path.acceleration[:, k, None]
+    theta = theta - curvature * share * (1 - share) * stride[k] ** 2 / 2
     return theta, (slope * v, curvature * v.square() + slope * a) if dynamic else None
 
 
-def _rates(mean: Callable[[Tensor], Tensor], path: Reference, span: Tensor) -> tuple[Tensor, Tensor]:
-    """dθ/dt = ∇θ·ρ̇ and d²θ/dt² = ρ̇ᵀ ∇²θ ρ̇ + ∇θ·ρ̈, each `(samples, parameters)`.
+def _slopes(mean: Callable[[Tensor], Tensor], at: Tensor, direction: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
+    """∇θ·u and uᵀ ∇²θ u for the `direction` u `(samples, d)`, each `(samples, parameters)`.
 
     Five-point stencils serve any kernel; automatic differentiation of GPyTorch's distances fails at trained points.
     """
-
-    def directional(direction: Tensor) -> tuple[Tensor, Tensor]:
-        rate = (direction / span).norm(dim=-1, keepdim=True) / _STEP
-        offsets = span.new_tensor([-2, -1, 0, 1, 2])[:, None, None]
-        values = mean(path.position + offsets * direction / torch.where(rate > 0, rate, 1.0))
-        first, second = torch.einsum("dk,ktp->dtp", span.new_tensor([_FIRST, _SECOND]), values - values[2])
-        return first * rate, second * rate.square()
-
-    velocity, curvature = directional(path.velocity)
-    return velocity, curvature + directional(path.acceleration)[0]
+    rate = ((direction.detach() / span).norm(dim=-1, keepdim=True) / _STEP).clamp_min(1e-3)
+    values = mean(at + span.new_tensor([-2, -1, 0, 1, 2])[:, None, None] * direction / rate)
+    first, second = torch.einsum("dk,ktp->dtp", span.new_tensor([_FIRST, _SECOND]), values - values[2])
+    return first * rate, second * rate.square()

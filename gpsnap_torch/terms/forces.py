@@ -1,81 +1,28 @@
-"""Cogging and friction. Each is a sum of signals, with coefficients that vary smoothly with position."""
+"""The learned terms of one axis, with their coefficients."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
+import torch
+from torch import Tensor
 
-from gpsnap_torch.terms.surface import Surface
+from gpsnap_torch.motion import Reference
+from gpsnap_torch.terms.cogging import Gravity, Offset, Wave
+from gpsnap_torch.terms.coriolis import Coriolis
+from gpsnap_torch.terms.friction import Friction
+from gpsnap_torch.terms.surface import Features, Surface
+from gpsnap_torch.terms.term import Own, Prior, Term
+
+STORED = {kind.name: kind for kind in (Offset, Wave, Gravity, Friction, Coriolis, Own)}
+OVER_POSITION = (Offset, Wave, Gravity)
+Kind = TypeVar("Kind", bound=Term)
 
 
-@dataclass(frozen=True)
-class Cogging:
-    """A force that depends on where the axis is, x: a smooth part, and a wave for each period.
-
-    The signals are 1, then for each period P: c, s, c v, s v, c a, s a, where c + i s = exp(2πi x/P). Those with
-    the velocity v make up for delay, and those with the acceleration a for ripple in the motor constant.
-
-    Attributes:
-        periods: strongest first.
-    """
+class Cogging(NamedTuple):
+    """`periods`, strongest first."""
 
     periods: tuple[float, ...]
-
-    @property
-    def kinds(self) -> list[str]:
-        """Of each signal."""
-        return ["smooth", *["wave", "wave", "delay", "delay", "ripple", "ripple"] * len(self.periods)]
-
-    def signals(self, x: np.ndarray, velocity: np.ndarray, acceleration: np.ndarray) -> np.ndarray:
-        """`(signals, samples)`, from three signals `(samples,)`."""
-        rows = [np.ones_like(x)]
-        for period in self.periods:
-            cos, sin = np.cos(2 * np.pi / period * x), np.sin(2 * np.pi / period * x)
-            rows += [cos, sin, cos * velocity, sin * velocity, cos * acceleration, sin * acceleration]
-        return np.array(rows)
-
-
-@dataclass(frozen=True)
-class Friction:
-    """Friction with presliding memory. It assumes no law: springs that slip add up to any curve after a reversal.
-
-    Each of the `lengths` ℓ has a state z ← clip(z + Δx/ℓ, −1, 1), which starts at 0. Their mean with the `shares`
-    as weights, z̄, stands for the direction of the friction. The signals are, in this order:
-
-    * each z, and then each rate Δz/T, which serves for the damping of the contact and for delay;
-    * z̄ and its rate, through which the size and the timing of the friction vary with position;
-    * for each of the `speeds` w, tanh(4 v/w): friction without memory, which lets the axis creep;
-    * for each w, z̄ (|v|/w) exp(−|v|/w): the curve over speed, such as Stribeck's;
-    * z̄ exp(−|v|/w) for the lowest w: what friction holds at rest, beyond the sliding force;
-    * for each of the `braking` times τ, sign(v)/(1 + (v/(a τ))⁴) while the axis slows down: how friction lags
-      the speed;
-    * |v|, for drag that differs with direction.
-    """
-
-    lengths: tuple[float, ...]
-    shares: tuple[float, ...]
-    speeds: tuple[float, ...]
-    braking: tuple[float, ...]
-
-    @property
-    def kinds(self) -> list[str]:
-        """Of each signal."""
-        lengths, speeds = len(self.lengths), len(self.speeds)
-        counts = {"state": lengths, "rate": lengths, "size": 1, "timing": 1, "creep": speeds, "speed": speeds}
-        counts |= {"hold": 1, "brake": len(self.braking), "drag": 1}
-        return [kind for kind, count in counts.items() for _ in range(count)]
-
-    def signals(self, x: np.ndarray, velocity: np.ndarray, acceleration: np.ndarray, step: float) -> np.ndarray:
-        """`(signals, samples)`, from three signals `(samples,)` that are sampled every `step` seconds."""
-        from gpsnap_torch.terms.presliding import slip_states
-
-        z = slip_states(np.array(x, dtype=float), np.array(self.lengths))
-        rates, shares = np.diff(z, prepend=0) / step, np.array(self.shares)
-        mean, speeds = shares @ z, np.abs(velocity) / np.array(self.speeds)[:, None]
-        creep, fading = np.sign(velocity) * np.tanh(4 * speeds), mean * np.exp(-speeds)
-        slowing = velocity * acceleration < 0
-        left = -velocity / np.where(slowing, acceleration, 1.0) * slowing  # the time in which this braking would stop
-        brakes = np.sign(velocity) * slowing / (1 + np.minimum(left / np.array(self.braking)[:, None], 1e6) ** 4)
-        return np.vstack([z, rates, mean, shares @ rates, creep, speeds * fading, fading[0], brakes, np.abs(velocity)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,35 +30,87 @@ class AxisForces:
     """What one axis needs beyond Ψθ.
 
     Attributes:
-        variable: the index of the scheduling variable that it travels along, if any; `cogging` needs one.
-        coefficients: those of the signals of `friction`, then those of `cogging`.
+        axis: its index.
+        variable: the index of the scheduling variable that it travels along, if any.
+        coefficients: those of the signals of all `terms`, in their order.
     """
 
+    axis: int
     variable: int | None
-    friction: Friction | None
-    cogging: Cogging | None
+    terms: tuple[Term, ...]
     coefficients: Surface
 
-    def friction_force(
-        self, path: np.ndarray, x: np.ndarray, velocity: np.ndarray, step: float, acceleration: np.ndarray | float = 0.0
-    ) -> np.ndarray:
-        """`(samples,)` along `path` `(samples, d)`, while the axis follows `x` `(samples,)` from any origin."""
-        if self.friction is None:
-            return np.zeros(len(path))
-        signals = self.friction.signals(x, velocity, np.broadcast_to(acceleration, x.shape), step)
-        return np.einsum("tk,kt->t", self.coefficients(path, slice(len(signals))), signals)
+    @property
+    def priors(self) -> list[Prior]:
+        """Of each signal."""
+        return [prior for term in self.terms for prior in term.priors()]
 
-    def cogging_force(
-        self, path: np.ndarray, velocity: np.ndarray | float = 0.0, acceleration: np.ndarray | float = 0.0
-    ) -> np.ndarray:
-        """`(samples,)` at the positions `path` `(samples, d)`; by default at standstill."""
-        if self.cogging is None:
-            return np.zeros(len(path))
-        signals = self.cogging.signals(*np.broadcast_arrays(path[:, self.variable], velocity, acceleration))
-        return np.einsum("tk,kt->t", self.coefficients(path, slice(-len(signals), None)), signals)
+    @property
+    def friction(self) -> Friction | None:
+        return next(iter(self.of_kind(Friction)), None)
 
-    def waves(self, path: np.ndarray) -> np.ndarray:
-        """A, `(samples, periods)`, such that at standstill each period P gives the force Re A exp(2πi x/P)."""
-        count = 6 * len(self.cogging.periods) if self.cogging else 0
-        coefficients = self.coefficients(path, slice(self.coefficients.weights.shape[1] - count, None))
-        return coefficients[:, 0::6] - 1j * coefficients[:, 1::6]
+    @property
+    def cogging(self) -> Cogging | None:
+        """None unless the axis has a force over its travel."""
+        has = self.variable is not None and any(isinstance(term, OVER_POSITION) for term in self.terms)
+        return Cogging(tuple(wave.period for wave in self.of_kind(Wave))) if has else None
+
+    def of_kind(self, kind: type[Kind]) -> list[Kind]:
+        return [term for term in self.terms if isinstance(term, kind)]
+
+    def only(self, *kinds: type[Term]) -> "AxisForces":
+        """With just the terms of these classes."""
+        kept = [isinstance(term, kinds) for term in self.terms for _ in term.priors()]
+        coefficients = replace(self.coefficients, weights=self.coefficients.weights[:, kept])
+        return replace(self, terms=tuple(t for t in self.terms if isinstance(t, kinds)), coefficients=coefficients)
+
+    def signals(self, path: Tensor, move: Reference) -> Tensor:
+        """`(signals, samples)` along `path` `(samples, d)`, which says where an axis that travels is."""
+        placed = move
+        if self.variable is not None:
+            own = torch.arange(move.position.shape[1], device=path.device) == self.axis
+            placed = replace(move, position=path[:, [self.variable]].where(own, move.position))
+        signals = [term.signals(placed if isinstance(term, OVER_POSITION) else move, self.axis) for term in self.terms]
+        return torch.cat([move.position.T[:0], *signals])
+
+    def force(self, path: Tensor, move: Reference) -> Tensor:
+        """`(samples,)` for `move`, in absolute positions, along `path` `(samples, d)`."""
+        return (self.coefficients(path) * self.signals(path, move).T).sum(-1)
+
+    def at_standstill(self, points: Tensor) -> Tensor:
+        """The force over position alone, `(points,)`, at `points` `(points, d)`."""
+        still = points.new_zeros(len(points), self.axis + 1)
+        return self.only(*OVER_POSITION).force(points, Reference(still, still, still, still, still, 1.0))
+
+    def gain(self, name: str, points: Tensor) -> Tensor:
+        """The part that a drive's gain "coulomb" or "offset" stands for, `(points,)`, at `points` `(points, d)`."""
+        return self.coefficients(points) @ points.new_tensor([prior.gain == name for prior in self.priors])
+
+    def waves(self, points: Tensor) -> Tensor:
+        """A, `(points, periods)`, such that at standstill each period P gives the force Re A exp(2πi x/P)."""
+        coefficients = self.only(Wave).coefficients(points)
+        return torch.complex(coefficients[:, 0::6], -coefficients[:, 1::6])
+
+    def stored(self) -> dict[str, Any]:
+        features, weights = self.coefficients.features, self.coefficients.weights
+        series = {"bounds": features.bounds.tolist(), "degrees": features.degrees, "weights": weights.tolist()}
+        return {"variable": self.variable, "terms": [term.stored() for term in self.terms]} | series
+
+    @classmethod
+    def restored(cls, stored: Mapping[str, Any], axis: int, own: Mapping[str, Any], like: Tensor) -> "AxisForces":
+        """`own` has the user's terms, by name."""
+        features = Features(like.new_tensor(stored["bounds"]), tuple(map(tuple, stored["degrees"])))
+        terms = restored_terms(stored["terms"] if "terms" in stored else _terms_of_format_2(stored), own)
+        return cls(axis, stored["variable"], terms, Surface(features, like.new_tensor(stored["weights"])))
+
+
+def restored_terms(stored: Sequence[Mapping[str, Any]], own: Mapping[str, Any]) -> tuple[Term, ...]:
+    terms = [STORED[entry["term"]].restored(entry) for entry in stored]
+    return tuple(replace(term, term=own.get(term.label)) if isinstance(term, Own) else term for term in terms)
+
+
+def _terms_of_format_2(stored: Mapping[str, Any]) -> list[dict[str, Any]]:
+    terms = [{"term": "friction"} | stored["friction"]] if stored["friction"] else []
+    if stored["cogging"]:
+        terms += [{"term": "offset"}, *({"term": "wave", "period": period} for period in stored["cogging"]["periods"])]
+    return terms

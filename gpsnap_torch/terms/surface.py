@@ -1,10 +1,15 @@
-"""Smooth functions of the scheduling variables, as Chebyshev series."""
+"""Functions of the scheduling variables, as Chebyshev series."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-import numpy as np
-from numpy.polynomial.chebyshev import chebvander
+import torch
+from torch import Tensor
+
+Degrees = tuple[tuple[int, ...], ...]
+_AT_ONCE = 2**20  # values of the features
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,33 +18,25 @@ class Features:
 
     Attributes:
         bounds: `(d, 2)`.
-        degrees: each feature's nᵢ, `(features, d)`; the constant comes first.
+        degrees: each feature's nᵢ; the constant comes first.
     """
 
-    bounds: np.ndarray
-    degrees: np.ndarray
+    bounds: Tensor
+    degrees: Degrees
 
-    @classmethod
-    def up_to(cls, bounds: np.ndarray, most: Sequence[int], order: int) -> "Features":
-        """Those with nᵢ ≤ `most`[i] and Π(nᵢ + 1) ≤ `order` + 1, in rising order: fine detail in one variable only."""
-        degrees: list[tuple[int, ...]] = [()]
-        for highest in most:
-            degrees = [(*head, n) for head in degrees for n in range(highest + 1) if _order((*head, n)) <= order]
-        return cls(bounds, np.array(sorted(degrees, key=_order)))
-
-    @property
-    def orders(self) -> np.ndarray:
-        """Π(nᵢ + 1) − 1, `(features,)`: the degree, if there is one variable."""
-        return (self.degrees + 1).prod(-1) - 1
-
-    def __call__(self, positions: np.ndarray) -> np.ndarray:
-        """`(points, features)` at `positions` `(points, d)`."""
+    def __call__(self, positions: Tensor) -> Tensor:
+        """`(..., features)` at `positions` `(..., d)`."""
         low, high = self.bounds.T
-        unit = ((2 * positions - low - high) / np.where(high > low, high - low, 1.0)).clip(-1, 1)
-        values = np.ones((len(positions), len(self.degrees)))
-        for x, degrees in zip(unit.T, self.degrees.T, strict=True):
-            values *= chebvander(x, degrees.max())[:, degrees]
-        return values
+        return self.on_cube(((2 * positions - low - high) / (high - low).where(high > low, 1.0)).clamp(-1, 1))
+
+    def on_cube(self, x: Tensor) -> Tensor:
+        """The same for `x` `(..., d)` between −1 and 1."""
+        values = [chebyshev(u, max(n))[list(n)] for u, n in zip(x.unbind(-1), self._by_variable, strict=True)]
+        return math.prod(values[1:], start=values[0]).movedim(0, -1)
+
+    @cached_property
+    def _by_variable(self) -> list[tuple[int, ...]]:
+        return list(zip(*self.degrees, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +44,31 @@ class Surface:
     """Several coefficients that vary with position; `weights` is `(features, coefficients)`."""
 
     features: Features
-    weights: np.ndarray
+    weights: Tensor
 
-    def __call__(self, positions: np.ndarray, which: slice = slice(None)) -> np.ndarray:
+    def __call__(self, positions: Tensor) -> Tensor:
         """`(points, coefficients)` at `positions` `(points, d)`."""
-        return self.features(positions) @ self.weights[:, which]
+        parts = positions.split(_AT_ONCE // len(self.weights))
+        return torch.cat([self.features(part) @ self.weights for part in parts])
 
 
-def _order(degrees: tuple[int, ...]) -> int:
-    return int(np.prod(np.add(degrees, 1))) - 1
+def chebyshev(x: Tensor, order: int) -> Tensor:
+    """T₀ to T_`order` of `x`, `(order + 1, ...)`, by T_{m+k} = 2 T_m T_k − T_{m−k}, which doubles their number."""
+    values = torch.stack([torch.ones_like(x), x])
+    while (known := len(values)) <= order:
+        count = min(known - 1, order + 1 - known)
+        values = torch.cat([values, 2 * values[-1] * values[1 : count + 1] - values[-count - 1 : -1].flip(0)])
+    return values[: order + 1]
+
+
+def degrees_up_to(order: int, most: Sequence[int]) -> Degrees:
+    """Those with nᵢ ≤ `most`[i] and Π(nᵢ + 1) ≤ `order` + 1, in rising order: fine detail in one variable only."""
+    degrees: list[tuple[int, ...]] = [()]
+    for highest in most:
+        degrees = [(*head, n) for head in degrees for n in range(highest + 1) if order_of((*head, n)) <= order]
+    return tuple(sorted(degrees, key=order_of))
+
+
+def order_of(degrees: Sequence[int]) -> int:
+    """Π(nᵢ + 1) − 1: the degree, if there is one variable."""
+    return math.prod(n + 1 for n in degrees) - 1

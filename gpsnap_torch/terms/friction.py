@@ -1,0 +1,87 @@
+"""Friction, whatever its law."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from gpsnap_torch.motion import Reference
+from gpsnap_torch.terms.memory import slip_code, slip_states
+from gpsnap_torch.terms.term import Code, Prior, Term
+
+
+@dataclass(frozen=True)
+class Friction(Term):
+    """A Maxwell-slip model, whose elements add up to any curve after a reversal, and a curve over speed.
+
+    Each of the `lengths` ℓ has a state z ← clip(z + Δx/ℓ, −1, 1), which starts at 0. Their mean with the `shares`
+    as weights, z̄, stands for the direction of the friction. The signals are, in this order:
+
+    * each z, and then each rate ż, which serves for the damping of the contact and for delay;
+    * z̄ and its rate, through which the size and the timing of the friction vary with position;
+    * for each of the `speeds` w, tanh(4 v/w): friction without memory, which lets the axis creep;
+    * for each w, z̄ (|v|/w) exp(−|v|/w): the curve over speed, such as Stribeck's;
+    * z̄ exp(−|v|/w) for the lowest w: what friction holds at rest, beyond the sliding force;
+    * for each of the `braking` times τ, sign(v)/(1 + (v/(a τ))⁴) while the axis slows down: how friction lags
+      the speed;
+    * |v|, for drag that differs with direction.
+    """
+
+    name: ClassVar[str] = "friction"
+    lengths: tuple[float, ...]
+    shares: tuple[float, ...]
+    speeds: tuple[float, ...]
+    braking: tuple[float, ...]
+
+    def signals(self, move: Reference, axis: int) -> Tensor:
+        v, a, z = move.velocity[:, axis], move.acceleration[:, axis], slip_states(move.position[:, axis], self.lengths)
+        rates, shares = z.diff(prepend=z[:, :1]) / move.sample_time, v.new_tensor(self.shares)
+        mean, speeds = shares @ z, v.abs() / v.new_tensor(self.speeds)[:, None]
+        creep, fading = v.sign() * (4 * speeds).tanh(), mean * (-speeds).exp()
+        slowing = v * a < 0
+        left = -v / a.where(slowing, 1.0) * slowing  # the time in which this braking would stop
+        brakes = v.sign() * slowing / (1 + (left / v.new_tensor(self.braking)[:, None]).clamp_max(1e6) ** 4)
+        return torch.vstack([z, rates, mean, shares @ rates, creep, speeds * fading, fading[0], brakes, v.abs()])
+
+    def priors(self) -> list[Prior]:
+        lengths, speeds = len(self.lengths), len(self.speeds)
+        return [
+            *[Prior("state", 0, positive=True, brief=True, gain="coulomb")] * lengths,
+            *[Prior("rate", 0, positive=True, brief=True)] * lengths,
+            Prior("size", 8, brief=True, gain="coulomb"),
+            Prior("timing", 3, brief=True),
+            *[Prior("creep", 0, positive=True, brief=True, gain="coulomb")] * speeds,
+            *[Prior("speed", 0, brief=True)] * speeds,
+            Prior("hold", 0, brief=True),
+            *[Prior("brake", 0, brief=True)] * len(self.braking),
+            Prior("drag", 0),
+        ]
+
+    def code(self, code: Code, axis: int) -> list[str]:
+        number, one, v = code.number, code.number(1), code.setpoint("velocity", axis)
+        z, rates = zip(*(slip_code(code, axis, length) for length in self.lengths), strict=True)
+        mean, mean_rate = (
+            code.let("mean", " + ".join(f"{number(share)} * {x}" for share, x in zip(self.shares, part, strict=True)))
+            for part in (z, rates)
+        )
+        way = code.let("way", code("sign", v))
+        speed = code.let("speed", f"{way} * {v}")
+        speeds = [code.let("ratio", f"{speed} * {number(1 / scale)}") for scale in self.speeds]
+        steep = [code.let("steep", code("decay", f"{number(8)} * {u}")) for u in speeds]  # tanh 4u = (1 − e)/(1 + e)
+        slowing = code("max", f"-{way} * {code.setpoint('acceleration', axis)}", number(1e-20))
+        left = [
+            code.let("stopping", code("clip", f"{speed} / {slowing} * {number(1 / time)}", number(1e6)))
+            for time in self.braking
+        ]
+        return [
+            *z,
+            *rates,
+            mean,
+            mean_rate,
+            *(f"{way} * ({one} - {e}) / ({one} + {e})" for e in steep),
+            *(f"{mean} * {u} * {code('decay', u)}" for u in speeds),
+            f"{mean} * {code('decay', speeds[0])}",
+            *(f"{way} / ({one} + {' * '.join([q] * 4)})" for q in left),
+            speed,
+        ]
