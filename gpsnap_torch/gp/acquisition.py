@@ -9,17 +9,19 @@ from torch import Tensor
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.gp.designs import covering
+from gpsnap_torch.gp.linear import LinearGP
 from gpsnap_torch.gp.model import ParameterGP
 
+Model: TypeAlias = ParameterGP | LinearGP
 _UNSEEN = 0.25  # of the best squared error: what the whole range would be taken to hide, were it free of trials
 
 
 class _Pointwise(AcquisitionFunction):
     """Scores one position at a time, given any pending ones. A batch of fantasy models is averaged over."""
 
-    model: ParameterGP
+    model: Model
 
-    def __init__(self, model: ParameterGP, X_pending: Tensor | None = None) -> None:
+    def __init__(self, model: Model, X_pending: Tensor | None = None) -> None:
         super().__init__(model)
         self.set_X_pending(X_pending)
 
@@ -40,10 +42,10 @@ class _Pointwise(AcquisitionFunction):
         scores = self._score(self._given, X.reshape(-1, variables)).sum(-2)
         return scores.reshape(-1, scores.shape[-1]).mean(0).reshape(X.shape[:-2])
 
-    def _prepare(self, model: ParameterGP) -> None:
+    def _prepare(self, model: Model) -> None:
         """Compute what does not depend on the position to be scored."""
 
-    def _score(self, model: ParameterGP, x: Tensor) -> Tensor:
+    def _score(self, model: Model, x: Tensor) -> Tensor:
         """Each output's part, `(..., outputs, points)`."""
         raise NotImplementedError
 
@@ -55,7 +57,7 @@ class PosteriorVariance(_Pointwise):
     campaign the volume of the empty cube around x counts too, which decides once the GP expects to gain little.
     """
 
-    def _score(self, model: ParameterGP, x: Tensor) -> Tensor:
+    def _score(self, model: Model, x: Tensor) -> Tensor:
         marginals = model.marginals(x)
         added = model.importance(x, marginals) * marginals.variance
         if not model.relative:
@@ -70,11 +72,11 @@ class IntegratedVariance(_Pointwise):
     BoTorch's `qNegIntegratedPosteriorVariance` has no weights, and makes a fantasy model for each position.
     """
 
-    def _prepare(self, model: ParameterGP) -> None:
+    def _prepare(self, model: Model) -> None:
         self._nodes = covering(model.x, 65 if model.x.shape[-1] == 1 else 15, 256)
         self._weights = model.importance(self._nodes)[..., None] / len(self._nodes)
 
-    def _score(self, model: ParameterGP, x: Tensor) -> Tensor:
+    def _score(self, model: Model, x: Tensor) -> Tensor:
         count, parts = len(self._nodes), []
         for part in x.split(count):  # GPyTorch gives only square covariances, and this size wastes least of them
             covariance = model.joint(torch.cat([self._nodes, part]))[1][..., count:]
@@ -91,7 +93,7 @@ class MutualInformation(_Pointwise):
     Poot et al. (IEEE TCST, 2024) place their experiments by this criterion.
     """
 
-    def _prepare(self, model: ParameterGP) -> None:
+    def _prepare(self, model: Model) -> None:
         self._nodes = covering(model.x, 33 if model.x.shape[-1] == 1 else 13, 256)
         marginals = model.marginals(self._nodes)
         share = (model.importance(self._nodes, marginals) * marginals.variance).sum(-1, keepdim=True)
@@ -106,12 +108,12 @@ class MutualInformation(_Pointwise):
     def _nearest(self, x: Tensor) -> Tensor:
         return (x[:, None] - self._nodes).square().sum(-1).argmin(-1)
 
-    def _score(self, model: ParameterGP, x: Tensor) -> Tensor:
+    def _score(self, model: Model, x: Tensor) -> Tensor:
         given_visited = model.moments(x)[1] + model.typical_noise
         return self._share * (given_visited / self._given_rest[..., self._nearest(x)]).log() / 2
 
 
-Acquisition: TypeAlias = str | Callable[[ParameterGP], AcquisitionFunction]
+Acquisition: TypeAlias = str | Callable[[Model], AcquisitionFunction]
 NAMED = {
     "variance": PosteriorVariance,
     "integrated_variance": IntegratedVariance,

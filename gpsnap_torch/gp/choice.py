@@ -11,13 +11,12 @@ from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from gpsnap_torch.errors import InputError, suggest
-from gpsnap_torch.gp.acquisition import NAMED, Acquisition
+from gpsnap_torch.gp.acquisition import NAMED, Acquisition, Model
 from gpsnap_torch.gp.designs import Box, level_ties
-from gpsnap_torch.gp.model import ParameterGP
 from gpsnap_torch.gp.settings import exact
 
 
-def choose(model: ParameterGP, box: Box, acquisition: Acquisition, candidates: Tensor, count: int) -> Tensor:
+def choose(model: Model, box: Box, acquisition: Acquisition, candidates: Tensor, count: int) -> Tensor:
     """`count` different ones of `candidates` `(points, d)`, in physical units, each the best given those before it."""
     if isinstance(acquisition, str) and acquisition not in NAMED:
         raise InputError(f"unknown acquisition {acquisition!r}; {suggest(acquisition, NAMED)}")
@@ -37,9 +36,9 @@ class _Ranking(AcquisitionFunction):
     Pending points condition the model, since BoTorch's analytic acquisitions take no `X_pending`.
     """
 
-    model: ParameterGP
+    model: Model
 
-    def __init__(self, model: ParameterGP, box: Box, build: Callable[[ParameterGP], AcquisitionFunction]) -> None:
+    def __init__(self, model: Model, box: Box, build: Callable[[Model], AcquisitionFunction]) -> None:
         super().__init__(model)
         self._box, self._build = box, build
         self.set_X_pending(None)

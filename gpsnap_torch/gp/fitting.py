@@ -23,37 +23,45 @@ from gpsnap_torch.gp.kernels import free_lengths
 from gpsnap_torch.gp.settings import exact
 
 _AT_ONCE = 2**20  # entries of the covariance matrices of the starts that are tried together
-_STEPS = 30
 _SETTLED = 0.3  # a slope of the log likelihood, per factor e in a hyperparameter, that is not worth following
-_STALLED = 5e-3  # nor is a step that gains less than this
 
 
-def maximise(mll: MarginalLogLikelihood, optimizer: Callable[..., Any] | None, **options: Any) -> None:
-    """Fit the hyperparameters of a `ParameterGP`; `options` go to `optimizer`.
+def maximise(
+    mll: MarginalLogLikelihood,
+    stalled: float,
+    steps: int = 200,
+    *,
+    several_starts: bool = False,
+    optimizer: Callable[..., Any] | None = None,
+    optimizer_kwargs: dict[str, Any] | None = None,
+    **given: Any,
+) -> MarginalLogLikelihood:
+    """Fit the hyperparameters, until a step gains less than `stalled`. The rest is as for `fit_gpytorch_mll`.
 
     BoTorch's default takes a line search that ends in rounding noise, as it does on nearly exact data, for a failure,
     and retries from the global random generator. A campaign must be repeatable, so it gets fixed starts instead.
     """
+    options = {key: given[key] for key in ("closure", "closure_kwargs") if given.get(key)} | (optimizer_kwargs or {})
     with exact(), settings.lazily_evaluate_kernels(False), torch.enable_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # a trial step may need more jitter than the optimum does
         warnings.simplefilter("ignore", OptimizationWarning)
         mll.train()
         if optimizer is None:
-            if type(mll) is ExactMarginalLogLikelihood:  # other objectives may not take a batch of starts
+            if several_starts and type(mll) is ExactMarginalLogLikelihood:  # others may not take a batch of starts
                 _take_best_start(mll)
-            options = {"options": _tolerances(mll.model.train_targets)} | options
+            options = {"options": _tolerances(mll.model.train_targets, stalled, steps)} | options
         with parameter_rollback_ctx(dict(mll.named_parameters())) as start, suppress(NotPSDError):
             if math.isfinite((optimizer or fit_gpytorch_mll_scipy)(mll, **options).fval):
                 start.clear()  # else a step left the range in which the kernel can be computed, and the start stands
     mll.zero_grad()
-    mll.eval()
+    return mll.eval()
 
 
-def _tolerances(targets: Tensor) -> dict[str, float]:
+def _tolerances(targets: Tensor, stalled: float, steps: int) -> dict[str, float]:
     """GPyTorch divides the log likelihood by the number of points. BoTorch's batched optimiser has its own keys."""
     points = targets.shape[-1]
-    gain = {"factr": _STALLED / points / math.ulp(1.0)} if targets.ndim > 1 else {"ftol": _STALLED / points}
-    return {"maxiter": _STEPS, "gtol": _SETTLED / points, **gain}
+    gain = {"factr": stalled / points / math.ulp(1.0)} if targets.ndim > 1 else {"ftol": stalled / points}
+    return {"maxiter": steps, "gtol": _SETTLED / points, **gain}
 
 
 @torch.no_grad()

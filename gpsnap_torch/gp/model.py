@@ -22,6 +22,7 @@ from gpsnap_torch.gp.settings import exact
 from gpsnap_torch.gp.strategy import TriangularStrategy
 from gpsnap_torch.gp.trend import TrendKernel, TrendMean, WithTrend
 
+_STALLED, _STEPS = 5e-3, 30  # a fit ends once a step gains less log likelihood, or after so many
 _DENSE = 100  # up to this many test points, a dense covariance is quicker than a lazy one
 _CHUNK = 2**19  # covariances between test and trained points that are held at once
 
@@ -173,19 +174,9 @@ class ParameterGP(SingleTaskGP):
         conditioned.prediction_strategy = None  # its update of the factor is lost in rounding on nearly exact data
         return conditioned
 
-    def custom_fit(
-        self,
-        mll: MarginalLogLikelihood,
-        closure: Any = None,
-        closure_kwargs: dict[str, Any] | None = None,
-        optimizer_kwargs: dict[str, Any] | None = None,
-        optimizer: Callable[..., Any] | None = None,
-        **_: Any,
-    ) -> MarginalLogLikelihood:
+    def custom_fit(self, mll: MarginalLogLikelihood, **given: Any) -> MarginalLogLikelihood:
         """BoTorch's `fit_gpytorch_mll` calls this."""
-        given = {"closure": closure, "closure_kwargs": closure_kwargs}
-        maximise(mll, optimizer, **{key: value for key, value in given.items() if value}, **optimizer_kwargs or {})
-        return mll
+        return maximise(mll, _STALLED, _STEPS, several_starts=True, **given)
 
     def _get_test_prior_mean_and_covariances(
         self, train_inputs: Any, test_inputs: Any, cross: Tensor | None = None, **kwargs: Any

@@ -20,6 +20,12 @@ class Prediction:
     outside: Tensor
 
 
+def outside(positions: Tensor, trained: Tensor, span: Tensor) -> Tensor:
+    """`Prediction.outside`, for `trained` `(points, d)` and the `span` `(d,)` of each variable."""
+    low, high = trained.aminmax(dim=0)
+    return ((positions < low - 1e-9 * span) | (positions > high + 1e-9 * span)).any(-1)
+
+
 @dataclass(frozen=True, eq=False)
 class Observations:
     """What is known at the trained positions.

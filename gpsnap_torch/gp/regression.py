@@ -12,7 +12,7 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.gp.designs import Box
 from gpsnap_torch.gp.kernels import KernelChoice, build_kernel
 from gpsnap_torch.gp.model import Marginals, ParameterGP
-from gpsnap_torch.gp.records import Observations, Prediction
+from gpsnap_torch.gp.records import Observations, Prediction, outside
 from gpsnap_torch.gp.settings import exact
 from gpsnap_torch.gp.tracking import EqualWeights, TrackingError, between, unavoidable
 from gpsnap_torch.gp.trend import features, fit_trend
@@ -86,21 +86,12 @@ class Regression:
     def predict(self, positions: Tensor) -> Prediction:
         parts = [self._in_phi(marginals) for _, marginals in self._chunks(positions)]
         mean, variance = (torch.cat(half, -1).T.reshape(*positions.shape[:-1], -1) for half in zip(*parts, strict=True))
-        low, high = self.data.positions.aminmax(dim=0)
-        slack = 1e-9 * self.box.span
-        outside = ((positions < low - slack) | (positions > high + slack)).any(-1)
-        return Prediction(mean @ self._restore.T, (variance @ self._restore.square().T).sqrt(), outside)
+        beyond = outside(positions, self.data.positions, self.box.span)
+        return Prediction(mean @ self._restore.T, (variance @ self._restore.square().T).sqrt(), beyond)
 
     def sample(self, positions: Tensor, count: int, prior: bool, seed: int) -> Tensor:
-        """`(count, points, parameters)` at `positions` `(points, d)`.
-
-        GPyTorch's sampler would add jitter, which shows as roughness, to the singular covariance of close points.
-        """
-        mean, covariance = self.model.joint(self.box.to_unit(positions), prior=prior)
-        spectrum, vectors = torch.linalg.eigh(covariance)
-        generator = torch.Generator().manual_seed(seed)
-        white = torch.randn(count, *mean.shape, 1, generator=generator, dtype=mean.dtype, device="cpu").to(mean)
-        free = mean + (vectors * spectrum.clamp_min(0).sqrt()[:, None] @ white).squeeze(-1)
+        """`(count, points, parameters)` at `positions` `(points, d)`."""
+        free = draws(*self.model.joint(self.box.to_unit(positions), prior=prior), count, seed)
         phi = torch.cat([free * self._scale + self._centre, self._held.expand(count, -1, len(positions))], 1)
         return (self._restore @ phi).mT
 
@@ -161,6 +152,14 @@ class Regression:
             torch.cat([mean * self._scale + self._centre, self._held.expand(-1, mean.shape[-1])]),
             torch.cat([variance * self._scale.square(), self._held_variance.expand(-1, mean.shape[-1])]),
         )
+
+
+def draws(mean: Tensor, covariance: Tensor, count: int, seed: int) -> Tensor:
+    """`(count, ..., size)` from normal distributions. GPyTorch's jitter on a singular one would show as roughness."""
+    spectrum, vectors = torch.linalg.eigh(covariance)
+    generator = torch.Generator().manual_seed(seed)
+    white = torch.randn(count, *mean.shape, 1, generator=generator, dtype=mean.dtype, device="cpu").to(mean)
+    return mean + (vectors * spectrum.clamp_min(0).sqrt()[..., None, :] @ white).squeeze(-1)
 
 
 def _trend_and_scale(x: Tensor, phi: Tensor, noise: Tensor, zero_mean: bool) -> tuple[Tensor, Tensor, Tensor]:

@@ -76,6 +76,15 @@ def unstacked(signals: Iterable[Tensor], sample_time: float) -> Reference:
     return Reference(**dict(zip(DERIVATIVES, signals, strict=True)), sample_time=sample_time)
 
 
+def differenced(position: Tensor, sample_time: float) -> Reference:
+    """`position` `(samples, axes)` with its derivatives by five-point differences."""
+    x = torch.cat([2 * position[0] - position[1:3].flip(0), position, 2 * position[-1] - position[-3:-1].flip(0)])
+    first, second = (x[2:] - x[:-2]) / 2, x.diff(n=2, dim=0)
+    third, fourth = first.diff(n=2, dim=0), second.diff(n=2, dim=0)
+    orders = position, first[1:-1] - third / 6, second[1:-1] - fourth / 12, third, fourth
+    return unstacked((signal / sample_time**n for n, signal in enumerate(orders)), sample_time)
+
+
 def path_of(move: Reference, start: Tensor, along: Sequence[int | None]) -> Reference:
     """The scheduling variables during `move` from `start` `(d,)`; `along` gives each axis's variable, or None."""
     routing = move.position.new_tensor([[k == variable for k in range(len(start))] for variable in along])

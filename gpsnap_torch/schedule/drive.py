@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.errors import InputError
+from gpsnap_torch.gp.posterior import AxisEvidence
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
 from gpsnap_torch.motion.reference import mapped, path_of
@@ -73,6 +74,12 @@ class Drive:
         if self.forces:
             force = force + torch.stack([axis.force(path, placed) for axis in self.forces], -1)
         return self.clip(force)
+
+
+def with_weights(forces: AxisForces, evidence: AxisEvidence, weights: Tensor, bounds: Tensor) -> AxisForces:
+    """`forces` with the coefficients that an axis's `weights` give. Their signals follow those of the basis."""
+    first = len(evidence.parameters)
+    return replace(forces, coefficients=evidence.surface(weights, bounds, range(first, first + len(forces.priors))))
 
 
 def _multiple(move: Reference, positions: Tensor) -> Reference | None:

@@ -5,29 +5,33 @@ from dataclasses import dataclass, fields
 from os import PathLike
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.files import read_document, write_document
 from gpsnap_torch.gp.kernels import KernelChoice
+from gpsnap_torch.gp.posterior import AxisEvidence, Evidence
 from gpsnap_torch.gp.regression import Observations
+from gpsnap_torch.gp.series import Columns, Sizes
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
 from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.schedule.drive import Drive, recorded_terms
-from gpsnap_torch.schedule.forecast import Forecast
+from gpsnap_torch.schedule.forecast import Forecast, packed, unpacked
 from gpsnap_torch.tensors import as_tensor
 from gpsnap_torch.terms.forces import AxisForces
 
 _KIND = "gpsnap_torch schedule"
-_VERSION = 2
+_VERSION = 3
+_VECTORS = ("values", "centre", "unit", "effect")
 Built = TypeVar("Built")
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """Everything about a schedule that is not fitted. All but the `forecast` are the arguments of `Schedule.fit`."""
+    """Everything about a schedule that is not fitted. All but the last two are the arguments of `Schedule.fit`."""
 
     names: tuple[str, ...]
     variables: tuple[str, ...]
@@ -37,6 +41,7 @@ class Setup:
     constant: tuple[str, ...]
     drive: Drive | None
     forecast: Forecast | None = None
+    gains: list[dict[str, tuple[float, float]]] | None = None
 
 
 def save(path: str | PathLike[str], body: dict[str, Any]) -> None:
@@ -47,7 +52,7 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
     return read_document(path, _KIND, _VERSION)
 
 
-def to_json(data: Observations, setup: Setup, state: dict[str, Any]) -> dict[str, Any]:
+def to_json(data: Observations | Evidence, setup: Setup, state: dict[str, Any]) -> dict[str, Any]:
     return {
         "names": setup.names,
         "variables": setup.variables,
@@ -56,7 +61,8 @@ def to_json(data: Observations, setup: Setup, state: dict[str, Any]) -> dict[str
         "mean": setup.mean,
         "constant": setup.constant,
         "drive": setup.drive and _drive_to_json(setup.drive),
-        "observations": {field.name: _listed(getattr(data, field.name)) for field in fields(data)},
+        "observations": _observations_to_json(data),
+        "gains": setup.gains,
         "fit": state,
         "forecast": setup.forecast and setup.forecast.to_json(),
     }
@@ -65,7 +71,7 @@ def to_json(data: Observations, setup: Setup, state: dict[str, Any]) -> dict[str
 def from_json(
     body: dict[str, Any],
     path: str | PathLike[str],
-    build: Callable[[Observations, Setup, Any], Built],
+    build: Callable[[Observations | Evidence, Setup, Any], Built],
     terms: Mapping[str, Term] | None,
     kernel: KernelChoice | None,
     device: torch.device,
@@ -90,12 +96,44 @@ def from_json(
         drive = Drive(basis, reference, tensor(stored["force_limit"]), tuple(forces))
     names, variables, constant = (tuple(body[key]) for key in ("names", "variables", "constant"))
     forecast = body.get("forecast") and Forecast.from_json(body["forecast"])
-    setup = Setup(names, variables, bounds, body["kernel"] or kernel, body["mean"], constant, drive, forecast)
-    data = Observations(**{name: tensor(value) for name, value in body["observations"].items()})
+    gains = body.get("gains") and [{name: tuple(pair) for name, pair in axis.items()} for axis in body["gains"]]
+    setup = Setup(names, variables, bounds, body["kernel"] or kernel, body["mean"], constant, drive, forecast, gains)
+    observed = body["observations"]
+    data: Observations | Evidence
+    if "axes" in observed:
+        data = Evidence(tuple(_axis_from_json(axis, bounds) for axis in observed["axes"]), tensor(observed["positions"]))
+    else:
+        data = Observations(**{name: tensor(value) for name, value in observed.items()})
     try:
         return build(data, setup, body["fit"])
     except (KeyError, RuntimeError):
         raise InputError(f"{path}: the schedule was fitted with another kernel than the one given.") from None
+
+
+def _observations_to_json(data: Observations | Evidence) -> dict[str, Any]:
+    if isinstance(data, Observations):
+        return {field.name: _listed(getattr(data, field.name)) for field in fields(data)}
+    axes = [
+        {"columns": vars(axis.columns), "parameters": axis.parameters}
+        | {"rows": packed(axis.rows.cpu().numpy()[np.triu_indices(len(axis.rows))])}
+        | {name: getattr(axis, name).tolist() for name in _VECTORS}
+        | {"sizes": {name: size.tolist() for name, size in vars(axis.sizes).items()}}
+        for axis in data.axes
+    ]
+    return {"positions": data.positions.tolist(), "axes": axes}
+
+
+def _axis_from_json(axis: Mapping[str, Any], like: Tensor) -> AxisEvidence:
+    rows = np.zeros((len(axis["values"]),) * 2)
+    rows[np.triu_indices(len(rows))] = unpacked(axis["rows"], rows.size)
+    columns = {name: tuple(part) for name, part in axis["columns"].items()}
+    return AxisEvidence(
+        Columns(**columns | {"degrees": tuple(map(tuple, columns["degrees"]))}),
+        tuple(axis["parameters"]),
+        like.new_tensor(rows),
+        sizes=Sizes(**{name: like.new_tensor(size) for name, size in axis["sizes"].items()}),
+        **{name: like.new_tensor(axis[name]) for name in _VECTORS},
+    )
 
 
 def _drive_to_json(drive: Drive) -> dict[str, Any]:

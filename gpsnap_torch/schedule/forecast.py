@@ -44,7 +44,7 @@ class Forecast:
             "units": asdict(self.units),
             "error": None if self.error is None else list(map(float, self.error)),
             "response": system and {"step": system.sample_time, "matrices": [m.tolist() for m in system.matrices]},
-            "setpoint": None if setpoint is None else [_packed(x[-_MOST_SAMPLES:]) for x in setpoint.T],
+            "setpoint": None if setpoint is None else [packed(x[-_MOST_SAMPLES:]) for x in setpoint.T],
         }
 
     @classmethod
@@ -53,13 +53,13 @@ class Forecast:
         if response:
             A, B, C, D = (torch.tensor(matrix, dtype=torch.float64) for matrix in response["matrices"])
             response = StateSpace(A, B, C, D, response["step"])
-        setpoint = setpoint and np.column_stack(list(map(_unpacked, setpoint)))
+        setpoint = setpoint and np.column_stack([unpacked(x, _MOST_SAMPLES) for x in setpoint])
         return cls(**{**stored, "units": Units(**stored["units"]), "response": response, "setpoint": setpoint})
 
 
-def _packed(signal: np.ndarray) -> str:
+def packed(signal: np.ndarray) -> str:
     return base64.b64encode(zlib.compress(signal.astype("<f8").tobytes())).decode()
 
 
-def _unpacked(text: str) -> np.ndarray:
-    return np.frombuffer(zlib.decompressobj().decompress(base64.b64decode(text), 8 * _MOST_SAMPLES), "<f8")
+def unpacked(text: str, most: int) -> np.ndarray:
+    return np.frombuffer(zlib.decompressobj().decompress(base64.b64decode(text), 8 * most), "<f8")

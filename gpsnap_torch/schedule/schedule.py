@@ -10,19 +10,19 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.errors import InputError, suggest
-from gpsnap_torch.gp.acquisition import Acquisition
+from gpsnap_torch.gp.acquisition import Acquisition, Model
 from gpsnap_torch.gp.checks import check_plug_ins
 from gpsnap_torch.gp.choice import choose
 from gpsnap_torch.gp.designs import Box, covering
 from gpsnap_torch.gp.kernels import KernelChoice
-from gpsnap_torch.gp.model import ParameterGP
+from gpsnap_torch.gp.posterior import Evidence, Posterior
 from gpsnap_torch.gp.refits import regress
 from gpsnap_torch.gp.regression import Observations, Prediction, Regression
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import Term
 from gpsnap_torch.motion.reference import mapped
 from gpsnap_torch.schedule import file
-from gpsnap_torch.schedule.drive import Drive
+from gpsnap_torch.schedule.drive import Drive, with_weights
 from gpsnap_torch.schedule.file import Setup
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.paths import parameters_along
@@ -40,12 +40,12 @@ class Schedule:
         bounds: the range of each variable, `(d, 2)`.
     """
 
-    def __init__(self, data: Observations, setup: Setup, state: Any = None) -> None:
+    def __init__(self, data: Observations | Evidence, setup: Setup, state: Any = None) -> None:
         self.names, self.variables, self.bounds = setup.names, setup.variables, setup.bounds
-        self.positions, self.values = data.positions, data.values
         self._setup = setup
-        self._form = Box(setup.bounds), setup.kernel, setup.mean == "zero", held_parameters(setup.constant, setup.names)
-        self._fit = regress(data, *self._form) if state is None else Regression(data, *self._form, state)
+        self._fit = self._fitted(data, state)
+        self.positions = data.positions
+        self.values = data.values if isinstance(data, Observations) else self._fit.mean(data.positions)
 
     @classmethod
     def fit(
@@ -128,12 +128,12 @@ class Schedule:
         return self._fit.state()
 
     @cached_property
-    def model(self) -> ParameterGP:
+    def model(self) -> Model:
         """The GPyTorch `ExactGP` that predicts, in the units of `to_model`. Refit it, and this schedule follows.
 
         Shallow copies of a schedule share a fit, so each takes one of its own before it hands the model out.
         """
-        self._fit = Regression(self._fit.data, *self._form, self.state())
+        self._fit = self._fitted(self._fit.data, self.state())
         return self._fit.model
 
     def to_model(self, positions: ArrayLike, values: ArrayLike) -> tuple[Tensor, Tensor]:
@@ -149,7 +149,15 @@ class Schedule:
         """The `basis`, the trained `reference` and the `force_limit`."""
         if self._setup.drive is None:
             raise InputError("this schedule has no basis, so it gives no force; pass basis= to Schedule.fit.")
-        return self._setup.drive
+        drive, fit = self._setup.drive, self._fit
+        if "model" not in vars(self) or not isinstance(fit, Posterior):
+            return drive
+        parts = zip(drive.forces, fit.data.axes, fit.weights(), strict=True)  # the model may have been refitted
+        return replace(drive, forces=tuple(with_weights(*part, self.bounds) for part in parts))
+
+    def constant_gains(self) -> list[dict[str, tuple[float, float]]] | None:
+        """For each axis, the best constant value of each gain and its σ; None unless learned from tours or logs."""
+        return self._setup.gains
 
     @property
     def forecast(self) -> Forecast | None:
@@ -230,6 +238,13 @@ class Schedule:
         within = self._within_travel(path)
         theta, rates = parameters_along(self.predict_mean, within, self._fit.box.span, form == "dynamic")
         return self.drive.along(path.position, move, theta, rates)
+
+    def _fitted(self, data: Observations | Evidence, state: Any) -> Regression | Posterior:
+        setup, box, held = self._setup, Box(self.bounds), held_parameters(self._setup.constant, self.names)
+        if isinstance(data, Evidence):
+            return Posterior(data, box, setup.kernel, held, state)
+        form = box, setup.kernel, setup.mean == "zero", held
+        return regress(data, *form) if state is None else Regression(data, *form, state)
 
     def _within_travel(self, path: Reference) -> Reference:
         position, travelled = path.position.clone(), self.drive.travelled

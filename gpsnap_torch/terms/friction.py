@@ -29,6 +29,7 @@ class Friction(Term):
     """
 
     name: ClassVar[str] = "friction"
+    on_setpoint: ClassVar[bool] = True
     lengths: tuple[float, ...]
     shares: tuple[float, ...]
     speeds: tuple[float, ...]

@@ -19,15 +19,17 @@ class Features:
     Attributes:
         bounds: `(d, 2)`.
         degrees: each feature's nᵢ; the constant comes first.
+        beyond: the fraction of the box by which they go on past each side.
     """
 
     bounds: Tensor
     degrees: Degrees
+    beyond: float = 0.0
 
     def __call__(self, positions: Tensor) -> Tensor:
         """`(..., features)` at `positions` `(..., d)`."""
-        low, high = self.bounds.T
-        return self.on_cube(((2 * positions - low - high) / (high - low).where(high > low, 1.0)).clamp(-1, 1))
+        (low, high), edge = self.bounds.T, 1 + 2 * self.beyond
+        return self.on_cube(((2 * positions - low - high) / (high - low).where(high > low, 1.0)).clamp(-edge, edge))
 
     def on_cube(self, x: Tensor) -> Tensor:
         """The same for `x` `(..., d)` between −1 and 1."""

@@ -16,7 +16,7 @@ class Prior:
 
     Attributes:
         group: signals of one group have like units and sizes, and share their kernel.
-        order: of the Chebyshev series that holds θ(ρ); 0 for a constant.
+        order: of the Chebyshev series that holds θ(ρ); 0 for a constant, and −1 for a signal that is left out.
         positive: θ is a constant that cannot be negative.
         brief: the signal acts only around stops and reversals, so its force is held to the size of the friction.
         gain: the constant gain of a drive, "coulomb" or "offset", that θ is a part of.
@@ -61,9 +61,13 @@ class Term:
     """A force on one axis, as signals sₖ(t) whose coefficients θₖ(ρ) are learned.
 
     Subclass it and write `signals`. Write `priors` if there are several signals, and `code` to export it.
+
+    Attributes:
+        on_setpoint: whether it is fitted along the setpoint, as a term that switches must be, or along the motion.
     """
 
     name: ClassVar[str] = ""
+    on_setpoint: ClassVar[bool] = False
 
     def signals(self, move: Reference, axis: int) -> Tensor:
         """`(signals, samples)`, for the force on `axis`. The position of an axis that travels is absolute."""
@@ -95,6 +99,10 @@ class Own(Term):
     label: str
     count: int
     term: Term | None = None
+
+    @property
+    def on_setpoint(self) -> bool:  # type: ignore[override]
+        return self._given().on_setpoint
 
     def signals(self, move: Reference, axis: int) -> Tensor:
         signals, expected = self._given().signals(move, axis), (self.count, len(move.position))
