@@ -26,7 +26,8 @@ def export(
     ] = None,
     gains: Annotated[list[int] | None, _option("Gains at N positions; 1 for constant gains.", "N")] = None,
     terms: Annotated[
-        str | None, _option("The drive's gains, from velocity,acceleration,jerk,snap,coulomb,offset,advance.", "LIST")
+        str | None,
+        _option("The drive's gains: position,velocity,acceleration,jerk,snap,coulomb,offset,advance.", "LIST"),
     ] = None,
     diagonal: Annotated[bool, typer.Option("--diagonal", help="No gains from one axis to another.")] = False,
     cogging_table: Annotated[int | None, _option("With the gains, cogging as a table of N entries.", "N")] = None,

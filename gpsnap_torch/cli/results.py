@@ -39,7 +39,7 @@ def predict(
         for name, value, sigma in zip(schedule.names, mean, std, strict=True)
     ]
     print_table(["position", "parameter", "unit", "mean", "std"], rows, text_columns=3)
-    if not was_visited(schedule) and any(axis.cogging or axis.friction for axis in schedule.drive.forces):
+    if not was_visited(schedule) and any(axis.terms for axis in schedule.drive.forces):
         say("Cogging or friction was learned too, and these gains need it. `gpsnap export` writes the whole force.")
     for place, beyond in zip(places, outside, strict=True):
         if beyond:

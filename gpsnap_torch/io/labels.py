@@ -6,6 +6,8 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.merit.units import Units
 from gpsnap_torch.schedule.drive import Drive
 from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.terms.forces import AxisForces
+from gpsnap_torch.terms.surface import Surface
 
 
 def units_of(schedule: Schedule, given: Units | None = None) -> Units:
@@ -32,6 +34,12 @@ def was_visited(schedule: Schedule) -> bool:
     """Whether its `positions` are places where trials ran, and not the nodes of a fit to tours or logs."""
     drive = drive_of(schedule)
     return not (drive and drive.forces)
+
+
+def on_host(forces: AxisForces) -> AxisForces:
+    """The same on the CPU and without gradients, for drawing and writing."""
+    features, weights = forces.coefficients.features, forces.coefficients.weights.detach().cpu()
+    return replace(forces, coefficients=Surface(replace(features, bounds=features.bounds.cpu()), weights))
 
 
 def drive_of(schedule: Schedule) -> Drive | None:

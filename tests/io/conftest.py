@@ -4,11 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
 from gpsnap_torch import Basis, Schedule, plan_move
 from gpsnap_torch.motion.reference import DERIVATIVES, Reference
-from gpsnap_torch.terms.forces import AxisForces, Cogging, Friction
-from gpsnap_torch.terms.surface import Features, Surface
+from gpsnap_torch.terms.cogging import Gravity, Offset, Wave
+from gpsnap_torch.terms.coriolis import Coriolis
+from gpsnap_torch.terms.forces import AxisForces
+from gpsnap_torch.terms.friction import Friction
+from gpsnap_torch.terms.surface import Features, Surface, degrees_up_to
 
 AWKWARD = ['*/ #error "x" /*', "=1+1;µ??/\n\\", "*) {x} (* '\n;;\n"]
 
@@ -38,17 +42,18 @@ def two_axes():
         basis=basis,
         reference=plan_move([0.03, 0.03], *limits),
     )
-    features, forces = Features.up_to(bounds, [4, 1], 4), []
-    for variable, friction, cogging in [
-        (0, Friction((2e-7, 4e-6, 5e-4), (0.2, 0.5, 0.3), (2e-3, 0.05), (0.002, 0.01)), Cogging((0.024, 0.0071))),
-        (None, Friction((1e-6,), (1.0,), (0.01,), ()), None),
-    ]:
-        kinds = [kind for part in (friction, cogging) if part for kind in part.kinds]
-        weights = rng.normal(size=(len(features.degrees), len(kinds))) * np.where(
-            np.isin(kinds, ["rate", "timing"]), 1e-3, 1
-        )
+    features, forces = Features(torch.from_numpy(bounds), degrees_up_to(40, [40, 1])), []
+    friction = Friction((2e-7, 4e-6, 5e-4), (0.2, 0.5, 0.3), (2e-3, 0.05), (0.002, 0.01))
+    first = (friction, Offset(), Wave(0.024), Wave(0.0071), Gravity())
+    for axis, (variable, terms) in enumerate(
+        [(0, first), (None, (Friction((1e-6,), (1.0,), (0.01,), ()), Coriolis(2)))]
+    ):
+        groups = np.array([prior.group for term in terms for prior in term.priors()])
+        weights = rng.normal(size=(len(features.degrees), len(groups)))
+        weights *= np.where(np.isin(groups, ["rate", "timing"]), 1e-3, 1)
         weights[3:, ::2] = 0
-        forces.append(AxisForces(variable, friction, cogging, Surface(features, weights)))
+        weights[7:] *= 0.01 * (groups == "offset")
+        forces.append(AxisForces(axis, variable, terms, Surface(features, torch.from_numpy(weights))))
     drive = replace(schedule.drive, forces=tuple(forces), force_limit=schedule.bounds.new_tensor([70.0, 1e3]))
     schedule._setup = replace(schedule._setup, drive=drive)
     steps = [[0.03, -0.01], [-2e-5, 3e-6], [0.03, 0.02], [-0.01, -0.004]]
@@ -63,12 +68,12 @@ def short(two_axes):
     """The first of those axes with fewer numbers, since blark takes a second over each thousand characters."""
     whole, move = two_axes
     basis, forces = Basis(["snap", "coulomb"], axes=AWKWARD[2:]), whole.drive.forces[0]
-    typical, weights = whole.drive.reference.select([0]), forces.coefficients.weights.round(3)[:, :-6]
+    typical, weights = whole.drive.reference.select([0]), forces.coefficients.weights.round(decimals=3)[:, :-8]
     schedule = Schedule.fit(
         whole.positions, whole.values[:, [2, 6]], variables=AWKWARD[:2], basis=basis, reference=typical
     )
-    weights[1:, :-7], weights[1:, -6:] = 0, 0
-    forces = replace(forces, cogging=Cogging((0.024,)), coefficients=replace(forces.coefficients, weights=weights))
+    weights[1:, :-7], weights[1:, -6:], weights[20:] = 0, 0, 0
+    forces = replace(forces, terms=forces.terms[:3], coefficients=replace(forces.coefficients, weights=weights))
     drive = replace(schedule.drive, forces=(forces,), force_limit=schedule.bounds.new_tensor([40.0]))
     schedule._setup = replace(schedule._setup, drive=drive)
     return schedule, move.select([0])

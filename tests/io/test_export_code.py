@@ -6,6 +6,7 @@ import operator
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import linuxcnc
 import numpy as np
@@ -250,3 +251,22 @@ def test_linuxcnc_follows_ten_times_better_and_as_predicted(tmp_path):
     errors = linuxcnc.experiment(tmp_path, seconds=6)
     assert errors["after"] < errors["before"] / 10
     assert 0.5 < errors["after"] / errors["predicted"] < 2
+
+
+@needs_gcc
+@pytest.mark.parametrize("custom", [{}, {"position": lambda move: move.velocity}])
+def test_a_spring_pulls_from_the_origin_unless_the_term_is_the_users_own(short, tmp_path, custom):
+    whole, move = short
+    basis = Basis(["position", "acceleration"], custom=custom)
+    schedule = Schedule.fit(whole.positions, [[0.02, 3.0]] * 21, variables=whole.variables, basis=basis, reference=move)
+    schedule._setup = replace(schedule._setup, drive=replace(schedule.drive, forces=whole.drive.forces))
+    content = export(schedule, unit="mm").content
+    gains = dict(zip(content["names"], zip(content["values"], content["units"], strict=True), strict=True))
+    assert gains.get("position") == (None if custom else (pytest.approx(2e-5, rel=0.05), "N/mm"))
+    assert export(schedule, tmp_path / "ff.h", unit="mm").content["units"][0] == ("N" if custom else "N/mm")
+    if not custom:
+        x, move, path, exact = along((schedule, move), 1000.02)
+        call = compiled(tmp_path, STEPPING.replace("REAL", "double"))
+        r = np.hstack([1e3 * getattr(move, name) for name in DERIVATIVES[1:]] + [0 * x])
+        rho = np.stack([getattr(path, name) for name in DERIVATIVES[:3]], -1)
+        assert np.allclose(call("run", x.shape, [1e-3, len(x)], 1e3 * x, r, rho), exact, atol=1e-4)

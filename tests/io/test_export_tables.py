@@ -9,6 +9,7 @@ from pathlib import Path
 import control
 import numpy as np
 import pytest
+import torch
 from exports import drive_force
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -20,7 +21,8 @@ from gpsnap_torch.io import export, write_header, write_table
 from gpsnap_torch.io.exports.grid import best_values, interpolator
 from gpsnap_torch.merit.units import Units
 from gpsnap_torch.schedule.forecast import Forecast
-from gpsnap_torch.terms.forces import AxisForces, Cogging
+from gpsnap_torch.terms.cogging import Offset, Wave
+from gpsnap_torch.terms.forces import AxisForces
 from gpsnap_torch.terms.surface import Features, Surface
 
 STEP, MASS, LAG, OWN_ERROR = 1e-3, 12.0, 6e-4, 2e-8
@@ -40,7 +42,8 @@ def cogging_axis(travel=0.4, unit="m", waves=((0.024, 4.0, 0.4), (0.012, 1.5, 2.
     weights[1, 0] = slope * travel / 2
     for k, (_, amplitude, phase) in enumerate(waves):
         weights[0, 1 + 6 * k : 3 + 6 * k] = amplitude * np.sin(phase), amplitude * np.cos(phase)
-    forces = AxisForces(0, None, Cogging(tuple(w[0] for w in waves)), Surface(Features.up_to(bounds, [1], 1), weights))
+    series = Surface(Features(torch.from_numpy(bounds), ((0,), (1,))), torch.from_numpy(weights))
+    forces = AxisForces(0, 0, (Offset(), *(Wave(period) for period, _, _ in waves)), series)
     loop, units = StateSpace(SG.A, SG.B, SG.C, SG.D, STEP), Units({"x": unit}, {"x": unit})
     forecast = Forecast(units, [OWN_ERROR], loop, move.position.numpy(), ["It is no better than constant gains."])
     schedule._setup = replace(schedule._setup, drive=replace(schedule.drive, forces=(forces,)), forecast=forecast)

@@ -62,6 +62,7 @@ def program(job: Job, path: Path, suffix: str, tolerance: float, prefix: str | N
         "basis": basis,
         "scale": scale,
         "along": along,
+        "spring": "position" in basis.terms and "position" not in basis.custom,
         "others": [v for v in range(len(table.grid)) if v not in along],
         "grid": table.grid,
         "rows": rows,
@@ -113,4 +114,4 @@ def _left_out(run: Rehearsal, table: Table) -> np.ndarray:
     rho = run.path.clip(*trained_range(run.schedule).T)
     miss = mean_at(run.schedule, rho) - interpolator(table.grid, table.values)(rho)
     routing = np.eye(len(basis.axes))[[column.input for column in basis.columns]]
-    return (miss * basis.signals(run.move).numpy()) @ routing
+    return (miss * np.stack([basis.signals(run.move, m.position).numpy() for m in run.placed])) @ routing

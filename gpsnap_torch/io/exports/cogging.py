@@ -4,11 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
-from gpsnap_torch.io.exports.gains import Gains, scheduled_gain, sum_of
+from gpsnap_torch.io.exports.gains import Gains, scheduled_gain
 from gpsnap_torch.io.exports.grid import best_values, interpolator, scattered, trained_range
 from gpsnap_torch.io.exports.scale import Measure
+from gpsnap_torch.io.labels import on_host
 from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.terms.cogging import Gravity
 
 _PER_WAVE, _PER_ENTRY, _MOST_POINTS = 64, 16, 2**19
 
@@ -53,15 +56,16 @@ class Harmonics:
 
 def fit_table(schedule: Schedule, axis: int, gains: Gains, entries: int, period: float | None) -> CoggingTable:
     """The force at standstill that the offset of `gains` leaves, over the travel or over one `period` from 0."""
-    forces, bounds = schedule.drive.forces[axis], trained_range(schedule)
+    forces, bounds = on_host(schedule.drive.forces[axis]), trained_range(schedule)
     assert forces.cogging is not None and forces.variable is not None
     low, high = bounds[forces.variable]
     waves = (high - low) / min(forces.cogging.periods, default=np.inf)
     points = scattered(bounds, min(max(_PER_WAVE * waves, _PER_ENTRY * entries, 4096), _MOST_POINTS))
-    target = forces.cogging_force(points)
+    target = forces.at_standstill(torch.from_numpy(points)).numpy()
     for k, column in enumerate(gains.columns):
         if column.term == "offset" and column.input == axis:
-            target += scheduled_gain(schedule, [column], points)[:, 0] - sum_of(forces, ["smooth"], points)
+            target += scheduled_gain(schedule, [column], points)[:, 0]
+            target -= forces.gain("offset", torch.from_numpy(points)).numpy()
             target -= interpolator(gains.grid, (gains.values - gains.correction)[:, k])(points)[:, 0]
     positions = np.arange(entries) * period / entries if period else np.linspace(low, high, entries)
     values = best_values([positions], points[:, [forces.variable]], target[:, None], period)
@@ -70,8 +74,12 @@ def fit_table(schedule: Schedule, axis: int, gains: Gains, entries: int, period:
 
 def fit_harmonics(schedule: Schedule, axis: int, count: int) -> Harmonics:
     """The `count` strongest waves, each with its mean amplitude and phase over the travel."""
-    forces = schedule.drive.forces[axis]
+    forces = on_host(schedule.drive.forces[axis])
     assert forces.cogging is not None
-    waves = forces.waves(scattered(trained_range(schedule), 1024)).mean(0)
+    points, periods = torch.from_numpy(scattered(trained_range(schedule), 1024)), list(forces.cogging.periods)
+    waves = forces.waves(points).mean(0).numpy()
+    if forces.of_kind(Gravity):
+        cos, sin = forces.only(Gravity).coefficients(points).mean(0).tolist()
+        waves, periods = np.append(waves, cos - 1j * sin), [*periods, 2 * np.pi]
     strongest = np.argsort(-np.abs(waves))[:count]
-    return Harmonics(np.array(forces.cogging.periods)[strongest], waves[strongest])
+    return Harmonics(np.array(periods)[strongest], waves[strongest])

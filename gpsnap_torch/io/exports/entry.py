@@ -64,7 +64,7 @@ def export(
         path: .h for C, .st for Structured Text, .comp for LinuxCNC. A .csv, .json or .mat file gets gains if any
             of the next six arguments is given, and otherwise a lookup table. With None, gains are only returned.
         gains: at how many positions, for all variables or for each; 1, the default, gives constant gains.
-        terms: those that the drive has, of velocity, acceleration, jerk, snap, coulomb, offset and advance.
+        terms: those that the drive has, of position, velocity, acceleration, jerk, snap, coulomb, offset and advance.
         diagonal: leave out the gains from one axis to another.
         cogging_table: the entries of a table of the cogging, over the travel or over one `cogging_period`.
         cogging_period: after which that table repeats, in `unit`.

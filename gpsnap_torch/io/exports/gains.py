@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from gpsnap_torch.errors import InputError, suggest
 from gpsnap_torch.io.exports.grid import Levels, best_values, interpolator, mean_at, scattered, trained_range
 from gpsnap_torch.io.exports.prediction import Rehearsal
+from gpsnap_torch.io.labels import on_host
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import BUILT_IN, Column
 from gpsnap_torch.schedule.schedule import Schedule
-from gpsnap_torch.terms.forces import AxisForces
+from gpsnap_torch.terms.forces import OVER_POSITION
 
-TERMS = ("velocity", "acceleration", "jerk", "snap", "coulomb", "offset")
-SLIDING = ("state", "size", "creep")  # the kinds of friction's signals that are 1 while the axis slides forward
-_KINDS = {"coulomb": SLIDING, "offset": ("smooth",)}  # the signals that each gain stands for
+TERMS = ("position", "velocity", "acceleration", "jerk", "snap", "coulomb", "offset")
 _MOST_POSITIONS = 4096
 
 
@@ -36,9 +36,9 @@ class Gains:
     advance: np.ndarray | None = None
     correction: np.ndarray | float = 0.0
 
-    def signals(self, move: Reference) -> np.ndarray:
-        """`(samples, columns)`."""
-        own = dict(zip(self.basis.columns, self.basis.signals(move).numpy().T, strict=True))
+    def signals(self, run: Rehearsal, move: Reference) -> np.ndarray:
+        """`(samples, columns)`, for one of the `placed` moves of a `run`."""
+        own = dict(zip(self.basis.columns, self.basis.signals(run.move, move.position).numpy().T, strict=True))
         signals = [own[c] if c in own else np.asarray(BUILT_IN[c.term](move))[:, c.axis] for c in self.columns]
         if self.advance is not None:
             time = np.arange(len(move.position)) * move.sample_time
@@ -51,9 +51,10 @@ class Gains:
         """`(columns, axes)`."""
         return np.eye(len(self.basis.axes))[[column.input for column in self.columns]]
 
-    def force(self, path: np.ndarray, move: Reference) -> np.ndarray:
+    def force(self, run: Rehearsal) -> np.ndarray:
         """`(runs, samples, axes)`."""
-        return (interpolator(self.grid, self.values)(path) * self.signals(move)) @ self.routing
+        signals = np.stack([self.signals(run, move) for move in run.placed])
+        return (interpolator(self.grid, self.values)(run.path) * signals) @ self.routing
 
 
 def own_column(basis: Basis, name: str, term: str, axis: int) -> Column:
@@ -61,21 +62,15 @@ def own_column(basis: Basis, name: str, term: str, axis: int) -> Column:
     return Column(f"{name}[{basis.axes[axis]},{basis.axes[axis]}]" if len(basis.axes) > 1 else name, term, axis, axis)
 
 
-def sum_of(forces: AxisForces, wanted: Sequence[str], points: np.ndarray) -> np.ndarray:
-    """The coefficients of the `wanted` kinds of signal together, `(points,)`: the force when each such signal is 1."""
-    kinds = [name for part in (forces.friction, forces.cogging) if part for name in part.kinds]
-    return forces.coefficients.features(points) @ forces.coefficients.weights[:, np.isin(kinds, wanted)].sum(1)
-
-
 def scheduled_gain(schedule: Schedule, columns: Sequence[Column], points: np.ndarray) -> np.ndarray:
     """What the schedule has for each of `columns`, `(points, columns)`. Previews of the snap count as snap."""
-    drive = schedule.drive
+    drive, custom = schedule.drive, schedule.drive.basis.custom
     sources = [("snap" if c.term == "preview" else c.term, c.input, c.axis) for c in drive.basis.columns]
-    picks = [[source == (c.term, c.input, c.axis) for c in columns] for source in sources]
+    picks = [[source == (c.term, c.input, c.axis) and c.term not in custom for c in columns] for source in sources]
     values = mean_at(schedule, points) @ np.array(picks, float)
     for k, column in enumerate(columns):
-        if drive.forces and column.term in _KINDS and column.input == column.axis:
-            values[:, k] += sum_of(drive.forces[column.input], _KINDS[column.term], points)
+        if drive.forces and column.input == column.axis:
+            values[:, k] += on_host(drive.forces[column.input]).gain(column.term, torch.from_numpy(points)).numpy()
     return values
 
 
@@ -125,7 +120,7 @@ def _columns(schedule: Schedule, terms: Sequence[str] | None, cross: bool, point
     if terms and "advance" in terms and ("jerk" in terms or "acceleration" not in terms):
         raise InputError("--terms: 'advance' stands in for the jerk gain; list it with 'acceleration', without 'jerk'.")
     columns = []
-    for term in TERMS if terms is None else (term for term in TERMS if term in terms):
+    for term in (term for term in TERMS if term in (TERMS if terms is None else terms) and term not in basis.custom):
         diagonal = [own_column(basis, term, term, axis) for axis in range(len(basis.axes))]
         values = scheduled_gain(schedule, diagonal, points[:16]).T
         wanted = [column for column, gain in zip(diagonal, values, strict=True) if terms or gain.any()]
@@ -142,15 +137,13 @@ def _corrected(gains: Gains, rehearsal: Rehearsal, sizes: np.ndarray) -> Gains:
     This is least squares on the error. Cogging has no part in it, so that it biases no gain. A gain that the
     schedule lacks stays 0, and an offset that an integrator hides stays as it is.
     """
-    move, path, force = rehearsal.move, rehearsal.path, rehearsal.memoryless_force.copy()
-    for k, forces in enumerate(rehearsal.schedule.drive.forces):
-        for run, rho in enumerate(path if forces.cogging else ()):
-            force[run, :, k] -= forces.cogging_force(rho, move.velocity[:, k].numpy(), move.acceleration[:, k].numpy())
+    move, force = rehearsal.move, rehearsal.memoryless_force - rehearsal.part(lambda t: isinstance(t, OVER_POSITION))
     offsets = np.array([column.term == "offset" for column in gains.columns])
     free = gains.values.any(0) & ~(offsets & (gains.routing @ rehearsal.integrates > 0))
     in_cogging = offsets & bool(rehearsal.schedule.drive.travelled)
-    own = replace(gains, values=np.where(in_cogging, gains.correction, gains.values)).force(path, move).mean(0)
-    changes = gains.signals(move).T[free, :, None] * gains.routing[free, None]
+    own = replace(gains, values=np.where(in_cogging, gains.correction, gains.values)).force(rehearsal).mean(0)
+    signals = np.mean([gains.signals(rehearsal, placed) for placed in rehearsal.placed], axis=0)
+    changes = signals.T[free, :, None] * gains.routing[free, None]
     if gains.advance is not None:
         changes = np.concatenate([changes, np.gradient(own, move.sample_time, axis=0) * np.eye(own.shape[1])[:, None]])
     if not len(changes):

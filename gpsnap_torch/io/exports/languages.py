@@ -34,10 +34,12 @@ def c_language(name: str, single: bool) -> Language:
     forms = {term: f"r->{term}[{{}}]" for term in DERIVATIVES[1:]}
     forms |= {"preview": "r->preview[{}][{}]", "custom": "r->custom[{}][{}]", "slope": "slope[{0}]"}
     forms |= {"let": f"const {real} {{}} = {{}};", "set": "{} = {};", "add": "{} += {};", "remark": "/* {} */"}
-    forms |= {"slip": "state->slip[{}]", "frequency": "state->frequency", "narrow": f"({real})({{}})"}
+    forms |= {"memory": "state->slip[{}]", "frequency": "state->frequency", "narrow": f"({real})({{}})"}
     forms |= {"sign": f"({real})(({{0}} > 0) - ({{0}} < 0))", "max": "({0} > {1} ? {0} : {1})"}
     forms |= {"clip": f"{name}_clip({{}}, {{}})", "decay": f"{name}_decay({{}})", "cos": f"{name}_cos({{}})"}
     forms |= {"phase": f"{name}_phase(x[{{}}] * {{}})", "sin": f"{name}_cos({{}} - 0.25{'f' * single})"}
+    forms |= {"position": f"({real})r->position[{{}}]", "moved": "moved[{}]", "array": f"{real} {{}}[{{}}];"}
+    forms |= {"for": "for (int i = {}; i <= {}; ++i) {{\n    {}\n}}"}
     return Language(forms, single)
 
 
@@ -45,8 +47,9 @@ STRUCTURED_TEXT = Language(
     {term: f"{term}[{{}}]" for term in DERIVATIVES[1:]}
     | {"preview": "preview[{}, {}]", "custom": "custom[{}, {}]", "slope": "theta[{1}]"}
     | {"let": "{} := {};", "set": "{} := {};", "add": "{0} := {0} + {1};", "remark": "(* {} *)"}
-    | {"slip": "slip[{}]", "frequency": "frequency", "narrow": "({})"}
+    | {"memory": "slip[{}]", "frequency": "frequency", "narrow": "({})"}
     | {"sign": "(BOOL_TO_LREAL({0} > 0.0) - BOOL_TO_LREAL({0} < 0.0))", "max": "MAX({}, {})"}
     | {"clip": "LIMIT(-{1}, {0}, {1})", "decay": "EXP(-MIN({}, 50.0))", "cos": "COS({})", "sin": "SIN({})"}
+    | {"position": "x[{}]", "moved": "moved[{}]", "array": "", "for": "FOR i := {} TO {} DO\n    {}\nEND_FOR;"}
     | {"phase": f"x[{{}}] * {{}} * {math.tau}"}
 )

@@ -9,9 +9,9 @@ import torch
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.gp.designs import covering
-from gpsnap_torch.io.exports.gains import SLIDING, own_column, sum_of
+from gpsnap_torch.io.exports.gains import own_column
 from gpsnap_torch.io.exports.grid import mean_at, nodes, scattered, trained_range
-from gpsnap_torch.io.labels import drive_of
+from gpsnap_torch.io.labels import drive_of, on_host
 from gpsnap_torch.limits import MAX_TABLE_POINTS
 from gpsnap_torch.motion.basis import Column
 from gpsnap_torch.schedule.schedule import Schedule
@@ -59,8 +59,8 @@ def tabulate(schedule: Schedule, tolerance: float, beside: Sequence[Column] = ()
     bounds = trained_range(schedule)
 
     def row(rho: np.ndarray) -> np.ndarray:
-        forces = [(column.term, schedule.drive.forces[column.input]) for column in beside]
-        more = [f.cogging_force(rho) if term == "offset" else sum_of(f, SLIDING, rho) for term, f in forces]
+        forces, points = [(c.term, on_host(schedule.drive.forces[c.input])) for c in beside], torch.from_numpy(rho)
+        more = [f.at_standstill(points) if term == "offset" else f.gain(term, points) for term, f in forces]
         return np.column_stack([mean_at(schedule, rho), *more])
 
     probes = covering(torch.from_numpy(bounds[:, 0]), 1025 if len(bounds) == 1 else 49, 4096).numpy()

@@ -1,19 +1,22 @@
 """The error that an export adds: the nominal loop's response to the force that it leaves out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import cycle
 
 import numpy as np
 import torch
 
 from gpsnap_torch.io.exports.grid import nodes, scattered, trained_range
-from gpsnap_torch.io.labels import drive_of
+from gpsnap_torch.io.labels import drive_of, on_host
 from gpsnap_torch.learning.recordings.motion import derivatives
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.motion.reference import stacked
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.systems import StateSpace
+from gpsnap_torch.terms import Term
 
 _PLACES, _SETTINGS = 32, 4  # runs of a move that stays in one place, and of one that travels
 
@@ -42,6 +45,21 @@ class Rehearsal:
         return np.stack([drive.path(torch.from_numpy(start), self.move).position.numpy() for start in self.starts])
 
     @cached_property
+    def placed(self) -> list[Reference]:
+        """The move of each run in absolute positions; one stands for all if nothing travels."""
+        drive = self.schedule.drive
+        return [drive.placed(torch.from_numpy(rho), self.move) for rho in self.path] if drive.travelled else [self.move]
+
+    def part(self, wanted: Callable[[Term], bool]) -> np.ndarray:
+        """The force of the `wanted` terms alone."""
+        force = np.zeros_like(self.force)
+        for forces in (on_host(axis) for axis in self.schedule.drive.forces):
+            chosen = forces.only(*(type(term) for term in forces.terms if wanted(term)))
+            for run, (rho, move) in enumerate(zip(self.path, cycle(self.placed))):
+                force[run, :, forces.axis] = chosen.force(torch.from_numpy(rho), move).numpy()
+        return force
+
+    @cached_property
     def force(self) -> np.ndarray:
         """The schedule's own."""
         return self.schedule.feedforward(self.starts, self.move.to(self.schedule.bounds.device)).detach().cpu().numpy()
@@ -53,13 +71,8 @@ class Rehearsal:
         When such an export lets go at a stop, the contact relaxes with it and the axis stays where it is. A linear
         loop knows nothing of that, and would count the whole friction force as missing.
         """
-        force, move = self.force.copy(), self.move
-        for k, forces in enumerate(self.schedule.drive.forces):
-            x, v = move.position[:, k].numpy(), move.velocity[:, k].numpy()
-            for run, rho in enumerate(self.path):
-                rho = np.broadcast_to(rho, (len(x), rho.shape[1]))
-                force[run, :, k] -= forces.friction_force(rho, x, v, move.sample_time) * (v == 0)
-        return force
+        friction = self.part(lambda term: any(prior.brief for prior in term.priors()))
+        return self.force - friction * (self.move.velocity == 0).numpy()
 
     @cached_property
     def integrates(self) -> np.ndarray:

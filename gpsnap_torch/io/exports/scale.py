@@ -12,7 +12,7 @@ from gpsnap_torch.motion.basis import Column
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.schedule import Schedule
 
-_ORDERS = {"velocity": 1, "acceleration": 2, "jerk": 3, "snap": 4, "preview": 4}
+_ORDERS = {"position": 0, "velocity": 1, "acceleration": 2, "jerk": 3, "snap": 4, "preview": 4}
 
 
 class Measure(NamedTuple):
@@ -26,7 +26,7 @@ class Measure(NamedTuple):
 class Scale:
     """The unit of each axis's `motion` and `force`, of each scheduling variable, and of time.
 
-    An axis is `rotary` if it is known to be, or if its unit is an angle.
+    An axis is `rotary` if it is known to be, or if its unit is an angle. The `custom` terms have no unit.
     """
 
     motion: list[Measure]
@@ -35,13 +35,14 @@ class Scale:
     time: Measure
     rotary: list[bool]
     warnings: list[str]
+    custom: Sequence[str] = ()
 
     def gain(self, column: Column) -> Measure:
         force, motion = self.force[column.input], self.motion[column.axis]
-        if (order := _ORDERS.get(column.term)) is None:
+        if (order := _ORDERS.get(column.term)) is None or column.term in self.custom:
             return force
-        name = f"{force.name}/({motion.name}/{self.time.name}{f'^{order}' * (order > 1)})"
-        return Measure(name, force.size / motion.size * self.time.size**order)
+        per = f"({motion.name}/{self.time.name}{f'^{order}' * (order > 1)})" if order else motion.name
+        return Measure(f"{force.name}/{per}", force.size / motion.size * self.time.size**order)
 
 
 def scale_of(
@@ -88,7 +89,8 @@ def scale_of(
     )
     if time_unit not in times:
         raise InputError(f"--time-unit: unknown unit {time_unit!r}; {suggest(time_unit, list(times))}")
-    return Scale(motion, force, variables, Measure(time_unit, times[time_unit]), rotary, warnings)
+    custom = list(drive.basis.custom) if drive else []
+    return Scale(motion, force, variables, Measure(time_unit, times[time_unit]), rotary, warnings, custom)
 
 
 def unit_names(variables: Sequence[Measure], values: Sequence[Measure]) -> dict[str, Any]:

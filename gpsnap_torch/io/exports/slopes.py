@@ -11,6 +11,7 @@ from gpsnap_torch.io.exports.grid import interpolator, scattered, trained_range
 from gpsnap_torch.io.exports.job import Job
 from gpsnap_torch.io.exports.lookup import Table
 from gpsnap_torch.io.exports.statements import slope_orders
+from gpsnap_torch.io.labels import on_host
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.schedule.paths import parameters_along
@@ -43,17 +44,20 @@ def force_accuracy(job: Job, table: Table, snaps: list[int], single: bool) -> tu
     basis, moves = drive.basis, [rehearsal.move, *([drive.reference.to("cpu")] if drive.reference else [])]
     limits = np.array([[getattr(m, name).abs().amax(0).numpy() for name in DERIVATIVES[1:]] for m in moves]).max(0)
     signals = np.max([basis.signals(move).abs().amax(0).numpy() for move in moves], axis=0)
+    if "position" not in basis.custom:
+        reach = np.abs([move.position.numpy() for move in rehearsal.placed]).max((0, 1))
+        signals = np.maximum(signals, [reach[c.axis] * (c.term == "position") for c in basis.columns])
     rounding = _ROUNDINGS * np.finfo(np.float32 if single else float).eps
     errors = signals * (table.max_error + rounding * np.abs(table.values).reshape(-1, len(signals)).max(0))
     axes = [basis.columns[p].axis for p in snaps]
     first, second = _rate_errors(job, table, snaps, limits)
     errors[snaps] += _MARGIN * (2 * first * limits[2, axes] + second * limits[1, axes])
     total = np.bincount([column.input for column in basis.columns], errors, len(basis.axes))
-    for k, forces in enumerate(drive.forces):
-        v, a = limits[:2, k]
-        sizes = dict.fromkeys(["rate", "timing"], 1 / rehearsal.move.sample_time) | {"drag": v, "delay": v, "ripple": a}
-        kinds = [kind for part in (forces.friction, forces.cogging) if part for kind in part.kinds]
-        total[k] += rounding * np.abs(forces.coefficients.weights).sum(0) @ [sizes.get(kind, 1) for kind in kinds]
+    for forces in map(on_host, drive.forces):
+        path, series = torch.from_numpy(rehearsal.path[0]), forces.coefficients
+        sizes = forces.signals(path, rehearsal.placed[0]).abs().amax(1).clamp_min(1).numpy()
+        steepness = 1 + np.square(series.features.degrees).sum(1) / _ROUNDINGS  # T(n) has slopes up to n²
+        total[forces.axis] += rounding * steepness @ series.weights.abs().numpy() @ sizes
     return limits, total
 
 

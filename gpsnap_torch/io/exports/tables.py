@@ -33,7 +33,7 @@ def lookup_table(job: Job, path: Path, tolerance: float) -> Export:
 
     def left_out(run: Rehearsal) -> np.ndarray:
         gains = Gains(schedule.drive.basis, columns, table.grid, table.values)
-        return run.memoryless_force - gains.force(run.path, run.move)
+        return run.memoryless_force - gains.force(run)
 
     caveat = (
         "Beside the parameters, this table has the cogging at standstill, to be added, and the friction, to be "
@@ -69,7 +69,7 @@ def drive_gains(
     cogging, warnings = _cogging(job, gains, entries, periods, waves)
 
     def left_out(run: Rehearsal) -> np.ndarray:
-        total = gains.force(run.path, run.move)
+        total = gains.force(run)
         for axis, form in cogging.items():
             total[..., axis] += form(run.path[..., drive.forces[axis].variable])
         return run.memoryless_force - total

@@ -1,14 +1,17 @@
 """Cogging and friction, as a schedule from tours or logs has them. The other variables are at mid-range."""
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.io.labels import units_of
+from gpsnap_torch.io.labels import on_host, units_of
 from gpsnap_torch.io.plots.dressing import host, index_of, label, legend_above
 from gpsnap_torch.io.plots.parameters import line_along
 from gpsnap_torch.merit.units import Units
+from gpsnap_torch.motion import Reference
 from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.terms.friction import Friction
 
 _MOST_PERIODS = 60  # more would be a blur, so then only the middle of the range is shown
 _POINTS = 200
@@ -17,15 +20,15 @@ _POINTS = 200
 def plot_cogging(ax: Axes, schedule: Schedule, axis: str | None = None, *, units: Units | None = None) -> None:
     """The force that cancels cogging and cables at standstill, over the travel, and its smooth part."""
     k, units = index_of(axis, schedule.drive.basis.axes), units_of(schedule, units)
-    forces = schedule.drive.forces[k] if schedule.drive.forces else None
+    forces = on_host(schedule.drive.forces[k]) if schedule.drive.forces else None
     if forces is None or forces.cogging is None or forces.variable is None:
         raise InputError("this schedule has no cogging on that axis; it is learned from tours or logs.")
     path, periods = host(line_along(schedule, forces.variable, 12 * _POINTS)), np.array(forces.cogging.periods)
     x = path[:, forces.variable]  # a view
     if len(periods) and np.ptp(x) > _MOST_PERIODS * periods[0]:
         x[:] = x.mean() + (x - x.mean()) * (_MOST_PERIODS / 3 * periods[0] / np.ptp(x))
-    whole = forces.cogging_force(path)
-    waves = (forces.waves(path) * np.exp(2j * np.pi * x[:, None] / periods)).real.sum(1)
+    whole = forces.at_standstill(torch.from_numpy(path)).numpy()
+    waves = (forces.waves(torch.from_numpy(path)).numpy() * np.exp(2j * np.pi * x[:, None] / periods)).real.sum(1)
     ax.plot(x, whole, linewidth=1, label="whole")
     ax.plot(x, whole - waves, color="black", linewidth=1, linestyle="--", label="smooth part")
     name = schedule.variables[forces.variable]
@@ -54,7 +57,10 @@ def plot_friction(
         # Two samples before the curve bring the contact to full slip: against the direction, or along it.
         x = np.r_[far, 0, sizes] if presliding else np.r_[0, np.full(_POINTS + 1, far)]
         speed = np.r_[0, 0, sizes * (not presliding)]
-        force = drive.forces[k].friction_force(np.tile(host(centre), (len(x), 1)), sign * x, sign * speed, np.inf)
+        along = (torch.from_numpy(sign * signal)[:, None].expand(-1, k + 1) for signal in (x, speed, 0 * x))
+        position, velocity, none = along
+        move = Reference(position, velocity, none, none, none, 1e30)  # so slow that no rate counts
+        force = on_host(drive.forces[k]).only(Friction).force(centre.cpu()[None], move).numpy()
         force += sign * (own.get("velocity", 0.0) * speed + own.get("coulomb", 0.0))
         ax.semilogx(sizes, force[2:], label=direction)
     ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)

@@ -93,7 +93,7 @@ def _forces(schedule: Schedule, units: Units) -> Iterator[Picture]:
     for (axis, unit), forces in zip(units.axes.items(), schedule.drive.forces, strict=False):
         of_axis = f" of {axis}" * (len(units.axes) > 1)
         if forces.cogging and forces.variable is not None:
-            sizes = abs(forces.waves(host(line_along(schedule, forces.variable)))).mean(0)
+            sizes = host(forces.waves(line_along(schedule, forces.variable)).abs().mean(0))
             waves = [
                 f"{quantity(period, unit)} ({quantity(size, units.force(axis))})"
                 for period, size in zip(forces.cogging.periods, sizes, strict=True)
