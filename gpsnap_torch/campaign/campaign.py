@@ -2,7 +2,6 @@
 
 import copy
 import threading
-from collections.abc import Mapping
 from contextlib import suppress
 from os import PathLike
 from typing import Any
@@ -28,10 +27,10 @@ from gpsnap_torch.gp.checks import check_plug_ins
 from gpsnap_torch.gp.libraries import Kernel
 from gpsnap_torch.merit.assessment import Assessment
 from gpsnap_torch.motion import Basis, Reference
-from gpsnap_torch.motion.basis import Term
 from gpsnap_torch.schedule.schedule import Schedule, held_parameters
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.tensors import ArrayLike, Device, available_device
+from gpsnap_torch.terms.term import OwnTerms
 
 
 class Campaign:
@@ -43,7 +42,7 @@ class Campaign:
     def __init__(
         self,
         store: Store,
-        terms: Mapping[str, Term] | None,
+        terms: OwnTerms | None,
         kernel: Kernel | None,
         acquisition: Acquisition | None,
         device: torch.device,
@@ -65,7 +64,7 @@ class Campaign:
         model: Any = None,
         controller: Any = None,
         reference: Reference | None = None,
-        terms: Mapping[str, Term] | None = None,
+        terms: OwnTerms | None = None,
         kernel: Kernel | None = None,
         acquisition: Acquisition | None = None,
         device: Device = "cpu",
@@ -79,7 +78,7 @@ class Campaign:
                 frequency response data, or a function from position to a system.
             controller: in place of all of `[controller]`, its cascade and `setpoint` too; a system of those libraries.
             reference: in place of `[reference]`.
-            terms: your own basis functions, under the names that `learning.basis` gives them.
+            terms: your own basis functions and `Term`s, under the names that `learning.basis` gives them.
             kernel: a GPyTorch kernel, in place of `gp.kernel`.
             acquisition: a function from the GP to a BoTorch acquisition, in place of `placement.strategy`.
         """
@@ -105,7 +104,7 @@ class Campaign:
         cls,
         directory: str | PathLike[str],
         *,
-        terms: Mapping[str, Term] | None = None,
+        terms: OwnTerms | None = None,
         kernel: Kernel | None = None,
         acquisition: Acquisition | None = None,
         device: Device = "cpu",
@@ -158,7 +157,7 @@ class Campaign:
         """False once the trials have shown that the machine is not linear, or is far from repeating itself."""
         with self._lock:
             results = self.results
-            return self._knowledge.is_linear(results)
+            return self._knowledge.learner.is_linear(results)
 
     def ask(self) -> Trial | None:
         """The trial to run next, which stays the same until it is told; None once the campaign is over."""

@@ -9,12 +9,9 @@ from torch import Tensor
 from gpsnap_torch.campaign.definition.positions import fewest_positions, is_allowed
 from gpsnap_torch.campaign.definition.records import Result, visits
 from gpsnap_torch.campaign.knowledge import Knowledge
-from gpsnap_torch.campaign.learners.protocol import Learner
-from gpsnap_torch.campaign.learners.tours import TourLearner
 from gpsnap_torch.campaign.learners.validation import cautious_errors
-from gpsnap_torch.campaign.placement import next_positions, next_start
+from gpsnap_torch.campaign.placement import next_places
 from gpsnap_torch.campaign.store import Arrays
-from gpsnap_torch.config.tables import ACQUISITIONS
 from gpsnap_torch.merit.outlook import BUDGET_SPENT
 from gpsnap_torch.motion.reference import stacked
 from gpsnap_torch.tensors import as_tensor
@@ -32,26 +29,7 @@ class Decision:
         """The row to store, given the `queue` `(count, d)` of positions that are already decided; or why to stop."""
         if len(self._results) >= self._definition.config.learning.max_trials:
             return BUDGET_SPENT
-        learner = self._knowledge.learner
-        asked = self._tour(learner) if isinstance(learner, TourLearner) else self._move(learner, queue)
-        if isinstance(asked, str):
-            return asked
-        return {name: as_tensor(tensor.cpu(), f"the next trial's {name}").numpy() for name, tensor in asked.items()}
-
-    def _tour(self, learner: TourLearner) -> dict[str, Tensor] | str:
-        definition, results, strategy = self._definition, self._results, self._definition.config.placement.strategy
-        if reason := self._enough():
-            return reason
-        self._plug_ins.require("acquisition")
-        start = next_start(definition, results, self._schedule, self._plug_ins.acquisition)
-        acquisition = self._plug_ins.acquisition or (strategy if strategy in ACQUISITIONS else None)
-        tour = learner.plan(results, start, self._schedule() if results else None, acquisition)
-        asked = {"position": tour.position, "upcoming": start[None][:0], "parameters": tour.parameters}
-        derivatives = stacked(tour.reference)
-        return asked | {"expected": start.new_zeros(()), "reference": derivatives, "feedforward": tour.feedforward}
-
-    def _move(self, learner: Learner, queue: Tensor) -> dict[str, Tensor] | str:
-        definition, results = self._definition, self._results
+        definition, results, learner = self._definition, self._results, self._knowledge.learner
         step = learner.stay(results) if results and is_allowed(definition, results[-1].position) else None
         queue = queue[is_allowed(definition, queue)]
         if step is not None:
@@ -61,12 +39,14 @@ class Decision:
                 return reason
             if not len(queue):
                 self._plug_ins.require("acquisition")
-                visited = torch.stack([visit[0].position for visit in visits(results)]) if results else queue
-                queue = next_positions(definition, visited, self._schedule, self._plug_ins.acquisition)
+                queue = next_places(definition, results, self._schedule, self._plug_ins.acquisition)
             if not len(queue):
                 return "every position is learned"
             step = learner.arrive(results, queue[0], self._schedule() if results else None)
-        return {"position": queue[0], "upcoming": queue[1:], "parameters": step.parameters, "expected": step.expected}
+        asked = {"position": queue[0], "upcoming": queue[1:], "parameters": step.parameters, "expected": step.expected}
+        if step.tour:
+            asked |= {"position": step.tour[0], "reference": stacked(step.tour[1]), "feedforward": step.tour[2]}
+        return {name: as_tensor(tensor.cpu(), f"the next trial's {name}").numpy() for name, tensor in asked.items()}
 
     def _enough(self) -> str | None:
         """Why no further position or tour is needed. Nothing is trusted while the assessment's `gain` is unknown."""

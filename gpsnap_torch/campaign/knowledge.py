@@ -12,28 +12,23 @@ from gpsnap_torch.campaign.learners.protocol import Learner
 from gpsnap_torch.campaign.learners.tours import TourLearner
 from gpsnap_torch.campaign.plug_ins import PlugIns
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.gp import refits
 from gpsnap_torch.merit.assessment import Assessment
-from gpsnap_torch.schedule import file
 from gpsnap_torch.schedule.drive import Drive
-from gpsnap_torch.schedule.schedule import Schedule, content_of
+from gpsnap_torch.schedule.file import Setup
+from gpsnap_torch.schedule.schedule import Schedule
 
 
 class Knowledge:
     """A learner, and its conclusions from the latest results.
 
-    Nothing tells whether the user's own kernel is the same as last time, so nothing fitted with one is recalled.
+    Nothing tells whether the user's own kernel or term is the same as last time, so nothing fitted with one is recalled.
     """
 
     def __init__(self, definition: Definition, plug_ins: PlugIns, cache: Cache) -> None:
         self.definition, self.plug_ins, kernel = definition, plug_ins, plug_ins.kernel
-        self._cache, self._recall = cache, cache if kernel is None else Cache()
-        config, touring = definition.config, definition.touring
-        for_moves = PaperLearner if config.learning.method == "paper" else AdaptiveLearner
-        self.learner: Learner | TourLearner = (
-            TourLearner(definition, touring) if touring else for_moves(definition, cache)
-        )
-        self._setup = file.Setup(
+        self._cache, self._recall = cache, cache if kernel is None and not definition.own else Cache()
+        config = definition.config
+        setup = Setup(
             definition.basis.names,
             tuple(config.positions),
             definition.bounds,
@@ -42,16 +37,20 @@ class Knowledge:
             tuple(config.gp.constant),
             Drive(definition.basis, definition.reference, definition.force_limit),
         )
+        self.learner: Learner
+        if definition.touring:
+            self.learner = TourLearner(definition, setup, self._recall, plug_ins.acquisition)
+        else:
+            self.learner = (PaperLearner if config.learning.method == "paper" else AdaptiveLearner)(
+                definition, setup, cache
+            )
         self._fitted: tuple[Result, Schedule] | None = None
         self._assessed: tuple[Result, Assessment] | None = None
 
     def schedule(self, results: Sequence[Result]) -> Schedule:
         self._require(results)
         if self._fitted is None or self._fitted[0] is not results[-1]:
-            if isinstance(self.learner, TourLearner):
-                self._fitted = results[-1], self._from_tours(self.learner, results)
-            else:
-                self._fitted = results[-1], self._from_moves(self.learner, results)
+            self._fitted = results[-1], self.learner.schedule(results)
         return self._fitted[1]
 
     def assess(self, results: Sequence[Result]) -> Assessment:
@@ -63,30 +62,7 @@ class Knowledge:
             self._assessed = results[-1], assessment
         return self._assessed[1]
 
-    def is_linear(self, results: Sequence[Result]) -> bool:
-        entry = self._cache.get("schedule", results[-1].history) if results else None
-        return self.learner.is_linear(results) if entry is None else entry["linear"]
-
     def _require(self, results: Sequence[Result]) -> None:
         if not results:
             raise InputError("no trial has been told yet, so there is no schedule.")
         self.plug_ins.require("kernel")
-
-    def _from_moves(self, learner: Learner, results: Sequence[Result]) -> Schedule:
-        """Each position's estimate is cached by the learner. The GP knows its own fits by their data."""
-        fits = self._cache.get("fits", "") or {}
-        refits.remember(fits)
-        schedule = Schedule(learner.observations(results), self._setup)
-        if (latest := refits.remembered()).keys() != fits.keys():
-            self._cache.put("fits", "", latest)
-        return schedule
-
-    def _from_tours(self, learner: TourLearner, results: Sequence[Result]) -> Schedule:
-        """One estimate serves all tours, so the schedule is cached whole."""
-        if entry := self._recall.get("schedule", results[-1].history):
-            terms, device = self.definition.basis.custom, self.definition.bounds.device
-            return file.from_json(entry["content"], "the cache", Schedule, terms, None, device)
-        schedule = learner.schedule(results, self._setup)
-        entry = {"content": content_of(schedule), "linear": learner.is_linear(results)}
-        self._cache.put("schedule", results[-1].history, entry)
-        return schedule

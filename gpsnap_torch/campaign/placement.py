@@ -7,11 +7,21 @@ from torch import Tensor
 
 from gpsnap_torch.campaign.definition.definition import Definition
 from gpsnap_torch.campaign.definition.positions import allowed_positions, survey
-from gpsnap_torch.campaign.definition.records import Result
+from gpsnap_torch.campaign.definition.records import Result, visits
 from gpsnap_torch.config.tables import ACQUISITIONS
 from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.gp.designs import Box, design, first_best
 from gpsnap_torch.schedule.schedule import Schedule
+
+
+def next_places(
+    definition: Definition, results: Sequence[Result], schedule: Callable[[], Schedule], acquisition: Acquisition | None
+) -> Tensor:
+    """Where the next trials are to run or the next tour to start, `(count, d)`; empty if no position is left."""
+    if definition.touring:
+        return _next_start(definition, results, schedule, acquisition)[None]
+    visited = torch.stack([visit[0].position for visit in visits(results)]) if results else definition.bounds.T[:0]
+    return next_positions(definition, visited, schedule, acquisition)
 
 
 def next_positions(
@@ -50,7 +60,7 @@ def next_positions(
     return schedule().suggest(left, acquisition=acquisition or placement.strategy, allowed=allowed, seed=learning.seed)
 
 
-def next_start(
+def _next_start(
     definition: Definition, results: Sequence[Result], schedule: Callable[[], Schedule], acquisition: Acquisition | None
 ) -> Tensor:
     """Where the next tour starts, `(d,)`. Once every allowed position has had its turn, they come round again."""

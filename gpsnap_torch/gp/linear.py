@@ -99,6 +99,12 @@ class LinearGP(SingleTaskGP):
                 self._weights = belief.mean, (covariance + covariance.mT) / 2
         return self._weights
 
+    @torch.no_grad()
+    def prior(self) -> Tensor:
+        """Σ, `(weights, weights)`."""
+        with exact():
+            return self.covar_module.covariance()
+
     def __call__(self, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
         """As `ExactGP`'s for rows. For positions `(points, d)`, the posterior with the outputs in a batch."""
         if inputs[0].shape[-1] == self.train_inputs[0].shape[-1]:
@@ -140,7 +146,9 @@ class LinearGP(SingleTaskGP):
         shape, rows = centre.shape[-2:], rows.flatten(-3, -2)
         mean, covariance = (rows @ mean[..., None]).unflatten(-2, shape)[..., 0] + centre, rows @ covariance @ rows.mT
         if observation_noise is not False:
-            noise = self.typical_noise[output_indices or slice(None), 0] if observation_noise is True else observation_noise
+            noise = (
+                self.typical_noise[output_indices or slice(None), 0] if observation_noise is True else observation_noise
+            )
             covariance = covariance + (noise + 0 * centre).flatten(-2).diag_embed()
         lazy = DenseLinearOperator(covariance.expand(*mean.shape[:-2], -1, -1))
         belief = MultitaskMultivariateNormal(mean, lazy) if shape[1] > 1 else MultivariateNormal(mean[..., 0], lazy)
@@ -180,7 +188,6 @@ class LinearGP(SingleTaskGP):
         """The mean `(..., outputs, features)` and covariance `(..., outputs, features, features)` of each series."""
         (mean, covariance), reading = self.weights(), self.outputs.reading
         if prior:
-            with exact(), torch.no_grad():
-                mean, covariance = 0 * mean, self.covar_module.covariance()
+            mean, covariance = 0 * mean, self.prior()
         mean = self.outputs.centre + (reading @ mean[..., None, :, None])[..., 0]
         return mean, reading @ covariance[..., None, :, :] @ reading.mT if variance else None

@@ -96,7 +96,9 @@ class Posterior:
     """
 
     def __init__(self, data: Evidence, box: Box, kernel: KernelChoice, held: Sequence[int], state: Any = None) -> None:
-        axes = data.axes if state is None else [replace(a, state=s) for a, s in zip(data.axes, state["axes"], strict=True)]
+        axes = (
+            data.axes if state is None else [replace(a, state=s) for a, s in zip(data.axes, state["axes"], strict=True)]
+        )
         self.data, self.box = data, box
         self._centre, self._unit, effect, values = (
             torch.cat([getattr(axis, key) for axis in axes]) for key in ("centre", "unit", "effect", "values")
@@ -139,13 +141,13 @@ class Posterior:
         phi, covariance = self._features(x), reading @ self.model.weights()[1] @ reading.mT
         variance = torch.stack([(phi @ own * phi).sum(-1) for own in covariance], -1).clamp_min(0)
         if (beyond := (x - x.clamp(0, 1)).square().sum(-1, keepdim=True)).any():
-            unknown = (reading @ self._prior() * reading)[:, 1:].sum((1, 2))
+            unknown = (reading @ self.model.prior() * reading)[:, 1:].sum((1, 2))
             variance = variance - unknown * (-beyond / _FORGOTTEN**2).expm1()
         return Prediction(self.mean(positions), variance.sqrt(), outside(positions, self.data.positions, self.box.span))
 
     def sample(self, positions: Tensor, count: int, prior: bool, seed: int) -> Tensor:
         """`(count, points, parameters)` at `positions` `(points, d)`."""
-        mean, covariance = (0 * self._unit, self._prior()) if prior else self.model.weights()
+        mean, covariance = (0 * self._unit, self.model.prior()) if prior else self.model.weights()
         size = covariance.diagonal().clamp_min(1e-300).sqrt()
         drawn = mean + size * draws(0 * mean, covariance / size / size[:, None], count, seed)
         series = torch.einsum("pfw,cw->cfp", self._reading, self._centre + self._unit * drawn)
@@ -155,7 +157,7 @@ class Posterior:
         """θ at each of the `positions` minus what the prior makes of θ at the others, and the deviation to expect."""
         phi, found = self._features(self.model.x), self.predict(self.data.positions)
         reading = phi @ (self._reading * self._unit)
-        covariance = reading @ self._prior() @ reading.mT + found.std.T.square().diag_embed()
+        covariance = reading @ self.model.prior() @ reading.mT + found.std.T.square().diag_embed()
         jitter = 1e-12 * covariance.amax((1, 2), keepdim=True) + 1e-200
         precision = torch.linalg.inv(covariance + jitter * identity(len(phi), phi))
         certainty, change = precision.diagonal(0, 1, 2), found.mean.T - self._reading @ self._centre @ phi.T
@@ -166,11 +168,6 @@ class Posterior:
 
     def _mean(self) -> Tensor:
         return self._centre + self._unit * self.model.weights()[0]
-
-    @torch.no_grad()
-    def _prior(self) -> Tensor:
-        with exact():
-            return self.model.covar_module.covariance()
 
 
 def _reading(axes: Sequence[AxisEvidence], box: Box) -> tuple[Features, Tensor]:

@@ -96,9 +96,12 @@ class _Variation(Module):
             device=like.device,
         ).T
         self._pairs = first, second = (signal[:, None] == signal).nonzero(as_tuple=True)
-        self._source, self.entries = (self._group[first], feature[first], feature[second]), (
-            self._own[first],
-            self._own[second],
+        self._source, self.entries = (
+            (self._group[first], feature[first], feature[second]),
+            (
+                self._own[first],
+                self._own[second],
+            ),
         )
         # Fine detail has one variable, stretched so that the usual prior of a length scale suits its order.
         series = tuple((n,) for n in range(detail + 1)) if detail else tuple(degrees)

@@ -14,10 +14,10 @@ from gpsnap_torch.limits import MAX_PARAMETERS
 from gpsnap_torch.motion.reference import Reference
 from gpsnap_torch.tensors import ArrayLike, as_tensor, together
 
-Term: TypeAlias = Callable[[Reference], ArrayLike]
+Signal: TypeAlias = Callable[[Reference], ArrayLike]
 Structure: TypeAlias = str | Sequence[Sequence[bool]]
 
-BUILT_IN: dict[str, Term] = {
+BUILT_IN: dict[str, Signal] = {
     "position": lambda reference: reference.position,
     "velocity": lambda reference: reference.velocity,
     "acceleration": lambda reference: reference.acceleration,
@@ -63,7 +63,7 @@ class Basis:
         axes: Sequence[str] = ("x",),
         structure: Structure | Mapping[str, Structure] = "full",
         preview: Sequence[int] = (),
-        custom: Mapping[str, Term] | None = None,
+        custom: Mapping[str, Signal] | None = None,
     ) -> None:
         self.terms, self.axes, self.preview = tuple(terms), tuple(axes), tuple(preview)
         self.custom = dict(custom or {})

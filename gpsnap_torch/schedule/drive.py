@@ -9,11 +9,12 @@ from torch import Tensor
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.gp.posterior import AxisEvidence
 from gpsnap_torch.motion import Basis, Reference
-from gpsnap_torch.motion.basis import Term
+from gpsnap_torch.motion.basis import Signal
 from gpsnap_torch.motion.reference import mapped, path_of
 from gpsnap_torch.systems.state_space import require_same_rate
 from gpsnap_torch.tensors import ArrayLike, as_tensor
 from gpsnap_torch.terms.forces import AxisForces
+from gpsnap_torch.terms.term import OwnTerms, Term, functions
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +77,12 @@ class Drive:
         return self.clip(force)
 
 
-def with_weights(forces: AxisForces, evidence: AxisEvidence, weights: Tensor, bounds: Tensor) -> AxisForces:
-    """`forces` with the coefficients that an axis's `weights` give. Their signals follow those of the basis."""
-    first = len(evidence.parameters)
-    return replace(forces, coefficients=evidence.surface(weights, bounds, range(first, first + len(forces.priors))))
+def forces_of(
+    axis: int, variable: int | None, terms: tuple[Term, ...], evidence: AxisEvidence, weights: Tensor, bounds: Tensor
+) -> AxisForces:
+    """`terms` with the coefficients that an axis's `weights` give. Their signals follow those of the basis."""
+    first, count = len(evidence.parameters), sum(len(term.priors()) for term in terms)
+    return AxisForces(axis, variable, terms, evidence.surface(weights, bounds, range(first, first + count)))
 
 
 def _multiple(move: Reference, positions: Tensor) -> Reference | None:
@@ -109,6 +112,6 @@ class RecordedTerm:
         return self.signal
 
 
-def recorded_terms(signals: Mapping[str, Tensor], move: Reference, given: Mapping[str, Term] | None) -> dict[str, Term]:
-    """The user's terms where they are `given` again, and their recorded `signals` otherwise."""
-    return {name: RecordedTerm(name, move.position, signal) for name, signal in signals.items()} | dict(given or {})
+def recorded_terms(signals: Mapping[str, Tensor], move: Reference, given: OwnTerms | None) -> dict[str, Signal]:
+    """The user's basis functions where they are `given` again, and their recorded `signals` otherwise."""
+    return {name: RecordedTerm(name, move.position, signal) for name, signal in signals.items()} | functions(given)

@@ -16,12 +16,12 @@ from gpsnap_torch.gp.posterior import AxisEvidence, Evidence
 from gpsnap_torch.gp.regression import Observations
 from gpsnap_torch.gp.series import Columns, Sizes
 from gpsnap_torch.motion import Basis, Reference
-from gpsnap_torch.motion.basis import Term
 from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.schedule.drive import Drive, recorded_terms
 from gpsnap_torch.schedule.forecast import Forecast, packed, unpacked
 from gpsnap_torch.tensors import as_tensor
 from gpsnap_torch.terms.forces import AxisForces
+from gpsnap_torch.terms.term import OwnTerms, classes, functions
 
 _KIND = "gpsnap_torch schedule"
 _VERSION = 3
@@ -72,7 +72,7 @@ def from_json(
     body: dict[str, Any],
     path: str | PathLike[str],
     build: Callable[[Observations | Evidence, Setup, Any], Built],
-    terms: Mapping[str, Term] | None,
+    terms: OwnTerms | None,
     kernel: KernelChoice | None,
     device: torch.device,
 ) -> Built:
@@ -88,11 +88,13 @@ def from_json(
         move = stored["reference"]
         reference = move and Reference(**{name: tensor(move[name]) for name in DERIVATIVES}, sample_time=move["step"])
         signals = {name: tensor(signal) for name, signal in stored["custom"].items()}
-        custom = recorded_terms(signals, reference, terms) if reference else terms
+        custom = recorded_terms(signals, reference, terms) if reference else functions(terms)
         basis = Basis(
             stored["terms"], axes=stored["axes"], structure=stored["masks"], preview=stored["preview"], custom=custom
         )
-        forces = (AxisForces.restored(axis, k, terms or {}, bounds) for k, axis in enumerate(stored.get("forces", ())))
+        forces = (
+            AxisForces.restored(axis, k, classes(terms), bounds) for k, axis in enumerate(stored.get("forces", ()))
+        )
         drive = Drive(basis, reference, tensor(stored["force_limit"]), tuple(forces))
     names, variables, constant = (tuple(body[key]) for key in ("names", "variables", "constant"))
     forecast = body.get("forecast") and Forecast.from_json(body["forecast"])
@@ -101,7 +103,9 @@ def from_json(
     observed = body["observations"]
     data: Observations | Evidence
     if "axes" in observed:
-        data = Evidence(tuple(_axis_from_json(axis, bounds) for axis in observed["axes"]), tensor(observed["positions"]))
+        data = Evidence(
+            tuple(_axis_from_json(axis, bounds) for axis in observed["axes"]), tensor(observed["positions"])
+        )
     else:
         data = Observations(**{name: tensor(value) for name, value in observed.items()})
     try:

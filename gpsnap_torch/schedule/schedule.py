@@ -1,6 +1,6 @@
 """The schedule θ(ρ): the result of a campaign, or a fit to values that were tuned some other way."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -19,14 +19,14 @@ from gpsnap_torch.gp.posterior import Evidence, Posterior
 from gpsnap_torch.gp.refits import regress
 from gpsnap_torch.gp.regression import Observations, Prediction, Regression
 from gpsnap_torch.motion import Basis, Reference
-from gpsnap_torch.motion.basis import Term
 from gpsnap_torch.motion.reference import mapped
 from gpsnap_torch.schedule import file
-from gpsnap_torch.schedule.drive import Drive, with_weights
+from gpsnap_torch.schedule.drive import Drive, forces_of
 from gpsnap_torch.schedule.file import Setup
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.paths import parameters_along
 from gpsnap_torch.tensors import ArrayLike, Device, as_positions, as_tensor, available_device
+from gpsnap_torch.terms.term import OwnTerms
 
 
 class Schedule:
@@ -112,7 +112,7 @@ class Schedule:
         cls,
         path: str | PathLike[str],
         *,
-        terms: Mapping[str, Term] | None = None,
+        terms: OwnTerms | None = None,
         kernel: KernelChoice | None = None,
         device: Device = "cpu",
     ) -> "Schedule":
@@ -153,7 +153,9 @@ class Schedule:
         if "model" not in vars(self) or not isinstance(fit, Posterior):
             return drive
         parts = zip(drive.forces, fit.data.axes, fit.weights(), strict=True)  # the model may have been refitted
-        return replace(drive, forces=tuple(with_weights(*part, self.bounds) for part in parts))
+        return replace(
+            drive, forces=tuple(forces_of(f.axis, f.variable, f.terms, *part, self.bounds) for f, *part in parts)
+        )
 
     def constant_gains(self) -> list[dict[str, tuple[float, float]]] | None:
         """For each axis, the best constant value of each gain and its σ; None unless learned from tours or logs."""

@@ -1,5 +1,6 @@
 """Friction, whatever its law."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,6 +10,12 @@ from torch import Tensor
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.terms.memory import slip_code, slip_states
 from gpsnap_torch.terms.term import Code, Prior, Term
+
+_LONGEST = 20.0  # the distance in which the axis reaches its top speed and stops again, over the longest presliding
+_SHORTEST, _SPACING = 2000.0, 2.5  # the longest presliding over the shortest, unless noise hides that, and the next
+_ABRUPT = 30.0  # one further length is this many times shorter still, for friction without presliding
+_SPEEDS = (256.0, 64.0, 16.0, 4.0)  # the top speed over each
+_BRAKING = (2.5, 4.5, 8.0, 15.0, 27.0)  # the time in which the axis stops from its top speed, over each
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,19 @@ class Friction(Term):
     shares: tuple[float, ...]
     speeds: tuple[float, ...]
     braking: tuple[float, ...]
+
+    @classmethod
+    def spanning(cls, travel: float, speed: float, acceleration: float, noise: float) -> "Friction | None":
+        """With lengths, speeds and times over all that such moves can show; None if they hardly leave the `noise`."""
+        longest = min(travel / 2, speed**2 / max(acceleration, 1e-300)) / _LONGEST
+        if travel <= _LONGEST * noise or not longest:
+            return None
+        shortest = max(noise, longest / _SHORTEST)
+        count = 1 + max(1, math.ceil(math.log(longest / shortest, _SPACING)))
+        ratio = max(longest / shortest, _SPACING) ** (1 / (count - 1))
+        lengths = shortest / _ABRUPT, *(shortest * ratio**k for k in range(count))
+        speeds, braking = (speed / n for n in _SPEEDS), (speed / acceleration / n for n in _BRAKING)
+        return cls(lengths, (1 / len(lengths),) * len(lengths), tuple(speeds), tuple(braking))
 
     def signals(self, move: Reference, axis: int) -> Tensor:
         v, a, z = move.velocity[:, axis], move.acceleration[:, axis], slip_states(move.position[:, axis], self.lengths)

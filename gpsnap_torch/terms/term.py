@@ -1,13 +1,14 @@
 """What every term provides: its signals, their priors, its stored form and its generated code."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol, TypeAlias
 
 from torch import Tensor
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference
+from gpsnap_torch.motion.basis import Signal
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,18 @@ class Term:
         return cls(**{key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()})
 
 
+# By name: a `Term`, or a function that gives one more signal of the basis.
+OwnTerms: TypeAlias = Mapping[str, Term | Signal]
+
+
+def functions(own: OwnTerms | None) -> dict[str, Signal]:
+    return {name: term for name, term in (own or {}).items() if not isinstance(term, Term)}
+
+
+def classes(own: OwnTerms | None) -> dict[str, Term]:
+    return {name: term for name, term in (own or {}).items() if isinstance(term, Term)}
+
+
 @dataclass(frozen=True)
 class Own(Term):
     """A user's `term` under its `label`. Code is never stored, so it is None in a file until it is given again."""
@@ -98,7 +111,7 @@ class Own(Term):
     name: ClassVar[str] = "own"
     label: str
     count: int
-    term: Term | None = None
+    term: Term | None = field(default=None, compare=False)
 
     @property
     def on_setpoint(self) -> bool:  # type: ignore[override]

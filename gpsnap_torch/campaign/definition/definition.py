@@ -20,7 +20,7 @@ from gpsnap_torch.learning.moves.problem import Problem
 from gpsnap_torch.limits import MAX_AXES, MAX_TRIAL_SAMPLES, MIN_TRIAL_SAMPLES
 from gpsnap_torch.merit import Gauge
 from gpsnap_torch.motion import Basis, Reference, plan_move
-from gpsnap_torch.motion.basis import LEARNED_FORCES, Term, preview_shifts
+from gpsnap_torch.motion.basis import LEARNED_FORCES, preview_shifts
 from gpsnap_torch.motion.reference import DERIVATIVES, mapped
 from gpsnap_torch.plants.configured.controller import setpoint_force
 from gpsnap_torch.schedule.drive import recorded_terms
@@ -29,11 +29,12 @@ from gpsnap_torch.systems import Loop, StateSpace
 from gpsnap_torch.systems.rigid_body import rigid_body
 from gpsnap_torch.systems.state_space import require_same_rate
 from gpsnap_torch.tensors import as_tensor
+from gpsnap_torch.terms.term import Own, OwnTerms, classes, functions
 
 
 @dataclass(frozen=True, eq=False)
 class Definition:
-    """The configuration, the nominal loop, the move and the basis.
+    """The configuration, the nominal loop, the move, the basis and the user's `own` terms beside it.
 
     The configuration has no `[plant]`, nor a `[controller]` if one was given in Python: the force that a cascade
     derives from the setpoint is read from that table.
@@ -43,10 +44,11 @@ class Definition:
     loop: Loop
     reference: Reference
     basis: Basis
+    own: tuple[Own, ...] = ()
 
     @classmethod
     def build(
-        cls, config: Config, model: Any, controller: Any, reference: Reference | None, terms: Mapping[str, Term] | None
+        cls, config: Config, model: Any, controller: Any, reference: Reference | None, terms: OwnTerms | None
     ) -> "Definition":
         """On the CPU. `model`, `controller` and `reference` take the place of their tables."""
         config = config.model_copy(update={"plant": None} | ({} if controller is None else {"controller": None}))
@@ -62,28 +64,35 @@ class Definition:
         shifts = learning.preview_shifts or []
         if "preview" in learning.basis and not shifts:
             shifts = preview_shifts(move, _slowest_mode(loop.plant))
-        names, structure = _terms(config, terms or ()), learning.structure
-        basis = Basis(names, axes=axes, structure=structure, preview=shifts, custom=terms)  # type: ignore[arg-type]
+        names, structure = _terms(config, functions(terms), classes(terms)), learning.structure
+        basis = Basis(names, axes=axes, structure=structure, preview=shifts, custom=functions(terms))  # type: ignore[arg-type]
         basis.require_lead_in(move)
-        return cls(config, loop, move, basis)
+        if unlisted := classes(terms).keys() - set(learning.basis):
+            raise InputError(f"custom term {min(unlisted)!r}: expected a name that learning.basis lists.")
+        own = tuple(Own(name, len(term.priors()), term) for name, term in classes(terms).items())
+        for term in own:
+            term.signals(move, 0)  # so that no trial is spent on one that cannot work
+        return cls(config, loop, move, basis, own)
 
     @classmethod
     def restore(
-        cls, settings: Any, arrays: Mapping[str, np.ndarray], terms: Mapping[str, Term] | None, device: torch.device
+        cls, settings: Any, arrays: Mapping[str, np.ndarray], terms: OwnTerms | None, device: torch.device
     ) -> "Definition":
         config = Config.model_validate(settings["config"])
         stored = {name: as_tensor(array, name).to(device) for name, array in arrays.items()}
 
         move = Reference(**{name: stored[name] for name in DERIVATIVES}, sample_time=config.sample_time)
+        counts = settings.get("own_terms", {})
         signals = {name: stored[f"term_{k}"] for k, name in enumerate(settings["custom_terms"])}
         basis = Basis(
-            _terms(config, signals),
+            _terms(config, signals, counts),
             axes=settings["axes"],
             structure=settings["masks"],
             preview=settings["preview_shifts"],
             custom=recorded_terms(signals, move, terms),
         )
-        return cls(config, restored_loop(arrays, config.sample_time, device), move, basis)
+        own = tuple(Own(name, count, classes(terms).get(name)) for name, count in counts.items())
+        return cls(config, restored_loop(arrays, config.sample_time, device), move, basis, own)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """What `restore` needs, so that no file is read and nothing is planned or fitted a second time."""
@@ -95,6 +104,7 @@ class Definition:
             "masks": basis.masks,
             "preview_shifts": basis.preview,
             "custom_terms": list(basis.custom),
+            "own_terms": {term.label: term.count for term in self.own},
         }
         tensors = {name: getattr(self.reference, name) for name in DERIVATIVES}
         tensors |= {
@@ -145,7 +155,7 @@ class Definition:
     @cached_property
     def touring(self) -> Touring | None:
         """None if each trial is `reference`; otherwise that is only a typical move."""
-        return touring(self.config, self.loop, self.basis, self.reference)
+        return touring(self.config, self.loop, self.basis, self.reference, self.own, self.gauge.units)
 
     @cached_property
     def gauge(self) -> Gauge:
@@ -155,9 +165,9 @@ class Definition:
         return self.reference.position.new_tensor(per_axis(values, len(self.basis.axes), key)) if values else None
 
 
-def _terms(config: Config, custom: Container[str]) -> list[str]:
-    """The terms of Ψ. Cogging and friction are learned beside it, unless the user has terms of those names."""
-    return [term for term in config.learning.basis if term not in LEARNED_FORCES or term in custom]
+def _terms(config: Config, custom: Container[str], own: Container[str]) -> list[str]:
+    """The terms of Ψ. The other forces are learned beside it, unless the user has functions of those names."""
+    return [term for term in config.learning.basis if term in custom or not (term in LEARNED_FORCES or term in own)]
 
 
 def _move(config: Config, given: Reference | None, axes: int) -> Reference:

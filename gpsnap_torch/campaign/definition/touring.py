@@ -10,30 +10,30 @@ from gpsnap_torch.axes import per_axis
 from gpsnap_torch.config import Config
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.learning.recordings.design import Scope
-from gpsnap_torch.learning.recordings.motion import bandwidth
+from gpsnap_torch.learning.recordings.filters import bandwidth
+from gpsnap_torch.learning.recordings.recording import Response
 from gpsnap_torch.limits import MAX_TOUR_SAMPLES
+from gpsnap_torch.merit.units import Units
 from gpsnap_torch.motion import Basis, Reference
-from gpsnap_torch.motion.basis import LEARNED_FORCES
 from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.motion.tour import Timing, reach, run_in
 from gpsnap_torch.plants.configured.controller import setpoint_force
 from gpsnap_torch.schedule.schedule import held_parameters
 from gpsnap_torch.systems import Loop
-from gpsnap_torch.systems.rigid_body import rigid_body
+from gpsnap_torch.terms.term import Own
 
 _REST = 1.5  # periods of the loop's bandwidth, or half a move if that is shorter, unless `settle` is given
 
 
 @dataclass(frozen=True, eq=False)
 class Touring:
-    """The settings of the tours, on the host.
+    """The settings of the tours.
 
     Attributes:
         distances: of a typical move, `(axes,)`.
         limits: velocity, acceleration, jerk and snap, `(axes, 4)`.
         run_in: the samples at the start of a tour that are neither fitted nor scored.
-        impulse: each axis's nominal SG, `(samples, axes)`.
-        mass, damping: of the nominal model, `(axes, axes)`.
+        response: of the nominal loop.
         integrates: whether an axis's controller has an integrator, `(axes,)`.
     """
 
@@ -42,16 +42,18 @@ class Touring:
     limits: np.ndarray
     timing: Timing
     run_in: int
-    impulse: np.ndarray
-    mass: np.ndarray
-    damping: np.ndarray
+    response: Response
     integrates: np.ndarray
 
 
-def touring(config: Config, loop: Loop, basis: Basis, move: Reference) -> Touring | None:
-    """None if each trial is a single move: no axis travels, and the basis has no friction with memory."""
+def touring(
+    config: Config, loop: Loop, basis: Basis, move: Reference, own: Sequence[Own], units: Units
+) -> Touring | None:
+    """None if each trial is a single move: no axis travels, and the basis has no force beside Ψ."""
     table, learning, axes, step = config.reference, config.learning, len(basis.axes), config.sample_time
-    cogging, friction = (name in learning.basis and name not in basis.terms for name in LEARNED_FORCES)
+    beside = [name for name in learning.basis if name not in basis.terms]
+    forces = set(beside) - {term.label for term in own}
+    cogging = "cogging" in forces
     names = (table and table.along) or [""] * axes
     if len(names) != axes:
         raise InputError(f'reference.along: expected an entry for each of {list(basis.axes)}, with "" for none.')
@@ -60,12 +62,12 @@ def touring(config: Config, loop: Loop, basis: Basis, move: Reference) -> Tourin
             "'cogging' is a force over position, so it needs `along` in [reference]: the name in [positions] that the "
             f'axis\'s own motion changes, as in along = "{next(iter(config.positions))}".'
         )
-    if not (any(names) or friction):
+    if not (any(names) or beside):
         return None
     if table is None:
-        raise InputError("'friction' is learned from tours, which need the distance and the limits of [reference].")
+        raise InputError(f"{beside[0]!r} is learned from tours, which need the distance and the limits of [reference].")
     if learning.method == "paper":
-        raise InputError("method = 'paper' repeats one move, so it goes with neither `along` nor 'friction'.")
+        raise InputError("method = 'paper' repeats one move, so it goes with neither `along` nor such terms.")
     distances, *limits = (
         np.abs(per_axis(getattr(table, key), axes, f"reference.{key}")) for key in ("distance", *DERIVATIVES[1:])
     )
@@ -80,9 +82,8 @@ def touring(config: Config, loop: Loop, basis: Basis, move: Reference) -> Tourin
     if (samples := math.floor(table.longest_trial / step + 1e-6)) > MAX_TOUR_SAMPLES:
         raise InputError(f"longest_trial: that is {samples:,} samples, and a tour takes at most {MAX_TOUR_SAMPLES:,}.")
 
-    impulse = loop.process_sensitivity.impulse_response(max(samples // 2, 16)).diagonal(0, -1, -2).cpu().numpy()
-    impulse = impulse[: 1 + np.flatnonzero((np.abs(impulse) > 1e-3 * np.abs(impulse).max(0)).any(-1))[-1]]
-    hertz, most = bandwidth(impulse).min() / step, np.column_stack(limits)
+    response = Response.of(loop, max(samples // 2, 16))
+    hertz, most = bandwidth(response.impulse.T).min().item() / step, np.column_stack(limits)
     lasts = max(Timing(0, 0, step).move(*move).shape[1] for move in zip(distances, most, strict=True))
     rest = max(table.settle or min(_REST / hertz, lasts * step / 2), table.lead_in)
     timing = Timing(samples, math.ceil(rest / step), step, table.integration)
@@ -94,18 +95,18 @@ def touring(config: Config, loop: Loop, basis: Basis, move: Reference) -> Tourin
         )
     along = tuple(list(config.positions).index(name) if name else None for name in names)
     held = held_parameters(config.gp.constant, basis.names)
-    scope = Scope(basis, along, cogging, friction, _periods(learning.periods, along), held)
+    bounds = move.position.new_tensor(list(config.positions.values()))
+    rotary = tuple(unit == "rad" for unit in units.axes.values())
+    scope = Scope(basis, along, bounds, rotary, forces, own, _periods(learning.periods, along), held)
     cancels = [
         cogging and bool(name) and reach(distance, limit, timing) >= np.ptp(config.positions[name])
         for name, distance, limit in zip(names, distances, most, strict=True)
     ]
     _require_no_spring(config, move, cancels, basis.axes)
-    mass, damping, _ = (matrix.cpu().numpy() for matrix in rigid_body(loop.plant, hertz))
     slower, slow = (
         loop.controller.frequency_response([1e-5 * hertz, 1e-3 * hertz]).diagonal(0, -1, -2).abs().cpu().numpy()
     )
-    viscous = np.diag(damping.diagonal().clip(0))
-    return Touring(scope, distances, most, timing, first, impulse, mass, viscous, slower > 10 * slow)
+    return Touring(scope, distances, most, timing, first, response, slower > 10 * slow)
 
 
 def _require_no_spring(config: Config, move: Reference, cancels: Sequence[bool], axes: Sequence[str]) -> None:

@@ -6,28 +6,20 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from gpsnap_torch.campaign.cache import Cache
-from gpsnap_torch.campaign.definition.definition import Definition
 from gpsnap_torch.campaign.definition.records import Result, visits
+from gpsnap_torch.campaign.learners.points import PointLearner
 from gpsnap_torch.campaign.learners.protocol import Step
-from gpsnap_torch.campaign.learners.sites import Sites
-from gpsnap_torch.campaign.learners.validation import validate
 from gpsnap_torch.gp.designs import Box, nearness
 from gpsnap_torch.gp.regression import Observations
 from gpsnap_torch.learning.moves.constraint import limit_feedforward, limit_total_force
 from gpsnap_torch.learning.moves.estimate import Estimate
-from gpsnap_torch.merit.assessment import Assessment
 from gpsnap_torch.schedule.schedule import Schedule
 
 WORTH_A_TRIAL = 0.05  # of the squared error: uncertainty that adds less does not pay for another trial here
 
 
-class AdaptiveLearner:
+class AdaptiveLearner(PointLearner):
     """Starts from the GP, corrects the model from the data, and leaves as soon as the parameters are sure enough."""
-
-    def __init__(self, definition: Definition, cache: Cache) -> None:
-        self._definition, self._problem, self._box = definition, definition.problem, Box(definition.bounds)
-        self._sites = Sites(self._problem, cache)
 
     def observations(self, results: Sequence[Result]) -> Observations:
         sites, limit, psi = self._sites.learn(results)[1], self._definition.force_limit, self._problem.psi
@@ -45,7 +37,8 @@ class AdaptiveLearner:
             theta, _ = problem.solve(problem.unforced, problem.response)
             safe = limit_total_force(problem, theta, problem.metric, problem.unforced, problem.response, limit)
             return Step(safe, problem.norm(problem.unforced))
-        near = nearness(self._box.to_unit(position), self._box.to_unit(schedule.positions))
+        box = Box(schedule.bounds)
+        near = nearness(box.to_unit(position), box.to_unit(schedule.positions))
         nearest = self._sites.learn(results)[1][int(near.argmax())]
         wanted = schedule.predict_mean(position)
         theta = self._safe(wanted, replace(nearest, parameters=wanted))
@@ -70,9 +63,6 @@ class AdaptiveLearner:
         theta = self._safe(site.parameters, site)
         away = (site.metric @ (theta - site.parameters)).norm()
         return Step(theta, (remaining.square() + away.square() + site.excess).sqrt())
-
-    def assess(self, results: Sequence[Result], schedule: Schedule) -> Assessment:
-        return validate(self._definition, self._sites, results, schedule)
 
     def is_linear(self, results: Sequence[Result]) -> bool:
         return not results or self._sites.learn(results)[0].linear

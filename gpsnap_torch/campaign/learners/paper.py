@@ -8,22 +8,21 @@ from torch import Tensor
 from gpsnap_torch.campaign.cache import Cache
 from gpsnap_torch.campaign.definition.definition import Definition
 from gpsnap_torch.campaign.definition.records import Result, visits
+from gpsnap_torch.campaign.learners.points import PointLearner
 from gpsnap_torch.campaign.learners.protocol import Step
-from gpsnap_torch.campaign.learners.sites import Sites
-from gpsnap_torch.campaign.learners.validation import validate
 from gpsnap_torch.gp.regression import Observations
 from gpsnap_torch.learning import ILCBF
 from gpsnap_torch.learning.moves.constraint import limit_feedforward
-from gpsnap_torch.merit.assessment import Assessment
+from gpsnap_torch.schedule.file import Setup
 from gpsnap_torch.schedule.schedule import Schedule, held_parameters
 
 
-class PaperLearner:
+class PaperLearner(PointLearner):
     """The paper's protocol: a fixed number of ILCBF trials from zero at each position, with the nominal model."""
 
-    def __init__(self, definition: Definition, cache: Cache) -> None:
-        self._definition, learning, problem = definition, definition.config.learning, definition.problem
-        self._sites = Sites(problem, cache)  # for the assessment alone
+    def __init__(self, definition: Definition, setup: Setup, cache: Cache) -> None:
+        super().__init__(definition, setup, cache)
+        learning, problem = definition.config.learning, definition.problem
         self._ilcbf = ILCBF(
             definition.loop,
             problem.psi,
@@ -48,9 +47,6 @@ class PaperLearner:
         if len(visits(results)[-1]) >= self._definition.config.learning.trials_per_position:
             return None
         return Step(self._update(results[-1]), self._definition.problem.norm(results[-1].error))
-
-    def assess(self, results: Sequence[Result], schedule: Schedule) -> Assessment:
-        return validate(self._definition, self._sites, results, schedule)
 
     def is_linear(self, results: Sequence[Result]) -> bool:
         return True

@@ -7,22 +7,23 @@ from typing import Protocol
 from torch import Tensor
 
 from gpsnap_torch.campaign.definition.records import Result
-from gpsnap_torch.gp.regression import Observations
 from gpsnap_torch.merit.assessment import Assessment
+from gpsnap_torch.motion import Reference
 from gpsnap_torch.schedule.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """The parameters to try, and the weighted ‖e‖ to expect of them."""
+    """The parameters to try and the weighted ‖e‖ to expect. A tour also has its own start, setpoint from 0 and force."""
 
     parameters: Tensor
     expected: Tensor
+    tour: tuple[Tensor, Reference, Tensor] | None = None
 
 
 class Learner(Protocol):
-    def observations(self, results: Sequence[Result]) -> Observations:
-        """What the GP is to be fitted to."""
+    def schedule(self, results: Sequence[Result]) -> Schedule:
+        """The posterior, given `results`."""
 
     def arrive(self, results: Sequence[Result], position: Tensor, schedule: Schedule | None) -> Step:
         """The first trial at `position`."""

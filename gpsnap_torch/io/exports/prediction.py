@@ -10,9 +10,8 @@ import torch
 
 from gpsnap_torch.io.exports.grid import nodes, scattered, trained_range
 from gpsnap_torch.io.labels import drive_of, on_host
-from gpsnap_torch.learning.recordings.motion import derivatives
 from gpsnap_torch.motion import Reference
-from gpsnap_torch.motion.reference import stacked
+from gpsnap_torch.motion.reference import differenced, stacked
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.systems import StateSpace
@@ -110,7 +109,9 @@ def rehearsal_of(schedule: Schedule, forecast: Forecast) -> Rehearsal | None:
         for x, forces in zip(forecast.setpoint[0], drive.forces, strict=False):
             if forces.variable is not None:
                 starts[:, forces.variable] = x
-        move = _reference(derivatives(forecast.setpoint, loop.sample_time), loop.sample_time)
+        move = _reference(
+            stacked(differenced(torch.tensor(forecast.setpoint), loop.sample_time)).numpy(), loop.sample_time
+        )
         return Rehearsal(schedule, move, starts, loop, settled=True)
     if drive.reference is None:
         return None

@@ -1,125 +1,181 @@
-"""The inverse model of one axis: its weights, and the simpler models within it."""
+"""The estimate of one axis: its evidence, its constant gains, and its error on data left out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
-import numpy as np
+import torch
+from torch import Tensor
 
-from gpsnap_torch.learning.recordings.design import COGGING, DROPPED, FRICTION, FULL, LINEAR, Design, Scope
-from gpsnap_torch.learning.recordings.equations import Equations
+from gpsnap_torch.gp.kernels import KernelChoice
+from gpsnap_torch.gp.posterior import AxisEvidence
+from gpsnap_torch.learning.recordings import sums
+from gpsnap_torch.learning.recordings.design import Design, Gains, Scope, Weighting
+from gpsnap_torch.learning.recordings.equations import Equations, Rows
+from gpsnap_torch.learning.recordings.evidence import AxisPosterior
 from gpsnap_torch.learning.recordings.motion import Motion
-from gpsnap_torch.learning.recordings.survey import survey
-from gpsnap_torch.learning.recordings.terms import friction_for
-from gpsnap_torch.terms.forces import AxisForces, Cogging
-from gpsnap_torch.terms.surface import Features, Surface
+from gpsnap_torch.learning.recordings.pool import Pool, left, misfit, pooled
+from gpsnap_torch.learning.recordings.recording import Recording
+from gpsnap_torch.learning.recordings.survey import refine, survey, used_in
+from gpsnap_torch.terms import Term
+from gpsnap_torch.terms.cogging import Offset
+from gpsnap_torch.terms.forces import OVER_POSITION
+from gpsnap_torch.terms.friction import Friction
 
-_SLIDING = ("state", "creep")  # the kinds of term that add up to the Coulomb force
+WHOLE = "with scheduling"
 _EXACT = 1e-5  # of the power
-_SAME_EVERY_TURN = dict.fromkeys(["wave", "delay", "ripple"], range(1))
-_FAINTEST = 0.02  # of the strongest wave
 
 
-class AxisModel:
-    """Fits to all recordings what a survey of a few finds, and `scope` allows.
-
-    Args:
-        places: ρ for each of the `motions`, `(samples, d)`.
+@dataclass(frozen=True, eq=False)
+class AxisEstimate:
+    """Without what the drive adds by itself.
 
     Attributes:
-        columns: the indices of the basis's parameters that drive this axis; their terms come first.
-        weights: `(terms, features)`, of those terms and then of friction's and cogging's signals.
-        unlearned: "cogging" and "friction", if the axis shows them and `scope` leaves them out.
+        terms: those beside the basis.
+        gains: the best constant value of each parameter, and of "coulomb" and "offset", each with its σ. Cross terms
+            have their full names.
+        unlearned: "cogging" and "friction", where the axis shows them and they were not asked for.
+        held_out: by stage, the error `(samples,)` to expect in the last recording; `stages` names those that apply.
+        scored: the samples of that recording that count.
+        removable: the fraction of that error which the posterior's uncertainty causes.
     """
 
-    def __init__(
-        self, motions: Sequence[Motion], places: Sequence[np.ndarray], features: Features, scope: Scope, axis: int
-    ) -> None:
-        self._design = design = Design(scope, features, axis)
-        self.columns = design.columns
-        parts = [Equations(motion, axis, rho, features) for motion, rho in zip(motions, places, strict=True)]
-        found = survey(design, [parts[k] for k in _representative(motions, axis)], friction_for(motions, axis))
-        fits_friction = scope.friction or "coulomb" in scope.basis.terms
-        self.unlearned = ["cogging"] * bool(found.cogging and found.cogging.periods and not scope.cogging)
-        self.unlearned += ["friction"] * bool(found.friction and not fits_friction)
-        for part in parts:
-            part.set_weights(*((found.rests, found.lift) if fits_friction else (1.0, 0.0)))
-        self._friction = found.friction if scope.friction else None
-        self._cogging = found.cogging if scope.cogging else None
-        without = () if found.creeps else ("creep", "creep slip")
-        orders = FULL | _SAME_EVERY_TURN if _turns(design, self._cogging) else FULL
-        self.fit = design.regress(parts, self._friction, self._cogging, orders, without=without)
-        self._builtin = self._fit_builtin(motions, places, axis)
-        self.weights = (self.fit.weights - self._builtin)[~np.isin(self.fit.term_kinds, DROPPED)]
+    terms: tuple[Term, ...]
+    evidence: AxisEvidence
+    gains: dict[str, tuple[float, float]]
+    unlearned: list[str]
+    held_out: dict[str, Tensor]
+    stages: list[str]
+    scored: Tensor
+    removable: float
 
-    @property
-    def forces(self) -> AxisForces:
-        """With the waves in the order of their strength, and without those that have none."""
-        design, weights, cogging = self._design, self.weights[len(self.columns) :], self._cogging
-        if cogging and cogging.periods:
-            first = len(weights) - 6 * len(cogging.periods)
-            waves = weights[first:].reshape(len(cogging.periods), 6, -1)
-            strength = np.linalg.norm(waves[:, :2], axis=(1, 2))
-            wanted = (strength > _FAINTEST * strength.max()) | (np.arange(len(waves)) < len(design.periods or ()))
-            kept = [k for k in np.argsort(-strength) if wanted[k]]
-            weights, cogging = (
-                np.vstack([weights[:first], *waves[kept]]),
-                Cogging(tuple(cogging.periods[k] for k in kept)),
+    def weights(self, kernel: KernelChoice) -> Tensor:
+        """The posterior mean."""
+        return self.evidence.centre + self.evidence.unit * self.evidence.model(kernel).weights()[0]
+
+
+class AxisEstimator:
+    """`Estimator`, for one axis."""
+
+    def __init__(self, scope: Scope, axis: int) -> None:
+        self._scope, self._axis = scope, axis
+        self._surveyed: list[Recording] = []
+        self._sums: dict[Recording, sums.Sums] = {}
+
+    def __call__(
+        self,
+        recordings: Sequence[Recording],
+        chosen: Sequence[Recording],
+        surveyed: int,
+        motion_of: Callable[[Recording], Motion],
+    ) -> AxisEstimate:
+        """The survey takes those `chosen` of the first `surveyed` recordings."""
+        parts: dict[Recording, Equations] = {}
+        if self._surveyed != list(recordings[:surveyed]):
+            rows = [Rows(motion_of(recording), self._scope, self._axis) for recording in chosen]
+            found = survey(rows)
+            parts = {one.motion.recording: Equations(one, found.design.weighting) for one in rows}
+            self._design, pool = refine(found.design, list(parts.values()))
+            self._typical, self._unlearned = pool.weights, found.unlearned
+            self._builtin = _builtin(self._design, [one.motion for one in rows])
+            self._surveyed, self._sums = list(recordings[:surveyed]), {}
+        design = self._design
+        for recording in recordings:
+            if recording not in self._sums or recording is recordings[-1]:
+                part = parts.get(recording)
+                part = part or Equations(Rows(motion_of(recording), self._scope, self._axis), design.weighting)
+                matrix = part.matrix(design)
+                residual = left(matrix, self._typical)
+                self._sums[recording] = replace(
+                    sums.Sums.of(part, design, matrix),
+                    correlation=sums.correlation(residual),
+                    scatter=sums.scatter(part, matrix, residual),
+                )
+        assert part is not None
+        posterior = AxisPosterior(Pool(design, [self._sums[r] for r in recordings], used_in(design)))
+        return self._estimate(posterior, part, matrix)
+
+    def _estimate(self, posterior: AxisPosterior, last: Equations, matrix: Tensor) -> AxisEstimate:
+        design, pool, evidence = self._design, posterior.pool, posterior.evidence
+        plain, stages = _stages(design)
+        # Terms that are only fitted explain what the error did to friction; any others stay in the error.
+        explains = design.flags(weight.block.fed or weight.block.slip for weight in design.weights)
+        folded, residuals = sums.by_fold(matrix), {}
+        for name, kept in stages.items():
+            weights = posterior.using(kept | ~explains, plain & (name != WHOLE), pool.gram - pool.folds)[0] * explains
+            residuals[name] = sums.from_folds(
+                folded[:, -1] - (weights[:, None] @ folded[:, :-1])[:, 0], matrix.shape[1]
             )
-        return AxisForces(design.variable, self._friction, cogging, Surface(design.features, weights.T))
-
-    def stages(self) -> dict[str, np.ndarray]:
-        """The columns of `fit` that each stage uses. Constant gains include a Coulomb force and an offset."""
-        fit = self.fit
-        plain = np.isin(fit.kinds, ["constant", "gain", "smooth"])
-        plain[np.flatnonzero(fit.kinds == ("creep" if "creep" in fit.kinds else "state"))[:1]] = True
-        constant = plain & (fit.feature == 0)
-        friction = constant | np.isin(fit.kinds, FRICTION)
-        stages = {"constant gains": constant, "with friction": friction}
-        return stages | {"with cogging": friction | np.isin(fit.kinds, COGGING), "with scheduling": constant | True}
-
-    def constant_gains(self) -> dict[str, float]:
-        """The best constant value of each parameter, and of "coulomb" and "offset", beside the cogging's waves."""
-        fit, columns = self.fit, [self._design.scope.basis.columns[k] for k in self.columns]
-        crossing = np.isin(fit.term, [k for k, column in enumerate(columns) if column.axis != column.input])
-        beside = np.isin(fit.kinds, [*COGGING, *_SLIDING, *DROPPED]) | crossing  # lest these bias the axis's own gains
-        kept = self.stages()["constant gains"] | beside
-        means, kinds = (fit.table(fit.using(kept)) - self._builtin)[:, 0], fit.term_kinds
-        gains = {"coulomb": means[np.isin(kinds, _SLIDING)].sum(), "offset": means[kinds == "smooth"].sum()}
-        for column, mean in zip(columns, means[: len(columns)], strict=True):
-            name = column.term if column.axis == column.input and column.term != "preview" else column.name
-            gains[name] = gains.get(name, 0.0) + mean
-        return {name: float(value) for name, value in gains.items()}
-
-    def _fit_builtin(self, motions: Sequence[Motion], places: Sequence[np.ndarray], axis: int) -> np.ndarray:
-        """The weights, like those of `fit`, of the force that the drive derives from the setpoint by itself."""
-        builtins = [motion.recording.builtin for motion in motions]
-        having = [k for k, force in enumerate(builtins) if force is not None and force[:, axis].any()]
-        if not having:
-            return np.zeros_like(self.fit.weights)
-        chosen = [having[k] for k in _representative([motions[k] for k in having], axis)]
-        parts = [Equations(motions[k].of_builtin(), axis, places[k], self._design.features) for k in chosen]
-        for orders in (LINEAR, FULL):  # a cascade's gains can be a thousand times the rest, so they get no freedom
-            fit = self._design.regress(parts, self._friction, self._cogging, orders, exact=True)
-            if fit.misfit(fit.posterior.mean) < _EXACT * fit.misfit(0 * fit.posterior.mean):
-                break
-        return fit.weights[: len(self.fit.weights)]
+        errors = last.as_error(torch.stack(list(residuals.values())))
+        uncertain = (pool.sums[-1].grams.sum(0)[:-1, :-1] * posterior.covariance).sum()
+        share = (uncertain / residuals[WHOLE].square().sum().clamp_min(1e-300)).clamp(0, 1).item()
+        applies = [
+            name
+            for name, before in zip(stages, [None, *stages.values()], strict=False)
+            if name == WHOLE or before is None or not stages[name].equal(before)
+        ]
+        return AxisEstimate(
+            design.terms,
+            replace(evidence, centre=evidence.centre - self._builtin),
+            _constant_gains(posterior, plain, self._builtin),
+            self._unlearned,
+            dict(zip(stages, errors, strict=True)),
+            applies,
+            last.rows.usable.repeat_interleave(last.rows.motion.block)[: errors.shape[1]] > 0.5,
+            1 - (1 - share) ** 0.5,
+        )
 
 
-def _turns(design: Design, cogging: Cogging | None) -> bool:
-    """Whether the axis went round more than twice, with whole cycles of its strongest wave to a turn."""
-    if not (cogging and cogging.periods):
-        return False
-    cycles = 2 * np.pi / cogging.periods[0]
-    return bool(np.ptp(design.features.bounds[design.variable]) > 4 * np.pi and abs(cycles - round(cycles)) < 1e-6)
+def _stages(design: Design) -> tuple[Tensor, dict[str, Tensor]]:
+    """The weights that a drive's constant gains have, a Coulomb force and an offset included; and each stage's."""
+    used, rubbing = used_in(design), design.flags(w.block.term.on_setpoint for w in design.weights)
+    plain = design.of_kind(Gains, Offset) & design.flags(not weight.varies for weight in design.weights) & used
+    groups = [w.prior.group * isinstance(w.block.term, Friction) for w in design.weights]
+    if "state" in groups:
+        plain[groups.index("creep" if "creep" in groups else "state")] = True
+    stages = {"constant gains": plain, "with friction": plain | rubbing}
+    return plain, stages | {"with cogging": plain | rubbing | design.of_kind(*OVER_POSITION), WHOLE: used}
 
 
-def _representative(motions: Sequence[Motion], axis: int) -> list[int]:
-    """The indices of the last two recordings, and of as many before them as it takes to cover the axis's travel."""
-    ends = np.array([[(x := motion.smooth[0, :, axis]).min(), x.max()] for motion in motions])
-    marks = np.linspace(ends.min(), ends.max(), 34)[1:-1]
-    chosen: list[int] = []
-    covered = np.zeros(len(marks), bool)
-    for k in reversed(range(len(motions))):
-        passed = (ends[k, 0] <= marks) & (marks <= ends[k, 1])
-        if len(chosen) < 2 or (passed & ~covered).any():
-            chosen, covered = [k, *chosen], covered | passed
-    return chosen
+def _constant_gains(posterior: AxisPosterior, plain: Tensor, builtin: Tensor) -> dict[str, tuple[float, float]]:
+    """Those that track best, beside the terms that would bias them if left out: cogging, presliding and other axes.
+
+    Their σ holds the noise, and how much they differ between stretches of the recordings.
+    """
+    pool, design = posterior.pool, posterior.pool.design
+    columns = [design.scope.basis.columns[p] for p in design.scope.parameters(design.axis)]
+    names, kept = [], []
+    for weight in design.weights:
+        column = columns[weight.signal] if weight.signal < len(columns) else None
+        crossing = column is not None and column.axis != column.input
+        name = (column.name if crossing or column.term == "preview" else column.term) if column else weight.prior.gain
+        names.append(name * (weight.block.fed and not weight.varies))
+        shaped = weight.block.term.on_setpoint and weight.block.fed  # of friction, only what is 1 while it slides
+        kept.append(crossing or bool(names[-1]) if column or shaped else True)
+    order, flags = list(dict.fromkeys(["coulomb", "offset", *filter(None, names)])), design.flags(iter(kept))
+    reading = builtin.new_tensor([[name == wanted for name in names] for wanted in order])
+    flags &= used_in(design)
+    weights, slope = posterior.using(flags, plain, pool.gram)
+    apart = (posterior.using(flags, plain, pool.gram - pool.folds)[0] - weights) @ reading.T
+    variance = (reading @ slope @ posterior.scatter * (reading @ slope)).sum(-1).clamp_min(0)
+    variance = variance + (sums.FOLDS - 1) * apart.square().mean(0)
+    pairs = zip((reading @ (weights - builtin)).tolist(), variance.sqrt().tolist(), strict=True)
+    return dict(zip(order, pairs, strict=True))
+
+
+def _builtin(design: Design, motions: Sequence[Motion]) -> Tensor:
+    """The weights of the force that the drive derives from the setpoint by itself."""
+    scope, axis = design.scope, design.axis
+    having = [m for m in motions if m.recording.builtin is not None and m.recording.builtin[:, axis].any()]
+    if not having:
+        return scope.bounds.new_zeros(len(design.weights))
+    rows = [Rows(Motion(motion.of_builtin(), scope.along, scope.rotary), scope, axis) for motion in having]
+    parts, fed = (
+        [Equations(one, Weighting(1.0, 2.0)) for one in rows],
+        design.flags(w.block.fed for w in design.weights),
+    )
+    straight = design.flags(sum(w.degrees) <= isinstance(w.block.term, Offset) for w in design.weights)
+    for used in (straight & design.of_kind(Gains, Offset), fed):  # a cascade's gains can dwarf the rest, so first alone
+        pool = pooled(design, parts, used)[0]
+        if misfit(pool.gram, pool.weights) < _EXACT * pool.gram[-1, -1]:
+            break
+    return pool.weights

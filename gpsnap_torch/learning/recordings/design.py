@@ -1,35 +1,22 @@
 """Which terms an axis's model has, and how freely each varies with position."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import NamedTuple
 
-from gpsnap_torch.learning.recordings.equations import Equations
-from gpsnap_torch.learning.recordings.regression import Regression
-from gpsnap_torch.learning.recordings.terms import (
-    SLIPPING,
-    Term,
-    cogging_terms,
-    coupling_terms,
-    friction_terms,
-    gain_terms,
-)
-from gpsnap_torch.motion import Basis
-from gpsnap_torch.terms.forces import Cogging, Friction
-from gpsnap_torch.terms.surface import Features
+import torch
+from torch import Tensor
 
-SLIP = tuple(f"{kind} slip" for kind in SLIPPING)
-DROPPED = (*SLIP, "coupling")  # these explain a recording, but are no part of the feedforward
-FRICTION = ("state", "rate", "size", "timing", "creep", "speed", "hold", "brake", "drag", *SLIP)
-COGGING = ("smooth", "wave", "delay", "ripple")
-# The orders of the features that each kind of term is multiplied by: in the fit, in the survey's quick
-# ones, and for a drive's own gains.
-HIGHEST_ORDER = 12
-_CONSTANT = dict.fromkeys(["constant", *FRICTION, *COGGING], range(1)) | {"coupling": range(2)}
-FULL = _CONSTANT | {"gain": range(11), "size": range(1, 9), "timing": range(1, 4)}
-FULL |= {"smooth": range(HIGHEST_ORDER + 1), "wave": range(7), "delay": range(3), "ripple": range(3)}
-QUICK = _CONSTANT | {"gain": range(5), "size": range(1, 4), "timing": range(0), "smooth": range(5), "wave": range(6)}
-LINEAR = _CONSTANT | {"gain": range(1), "size": range(0), "timing": range(0), "smooth": range(2)}
-_ROUNDS, _QUICK_ROUNDS = 14, 6
+from gpsnap_torch.gp.kernels import KernelChoice
+from gpsnap_torch.gp.series import SMOOTH_ORDER, Columns
+from gpsnap_torch.motion import Basis, Reference
+from gpsnap_torch.motion.basis import LEARNED_FORCES
+from gpsnap_torch.terms import Prior, Term
+from gpsnap_torch.terms.surface import Degrees, degrees_up_to
+
+GAIN_ORDER = 10
+_MOST_ORDER = {3: 7}  # by the number of variables, so that the weights stay few; with more it is 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,68 +25,156 @@ class Scope:
 
     Attributes:
         along: for each axis, the index of the scheduling variable that it travels along, or None.
+        bounds: of the scheduling variables, `(d, 2)`.
+        rotary: for each axis, whether its position is an angle.
+        forces: those of `LEARNED_FORCES` that may be learned.
+        own: the user's terms.
         periods: those of the cogging that are known, for each axis. Others are sought too, unless there are none.
         held: the indices of the basis's parameters that do not vary with position.
-        unseen: kinds of term that the moves cannot show, and that get no weights.
+        unseen: groups of signals that the moves cannot show, and that get no weights.
     """
 
     basis: Basis
     along: tuple[int | None, ...]
-    cogging: bool = True
-    friction: bool = True
+    bounds: Tensor
+    rotary: tuple[bool, ...]
+    forces: Collection[str] = LEARNED_FORCES
+    own: Sequence[Term] = ()
     periods: Sequence[Sequence[float] | None] | None = None
     held: Sequence[int] = ()
     unseen: Sequence[str] = ()
+    kernel: KernelChoice = "rbf"
+
+    def parameters(self, axis: int) -> tuple[int, ...]:
+        """The indices of the basis's parameters that drive `axis`."""
+        return tuple(k for k, column in enumerate(self.basis.columns) if column.input == axis)
 
 
-class Design:
-    """Builds the regressions of one axis, and keeps the signals that they share.
+@dataclass(frozen=True)
+class Gains(Term):
+    """The columns of the basis that drive one axis, as a term."""
+
+    scope: Scope
+    axis: int
+
+    def signals(self, move: Reference, axis: int) -> Tensor:
+        from_start = replace(move, position=move.position - move.position[0])
+        return self.scope.basis.signals(from_start, move.position).T[list(self.scope.parameters(axis))]
+
+    def priors(self) -> list[Prior]:
+        columns = ((k, self.scope.basis.columns[k]) for k in self.scope.parameters(self.axis))
+        return [Prior(c.name, GAIN_ORDER * (k not in self.scope.held and c.term != "position")) for k, c in columns]
+
+
+@dataclass(frozen=True)
+class Block:
+    """A term in a fit.
 
     Attributes:
-        variable: the index of the scheduling variable that the axis travels along, or None.
-        periods: of its cogging, if they were given.
-        columns: the indices of the basis's parameters that drive it.
+        priors: the term's own, with the orders that this fit allows.
+        detail: 0, or the order of a further series along the travel, for narrow features.
+        fed: whether it is a part of the feedforward. Others are fitted only lest they bias the rest.
+        slip: its signals are how those along the measured motion differ from those along the setpoint. They explain
+            what the error did to friction in one recording, such as holding the axis back.
     """
 
-    def __init__(self, scope: Scope, features: Features, axis: int) -> None:
-        self.scope, self.features, self.variable = scope, features, scope.along[axis]
-        self.periods = scope.periods[axis] if scope.periods else None
-        self.columns = [k for k, column in enumerate(scope.basis.columns) if column.input == axis]
-        self._gains: dict[Equations, list[Term]] = {}
-        self._coupling: dict[Equations, list[Term]] = {}
-        self._friction: dict[tuple[Equations, Friction], tuple[list[Term], list[Term]]] = {}
+    term: Term
+    priors: tuple[Prior, ...]
+    detail: int = 0
+    fed: bool = True
+    slip: bool = False
 
-    def regress(
-        self,
-        parts: Sequence[Equations],
-        friction: Friction | None,
-        cogging: Cogging | None,
-        orders: Mapping[str, range],
-        *,
-        without: Sequence[str] = (),
-        exact: bool = False,
-    ) -> Regression:
-        """Of the basis's terms, then friction's, cogging's, and those that are dropped.
+    @classmethod
+    def of(cls, term: Term, without: Collection[str] = ()) -> "Block":
+        """With no weights for the groups `without`."""
+        return cls(term, tuple(replace(p, order=-1) if p.group in without else p for p in term.priors()))
 
-        Args:
-            without: kinds of term that get no weights.
-            exact: the force is known at rest too. Otherwise nothing tells "coulomb" from friction, which replaces it.
-        """
-        replaced = [
-            bool(friction) and not exact and self.scope.basis.columns[k].term == "coulomb" for k in self.columns
-        ]
-        terms = []
-        for part in parts:
-            if part not in self._gains:
-                self._gains[part] = gain_terms(part, self.scope.basis, self.scope.held)
-                self._coupling[part] = coupling_terms(part, self.scope.along)
-            if friction and (part, friction) not in self._friction:
-                self._friction[part, friction] = friction_terms(part, friction)
-            pairs = zip(self._gains[part], replaced, strict=True)
-            gains = [replace(term, signal=0 * term.signal) if drop else term for term, drop in pairs]
-            own, slips = self._friction[part, friction] if friction else ([], [])
-            terms.append(
-                [*gains, *own, *(cogging_terms(part, cogging) if cogging else []), *slips, *self._coupling[part]]
-            )
-        shown = {**orders, **dict.fromkeys([*self.scope.unseen, *without], range(0))}
-        return Regression(parts, terms, self.features, shown, _QUICK_ROUNDS if orders in (QUICK, LINEAR) else _ROUNDS)
+    def up_to(self, order: int) -> "Block":
+        return replace(self, priors=tuple(replace(prior, order=min(prior.order, order)) for prior in self.priors))
+
+    def series(self, variables: int, travel: int | None) -> list[Degrees]:
+        """The features of each signal's coefficient."""
+        fine = tuple(
+            tuple(n * (v == travel) for v in range(variables)) for n in range(SMOOTH_ORDER + 1, self.detail + 1)
+        )
+        return [_smooth(prior.order, variables) + fine if prior.order >= 0 else () for prior in self.priors]
+
+
+class Weight(NamedTuple):
+    """One unknown: the coefficient of the feature of those `degrees`, in the `signal` with that index in the design."""
+
+    block: Block
+    prior: Prior
+    signal: int
+    degrees: tuple[int, ...]
+
+    @property
+    def varies(self) -> bool:
+        return any(self.degrees)
+
+    @property
+    def detail(self) -> int:
+        return self.block.detail * (max(self.degrees) > max(self.prior.order, SMOOTH_ORDER))
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """How the residual force counts.
+
+    Attributes:
+        rests: the weight of the rows at which the axis stands, or moves otherwise than its setpoint.
+        lift: SG falls as 1/f² above the loop's bandwidth, and W as 1/f to the power 2 − `lift`, for some octaves.
+    """
+
+    rests: float = 1.0
+    lift: float = 0.0
+
+
+@dataclass(frozen=True)
+class Design:
+    """The model of one axis: the `Gains`, the blocks that are fed forward, and then the others."""
+
+    scope: Scope
+    axis: int
+    blocks: tuple[Block, ...]
+    weighting: Weighting
+
+    @cached_property
+    def weights(self) -> list[Weight]:
+        return list(self._weights())
+
+    @cached_property
+    def columns(self) -> Columns:
+        groups: dict[tuple[Block, str], int] = {}
+        group = [groups.setdefault((w.block, w.prior.group), len(groups)) for w in self.weights]
+        signal, degrees, detail = zip(*((w.signal, w.degrees, w.detail) for w in self.weights), strict=True)
+        return Columns(signal, tuple(group), degrees, detail)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """Those of the feedforward beside the basis."""
+        return tuple(block.term for block in self.blocks[1:] if block.fed)
+
+    def flags(self, values: Iterator[bool]) -> Tensor:
+        return torch.tensor(list(values), device=self.scope.bounds.device)
+
+    def of_kind(self, *kinds: type[Term]) -> Tensor:
+        """Which weights belong to terms of these classes, `(weights,)`."""
+        return self.flags(isinstance(weight.block.term, kinds) for weight in self.weights)
+
+    def with_blocks(self, *blocks: Block) -> "Design":
+        return replace(self, blocks=tuple(sorted(blocks, key=lambda block: not block.fed)))
+
+    def _weights(self) -> Iterator[Weight]:
+        signal = 0
+        for block in self.blocks:
+            series = block.series(len(self.scope.bounds), self.scope.along[self.axis])
+            for prior, degrees in zip(block.priors, series, strict=True):
+                yield from (Weight(block, prior, signal, n) for n in degrees)
+                signal += 1
+
+
+@cache
+def _smooth(order: int, variables: int) -> Degrees:
+    order = order if variables < 3 else min(order, _MOST_ORDER.get(variables, 3))
+    return degrees_up_to(order, [order] * variables)

@@ -1,21 +1,25 @@
-"""From recordings to θ(ρ), cogging and friction, with the error to expect of them."""
+"""From recordings to the posterior of every coefficient, with the error to expect of it."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
+import torch
+from torch import Tensor
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.learning.recordings.axis import AxisModel
-from gpsnap_torch.learning.recordings.design import HIGHEST_ORDER, Scope
-from gpsnap_torch.learning.recordings.equations import places_of
+from gpsnap_torch.gp.posterior import Evidence
+from gpsnap_torch.learning.recordings.axis import AxisEstimate, AxisEstimator
+from gpsnap_torch.learning.recordings.design import Scope
 from gpsnap_torch.learning.recordings.motion import Motion
 from gpsnap_torch.learning.recordings.recording import Recording
-from gpsnap_torch.terms.forces import AxisForces
-from gpsnap_torch.terms.surface import Features
+from gpsnap_torch.schedule.drive import forces_of
+from gpsnap_torch.schedule.file import Setup
+from gpsnap_torch.schedule.schedule import Schedule
 
 _NODES = (17, 48)  # at most, over one variable and over several
 _FEWEST_SAMPLES = 64
+_MARKS = 32  # along each variable, by which recordings are known to cover different places
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,102 +28,107 @@ class Estimate:
 
     Attributes:
         nodes: positions that stand for everywhere that was recorded, `(nodes, d)`.
-        values: θ there, `(nodes, parameters)`.
-        covariance: of those, `(nodes, parameters, parameters)`.
-        metric: R, such that a step Δθ changes the errors by ‖R Δθ‖ times their noise.
-        forces: cogging and friction, for each axis, as are the next two.
-        gains: the best constant value of each term, and of "coulomb" and "offset". Cross terms have their full names.
-        unlearned: "cogging" and "friction", where the axis shows them and they were not asked for.
         held_out: by stage, the error `(samples, axes)` to expect in the last recording, each stretch of it from a
             fit to the others. If the controller is unknown, it is the unexplained force.
         scored: the samples of that recording that count, `(samples,)`.
-        removable: the fraction of the last stage's error that more data of the same kind would remove.
     """
 
-    nodes: np.ndarray
-    values: np.ndarray
-    covariance: np.ndarray
-    metric: np.ndarray
-    forces: tuple[AxisForces, ...]
-    gains: list[dict[str, float]]
-    unlearned: list[list[str]]
-    held_out: dict[str, np.ndarray]
-    scored: np.ndarray
-    removable: float
+    scope: Scope
+    axes: tuple[AxisEstimate, ...]
+    nodes: Tensor
+    held_out: dict[str, Tensor]
+    scored: Tensor
 
     @property
     def stages(self) -> dict[str, list[float]]:
         """The RMS of `held_out`, for each axis."""
-        return {name: np.sqrt(np.mean(trace[self.scored] ** 2, 0)).tolist() for name, trace in self.held_out.items()}
+        return {name: self.size(trace).tolist() for name, trace in self.held_out.items()}
+
+    def size(self, signal: Tensor) -> Tensor:
+        """The RMS `(axes,)` of `signal` `(samples, axes)`, over the samples that count."""
+        return signal[self.scored].square().mean(0).sqrt()
+
+    def schedule(self, setup: Setup) -> Schedule:
+        assert setup.drive is not None
+        forces = tuple(
+            forces_of(k, variable, axis.terms, axis.evidence, axis.weights(self.scope.kernel), self.scope.bounds)
+            for k, (variable, axis) in enumerate(zip(self.scope.along, self.axes, strict=True))
+        )
+        setup = replace(setup, drive=replace(setup.drive, forces=forces), gains=[axis.gains for axis in self.axes])
+        return Schedule(Evidence(tuple(axis.evidence for axis in self.axes), self.nodes), setup)
 
 
-def estimate(recordings: Sequence[Recording], scope: Scope) -> Estimate:
-    """Fit all `recordings` together, each weighted by how well it turns out to fit. Each axis is fitted on its own."""
-    if min(len(recording.force) for recording in recordings) < _FEWEST_SAMPLES:
-        raise InputError(f"a recording needs at least {_FEWEST_SAMPLES} samples; record for longer.")
-    motions = [Motion(recording) for recording in recordings]
-    places = [places_of(motion, scope.along) for motion in motions]
-    features = _features(places, scope)
-    nodes, count = _nodes(places, features.bounds), len(scope.basis.columns)
-    phi = features(nodes)
-    values, covariance = np.zeros((len(nodes), count)), np.zeros((len(nodes), count, count))
-    metric, forces, gains, unlearned, traces, removable = np.eye(count), [], [], [], [], []
-    scored = np.ones(len(places[-1]), bool)
-    for axis in range(len(scope.along)):
-        model = AxisModel(motions, places, features, scope, axis)
-        fit, own, last = model.fit, model.columns, model.fit.parts[-1]
-        if last.usable.sum() * last.motion.block < _FEWEST_SAMPLES / 4:
+class Estimator:
+    """Fits recordings together, each weighted by how well it turns out to fit. Each axis has a posterior of its own.
+
+    The terms are settled by a survey of a few recordings, which is repeated when their number has doubled or they
+    reach new places. In between, a further recording costs only its own reduction. What is kept for that saves time
+    and changes no result.
+    """
+
+    def __init__(self, scope: Scope) -> None:
+        self._scope, self._axes = scope, [AxisEstimator(scope, axis) for axis in range(len(scope.along))]
+        self._visited: dict[Recording, Tensor] = {}
+        self._motions: dict[Recording, Motion] = {}
+
+    def __call__(self, recordings: Sequence[Recording], *, survey_all: bool = False) -> Estimate:
+        if min(len(recording.force) for recording in recordings) < _FEWEST_SAMPLES:
+            raise InputError(f"a recording needs at least {_FEWEST_SAMPLES} samples; record for longer.")
+        self._visited = {
+            r: self._visited[r] if r in self._visited else _sparse(self._motion(r).places) for r in recordings
+        }
+        covers = torch.stack([self._covers(places) for places in self._visited.values()])
+        fresh = covers.cumsum(0).bool().sum(-1).diff(prepend=covers.new_zeros(1, dtype=torch.long)).nonzero()
+        count = len(recordings)
+        surveyed = count if survey_all else max(2 ** int(math.log2(count)), int(fresh.max()) + 1 if len(fresh) else 1)
+        chosen = [recordings[k] for k in _representative(covers[:surveyed])]
+        axes = tuple(axis(recordings, chosen, surveyed, self._motion) for axis in self._axes)
+        self._motions = {r: motion for r, motion in self._motions.items() if r is recordings[-1]}
+
+        scored = torch.stack([axis.scored for axis in axes]).all(0)
+        if scored.sum() < _FEWEST_SAMPLES / 4:
             raise InputError(
                 "too little of the last recording is usable beside the loop's settling; record for longer."
             )
-        values[:, own] = phi @ model.weights[: len(own)].T
-        reading = phi[:, None, fit.feature] * (fit.term == np.arange(len(own))[:, None])
-        covariance[np.ix_(range(len(nodes)), own, own)] = reading @ fit.posterior.covariance @ reading.swapaxes(1, 2)
-        means = np.flatnonzero(fit.feature == 0)[: len(own)]
-        metric[np.ix_(own, own)] = _root(fit.gram[np.ix_(means, means)])
-        forces.append(model.forces)
-        gains.append(model.constant_gains())
-        unlearned.append(model.unlearned)
-        residuals = {name: fit.held_out(columns) for name, columns in model.stages().items()}
-        traces.append({name: last.as_error(residual) for name, residual in residuals.items()})
-        scored &= last.usable.repeat(last.motion.block)[: len(scored)] > 0.5
-        # The fit's own residual is too small by as much as that of data left out is too large.
-        ratio = np.sum(fit.left() ** 2) / max(np.sum(residuals["with scheduling"] ** 2), 1e-300)
-        removable.append(1 - np.sqrt((1 + min(ratio, 1)) / 2))
-    absent = {"with friction": not any(f.friction for f in forces), "with cogging": not any(f.cogging for f in forces)}
-    held_out = {name: np.column_stack([t[name] for t in traces]) for name in traces[0] if not absent.get(name)}
-    return Estimate(
-        nodes, values, covariance, metric, tuple(forces), gains, unlearned, held_out, scored, float(max(removable))
-    )
+        stages = [name for name in axes[0].held_out if any(name in axis.stages for axis in axes)]
+        held_out = {name: torch.stack([axis.held_out[name] for axis in axes], -1) for name in stages}
+        return Estimate(self._scope, axes, _nodes(torch.cat(list(self._visited.values()))), held_out, scored)
+
+    def _motion(self, recording: Recording) -> Motion:
+        if recording not in self._motions:
+            self._motions[recording] = Motion(recording, self._scope.along, self._scope.rotary)
+        return self._motions[recording]
+
+    def _covers(self, places: Tensor) -> Tensor:
+        """Which marks along the axes' travels lie within `places` `(points, d)`; flat."""
+        travelled = [k for k in self._scope.along if k is not None]
+        (low, high), ends = self._scope.bounds[travelled].T, places[:, travelled].aminmax(dim=0)
+        marks = low.lerp(high, (torch.arange(_MARKS, device=low.device).to(low)[:, None] + 0.5) / _MARKS)
+        return ((ends.min <= marks) & (marks <= ends.max)).flatten()
 
 
-def _features(places: Sequence[np.ndarray], scope: Scope) -> Features:
-    """Over the positions that were visited. A variable that was set to n values gets degrees below n."""
-    ends = np.vstack([end for rho in places for end in (rho.min(0), rho.max(0))])
-    order = HIGHEST_ORDER
-    most = [order if k in scope.along else len(np.unique(levels)) - 1 for k, levels in enumerate(ends.T)]
-    varying = sum(highest > 0 for highest in most)
-    bounds = np.column_stack([ends.min(0), ends.max(0)])
-    return Features.up_to(bounds, most, order if varying < 3 else 7 if varying == 3 else 3)
+def _representative(covers: Tensor) -> list[int]:
+    """The indices of the last two recordings, and of as many before them as it takes to cover all that they do."""
+    chosen: list[int] = []
+    covered = torch.zeros_like(covers[0])
+    for k in reversed(range(len(covers))):
+        if len(chosen) < 2 or (covers[k] & ~covered).any():
+            chosen, covered = [k, *chosen], covered | covers[k]
+    return chosen
 
 
-def _nodes(places: Sequence[np.ndarray], bounds: np.ndarray) -> np.ndarray:
-    """Visited positions, each the most remote from those before, and closer together towards the ends."""
-    span = np.ptp(bounds, axis=1)
-    visited = np.vstack(
-        [rho[[*rho.argmin(0), *rho.argmax(0), *range(0, len(rho), 1 + len(rho) // 1000)]] for rho in places]
-    )
-    warped = np.arccos(1 - 2 * (visited - bounds[:, 0]) / np.where(span > 0, span, 1))
-    chosen = list(dict.fromkeys([*visited.argmin(0), *visited.argmax(0)]))
-    chosen = [chosen[k] for k in np.sort(np.unique(visited[chosen], axis=0, return_index=True)[1])]
-    gaps = np.linalg.norm(warped[:, None] - warped[chosen], axis=-1).min(-1)
-    while len(chosen) < _NODES[int(np.count_nonzero(span) > 1)] and gaps.max() > 0.05:
-        chosen.append(gaps.argmax())
-        gaps = np.minimum(gaps, np.linalg.norm(warped - warped[chosen[-1]], axis=-1))
-    return np.unique(visited[chosen], axis=0)
+def _sparse(places: Tensor) -> Tensor:
+    """A few hundred of `places` `(samples, d)`, with the outermost."""
+    return torch.cat([places[places.argmin(0)], places[places.argmax(0)], places[:: 1 + len(places) // 300]])
 
 
-def _root(gram: np.ndarray) -> np.ndarray:
-    """An upper triangular R with RᵀR ≈ `gram`, which is invertible even if a column is empty."""
-    size = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-    return np.linalg.cholesky(gram / np.outer(size, size) + 1e-6 * np.eye(len(size))).T * size
+def _nodes(visited: Tensor) -> Tensor:
+    """Of `visited` `(points, d)`, each the most remote from those before, and closer together towards the ends."""
+    low, high = visited.aminmax(dim=0)
+    warped = (1 - 2 * (visited - low) / (high - low).where(high > low, 1.0)).clamp(-1, 1).acos()
+    chosen = [*visited.argmin(0).tolist(), *visited.argmax(0).tolist()]
+    gaps = (warped[:, None] - warped[chosen]).norm(dim=-1).amin(-1)
+    while len(chosen) < _NODES[int((high > low).sum() > 1)] and gaps.max() > 0.05:
+        chosen.append(int(gaps.argmax()))
+        gaps = gaps.minimum((warped - warped[chosen[-1]]).norm(dim=-1))
+    return visited[chosen].unique(dim=0)

@@ -1,101 +1,94 @@
-"""Bayesian least squares, with the prior's variances and each recording's noise found from the data."""
+"""From the pooled sums to the GP's observations, and back to weights for parts of the data or of the model."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import torch
+from torch import Tensor
 
-import numpy as np
-from scipy.linalg import cho_factor, cho_solve, lapack, solve_triangular
-from scipy.optimize import nnls
+from gpsnap_torch.gp.posterior import AxisEvidence
+from gpsnap_torch.gp.series import Sizes
+from gpsnap_torch.learning.recordings.pool import JITTER, Pool, at_zero
+from gpsnap_torch.tensors import identity
 
-_JITTER = 1e-13  # of the diagonal; keeps the factor real where columns repeat each other
+# In units of a weight's noise. float64 holds no digit of the noise beside a prior variance much above the ceiling, so
+# a weight that is larger than its root allows is taken off first, and is then free.
+_CEILING, _FREE = 1e10, 1e8
+_LEAST_NOISE = 0.05  # of the white noise that is as bad as the residual; no combination of weights is given less
 
 
-@dataclass(frozen=True, eq=False)
-class Prior:
-    """Independent Gaussians around zero, whose variances are `start` times one unknown factor from each family.
+class AxisPosterior:
+    """The GP of one axis, with its hyperparameters fitted.
+
+    The sums b = Xᵀy of the recordings are G w plus noise, with G = XᵀX. That noise has the covariance B = XᵀΩX, where
+    Ω is that of the residual. With G = RᵀR, the observations R⁻ᵀb = R w + ε are whitened by the covariance of ε. So
+    the weights minimise the tracking error, and their σ allows for a residual that is coloured and comes in bursts.
 
     Attributes:
-        start: `(columns,)`.
-        families: each gives the index of every column's factor, `(columns,)`, and how firmly its factors are held
-            near 1, in well-determined weights.
-        positive: the columns whose weights cannot be negative, `(columns,)`.
-        ceiling: on the variances.
+        mean: of the weights, `(weights,)`, and their `covariance`.
     """
 
-    start: np.ndarray
-    families: Sequence[tuple[np.ndarray, float]]
-    positive: np.ndarray
-    ceiling: np.ndarray | float = np.inf
+    def __init__(self, pool: Pool) -> None:
+        self.pool, design, gram = pool, pool.design, pool.gram
+        power = gram.diagonal()[:-1]
+        self._unit = unit = power.maximum(1e-6 * pool.largest(power)).rsqrt()
+        columns, scope = design.columns, design.scope
+        self.constant = ~design.flags(weight.varies for weight in design.weights)
+        own = [k for k, p in enumerate(scope.parameters(design.axis)) if scope.basis.columns[p].axis == design.axis]
+        used = pool.sizes > 0
+        free = (design.flags(w.signal in own for w in design.weights) & self.constant) & used
+        free |= (pool.weights / unit).square() > _FREE
+        self._centre = pool.weights * free
 
+        eye, scaled = identity(len(unit), unit), unit * unit[:, None]
+        root = torch.linalg.cholesky_ex(gram[:-1, :-1] * scaled + JITTER * eye).L
+        self.scatter = 0 * eye
+        for one, noise in zip(pool.sums, pool.noise, strict=True):
+            coloured = one.scatter * (noise - one.floor) / one.correlation
+            self.scatter += (coloured + one.floor * one.grams.sum(0)[:-1, :-1]) / noise**2
+        inverse = torch.linalg.solve_triangular(root, eye, upper=False)
+        noise = torch.linalg.cholesky_ex(inverse @ (self.scatter * scaled) @ inverse.T + _LEAST_NOISE * eye).L
+        values = inverse @ (unit * (gram[:-1, -1] - gram[:-1, :-1] @ self._centre))
+        white = torch.linalg.solve_triangular(noise, torch.column_stack([root.T, values]), upper=False)
+        rows = torch.linalg.qr(white, mode="r").R
 
-@dataclass(frozen=True, eq=False)
-class Posterior:
-    """`mean` and prior `variance` `(columns,)`, `covariance` `(columns, columns)`, `noise` `(recordings,)`."""
+        signal = torch.tensor([2 * k + bool(d) for k, d in zip(columns.signal, columns.detail, strict=True)]).to(
+            unit.device
+        )
+        spread = (signal[:, None] == signal).to(unit) @ (pool.sizes * ~self.constant)
+        level, spread, ceiling = (part / unit.square() for part in (pool.sizes * self.constant, spread, pool.ceiling))
+        ceiling = ceiling.clamp(1e-100, _CEILING)
+        sizes = Sizes(
+            level.minimum(ceiling), spread.minimum(ceiling) + 1e-100, 4 * ceiling, _FREE * free.to(unit), used.to(unit)
+        )
+        effect = sum((one.grams.sum(0).diagonal()[:-1] / one.rows for one in pool.sums[-1:]), 0 * unit)
+        evidence = AxisEvidence(
+            columns, scope.parameters(design.axis), rows[:, :-1], rows[:, -1], self._centre, unit, effect, sizes
+        )
+        self._use(evidence.fitted(scope.kernel))
+        if (bound := at_zero(self.mean, self.covariance, pool.positive)).any():
+            self._use(self.evidence.without(bound))
 
-    mean: np.ndarray
-    covariance: np.ndarray
-    variance: np.ndarray
-    noise: np.ndarray
+    def using(self, kept: Tensor, free: Tensor, grams: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights `(..., weights)` for `grams` `(..., weights + 1, weights + 1)`, and their derivative by Xᵀy.
 
+        Args:
+            kept: flags the weights that are used, with their prior.
+            free: flags those of them that get none, as they may have to stand in for others.
+        """
+        (own,), unit = kept.nonzero(as_tuple=True), self._unit[kept]
+        prior = self._prior[own][:, own] + (_FREE * free[own].to(unit)).diag_embed()
+        gram, centre = grams[..., own, :], self.evidence.centre[own]
+        square = gram[..., own] * unit * unit[:, None]
+        factors = torch.linalg.lu_factor(prior @ square + identity(len(own), unit))
+        pull = unit * (gram[..., -1] - gram[..., own] @ centre)
+        weights = grams.new_zeros(*grams.shape[:-2], len(kept))
+        weights[..., own] = centre + unit * torch.linalg.lu_solve(*factors, prior @ pull[..., None])[..., 0]
+        if grams.ndim > 2:
+            return weights, weights
+        slope = grams.new_zeros(len(kept), len(kept))
+        slope[own[:, None], own] = torch.linalg.lu_solve(*factors, prior) * unit * unit[:, None]
+        return weights, slope
 
-def maximize_evidence(
-    grams: np.ndarray, prior: Prior, noise_of: Callable[[np.ndarray], np.ndarray], rounds: int
-) -> Posterior:
-    """MacKay's (1992) fixed-point iteration.
-
-    Normal equations are used, where QR would be usual, because recordings must be weighted again and left out
-    without going back to their samples. The columns are scaled, and the prior bounds the condition number.
-
-    Args:
-        grams: [X y]ᵀ [X y] of each recording, `(recordings, columns + 1, columns + 1)`.
-        noise_of: the variance `(recordings,)` of the white noise that equals the residual of some weights.
-    """
-    # Noise starts low. From above, a large slow force would pass for correlated noise, and stay so.
-    variance, noise = np.minimum(prior.start, prior.ceiling), 1e-8 * noise_of(np.zeros_like(prior.start))
-    factors = [np.ones(index.max() + 1) for index, _ in prior.families]
-    for count in range(rounds):
-        gram = np.tensordot(1 / noise, grams, 1)
-        mean, covariance = _posterior(gram, variance, prior.positive)
-        if count < 2 or count % 4 == 3:
-            noise = noise_of(mean)
-        if count < 2:
-            continue
-        family = (count // 2) % len(factors) if count >= 6 else 0
-        (index, firmness), factor = prior.families[family], factors[family]
-        determined = np.bincount(index, (1 - covariance.diagonal() / variance).clip(0))
-        wanted = (factor * np.bincount(index, mean**2 / variance) + firmness) / (determined + firmness + 1e-9)
-        factors[family] = wanted.clip(1e-3 * factor, 1e3 * factor)
-        variance = np.minimum(variance * (factors[family] / factor)[index], prior.ceiling)
-    return Posterior(*_posterior(np.tensordot(1 / noise, grams, 1), variance, prior.positive), variance, noise)
-
-
-def solve(gram: np.ndarray, variance: np.ndarray, positive: np.ndarray) -> np.ndarray:
-    """The most probable weights, for a `gram` that is already divided by the noise."""
-    return _mode(*_factor(gram, variance), gram, positive)
-
-
-def _posterior(gram: np.ndarray, variance: np.ndarray, positive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    factor, scale = _factor(gram, variance)
-    inverse = np.tril(lapack.dpotri(factor, lower=True)[0])
-    return _mode(factor, scale, gram, positive), (inverse + np.tril(inverse, -1).T) * np.outer(scale, scale)
-
-
-def _factor(gram: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Cholesky factor of the posterior precision after its columns are scaled, and that scale."""
-    scale = (gram.diagonal()[:-1] + 1 / variance) ** -0.5
-    precision = gram[:-1, :-1] * np.outer(scale, scale)
-    np.fill_diagonal(precision, 1 + _JITTER * len(scale))
-    return cho_factor(precision, lower=True, overwrite_a=True, check_finite=False)[0], scale
-
-
-def _mode(factor: np.ndarray, scale: np.ndarray, gram: np.ndarray, positive: np.ndarray) -> np.ndarray:
-    """The `positive` weights come from non-negative least squares on their marginal, and the others follow them."""
-    mean = cho_solve((factor, True), scale * gram[:-1, -1], check_finite=False)
-    if (mean[positive] < 0).any():
-        shared = cho_solve((factor, True), np.eye(len(mean))[:, positive], check_finite=False)
-        root = np.linalg.cholesky(shared[positive])
-        whiten = solve_triangular(root, np.eye(len(root)), lower=True)
-        nearest = nnls(whiten, whiten @ mean[positive], maxiter=100 * len(root))[0]
-        mean = mean + shared @ cho_solve((root, True), nearest - mean[positive])
-        mean[positive] = nearest
-    return scale * mean
+    def _use(self, evidence: AxisEvidence) -> None:
+        model = evidence.model(self.pool.design.scope.kernel)
+        mean, covariance = model.weights()
+        self.evidence, self._prior = evidence, model.prior()
+        self.mean, self.covariance = evidence.centre + self._unit * mean, covariance * self._unit * self._unit[:, None]

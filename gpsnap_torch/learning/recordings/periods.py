@@ -1,9 +1,11 @@
 """Finding the periods of cogging in the force that a fit leaves. A wavenumber is in cycles per unit of travel."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
+from torch import Tensor
 
 from gpsnap_torch.learning.recordings.equations import Equations
 
@@ -23,12 +25,32 @@ _AROUND = 41  # cycles over the travel
 _SAME = 0.15  # cycles over the travel
 
 
-def new_wavenumbers(parts: Sequence[Equations], residuals: Sequence[np.ndarray], known: Sequence[float]) -> list[float]:
+class _OnHost(NamedTuple):
+    """What the search needs of some `Equations` and their residual, whose mean square is `power`."""
+
+    x: np.ndarray
+    v: np.ndarray
+    mask: np.ndarray
+    gain: np.ndarray
+    pull: np.ndarray
+    power: float
+    step: float
+
+    @classmethod
+    def of(cls, part: Equations, residual: Tensor) -> "_OnHost":
+        x, v, mask, gain, pull = (
+            s.cpu().numpy() for s in (part.rows.x, part.rows.v, part.mask, part.gain, part.pull(residual))
+        )
+        return cls(x, v, mask, gain, pull, residual.square().mean().item(), part.rows.step)
+
+
+def new_wavenumbers(equations: Sequence[Equations], residuals: Sequence[Tensor], known: Sequence[float]) -> list[float]:
     """Those that the `residuals` show beside the `known` ones, strongest first.
 
     A resonance or hum repeats in time, and a misfit in each move's shape. Only cogging is the same at a position
     whatever the speed and the direction.
     """
+    parts = list(map(_OnHost.of, equations, residuals))
     low, span = min(part.x.min() for part in parts), float(np.ptp(np.concatenate([part.x for part in parts])))
     stride = min(np.sqrt(np.average(p.v**2, weights=p.mask**2 * np.abs(p.v) + 1e-300)) * p.step for p in parts)
     if not (span and stride):
@@ -36,10 +58,7 @@ def new_wavenumbers(parts: Sequence[Equations], residuals: Sequence[np.ndarray],
     cells = int(np.clip(2 * span / stride, 64, 2**16))
     size = fft.next_fast_len(_PADDING * cells)
     wavenumber = np.arange(int(_FASTEST * size / 4)) * cells / size / span
-    spectra = [
-        _spectra(part, r, (part.x - low) / span * cells, size, wavenumber)
-        for part, r in zip(parts, residuals, strict=True)
-    ]
+    spectra = [_spectra(part, (part.x - low) / span * cells, size, wavenumber) for part in parts]
     sums, energies = (np.sum(half, axis=0) for half in zip(*spectra, strict=True))
     energies += 1e-9 * energies.max() + 1e-300
     together = 2 * np.abs(sums.sum(0)) ** 2 / energies.sum(0)
@@ -71,7 +90,9 @@ def new_wavenumbers(parts: Sequence[Equations], residuals: Sequence[np.ndarray],
     return found
 
 
-def refined(wavenumbers: Sequence[float], x: np.ndarray, amplitudes: np.ndarray, given: Sequence[float]) -> list[float]:
+def refined(
+    wavenumbers: Sequence[float], x: np.ndarray, amplitudes: np.ndarray, given: Sequence[float], rotary: bool
+) -> list[float]:
     """Corrected by the drift in their phase. Harmonics, and whole cycles to a turn, become exact.
 
     Args:
@@ -87,7 +108,7 @@ def refined(wavenumbers: Sequence[float], x: np.ndarray, amplitudes: np.ndarray,
         if any(abs(wave - other) * span < 0.8 * _APART for other in result):
             continue
         exact = [_related(wave, other) for other in result]
-        if span > np.pi:  # half a turn or more, if it is a rotary axis
+        if rotary and span > np.pi:
             exact.insert(0, round(2 * np.pi * wave) / (2 * np.pi))
         result.append(float(next((e for e in exact if e and abs(e - wave) * span < _SAME), wave)))
     return result
@@ -98,16 +119,14 @@ def _related(wave: float, other: float) -> float:
     return other * round(wave / other) if wave > other else other / round(other / wave)
 
 
-def _spectra(
-    part: Equations, residual: np.ndarray, place: np.ndarray, size: int, wavenumber: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _spectra(part: _OnHost, place: np.ndarray, size: int, wavenumber: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """⟨W m wave, residual⟩ and ‖W m wave‖², each `(8, wavenumbers)`: by direction, by speed, and by alternate moves.
 
     Args:
         place: of each row, in cells of the travel.
     """
-    weight = 1 / max(np.mean(residual**2), 1e-300)
-    pull, speed, cell = part.pull(residual) * weight, np.abs(part.v), place.astype(int)
+    weight = 1 / max(part.power, 1e-300)
+    pull, speed, cell = part.pull * weight, np.abs(part.v), place.astype(int)
     moving = speed >= 0.02 * speed.max()
     odd = np.cumsum(np.diff(moving, prepend=False) & moving) % 2
     kind = 4 * odd + 2 * (part.v > 0) + (speed > np.median(speed[moving]))

@@ -2,9 +2,35 @@
 
 from dataclasses import dataclass
 
-import numpy as np
+from torch import Tensor
 
+from gpsnap_torch.learning.recordings.filters import bandwidth
 from gpsnap_torch.motion import Reference
+from gpsnap_torch.systems import Loop
+from gpsnap_torch.systems.rigid_body import rigid_body
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """What is roughly known of the loop that ran.
+
+    Attributes:
+        impulse: each axis's error after a force of 1 for one sample, that is SG, `(any length, axes)`.
+        mass, damping: `(axes, axes)`.
+    """
+
+    impulse: Tensor
+    mass: Tensor
+    damping: Tensor
+
+    @classmethod
+    def of(cls, loop: Loop, most: int) -> "Response":
+        """With an `impulse` that lasts until it has died away, but for at `most` so many samples."""
+        impulse = loop.process_sensitivity.impulse_response(most).diagonal(0, -1, -2)
+        lasting = (impulse.abs() > 1e-3 * impulse.abs().amax(0)).any(-1).nonzero()
+        impulse = impulse[: max(16, int(lasting.max()) + 1)]
+        mass, damping, _ = rigid_body(loop.plant, bandwidth(impulse.T).min().item() / (loop.plant.sample_time or 1.0))
+        return cls(impulse, mass, damping.diagonal().clamp_min(0).diag())
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,26 +41,21 @@ class Recording:
         step: between samples, s.
         position: as measured, and absolute.
         force: all of it, feedback and feedforward.
-        variables: the scheduling variables, `(d,)`. Those that an axis travels along are taken from `position`.
-        impulse: each axis's error after a force of 1 for one sample, that is SG, `(any length, axes)`. The fit
-            minimises the residual force through this filter. None if the controller is unknown.
-        usable: False where the force is not known, as in a gap or in saturation. None if it is known throughout.
+        variables: the scheduling variables, `(d,)` or `(samples, d)`. Those that an axis travels along are not read.
         setpoint: absolute.
-        planned: the setpoint with exact derivatives, if a planner made it. It takes the place of `setpoint`.
-        mass: `(axes, axes)`, roughly; goes with `planned`.
+        loop: None if the controller is unknown. The fit then minimises the residual force in place of the error.
+        usable: False where the force is not known, as in a gap or in saturation. None if it is known throughout.
         builtin: the part of `force` that the drive derives from the setpoint by itself, and will go on deriving.
             It is taken off the result, so all recordings that give it must have had the same such terms.
         drifts: shapes `(samples, count)` that `force` may lack in unknown amounts, such as an integrator's start.
     """
 
     step: float
-    position: np.ndarray
-    force: np.ndarray
-    variables: np.ndarray
-    impulse: np.ndarray | None = None
-    usable: np.ndarray | None = None
-    setpoint: np.ndarray | None = None
-    planned: Reference | None = None
-    mass: np.ndarray | None = None
-    builtin: np.ndarray | None = None
-    drifts: np.ndarray | None = None
+    position: Tensor
+    force: Tensor
+    variables: Tensor
+    setpoint: Reference | None = None
+    loop: Response | None = None
+    usable: Tensor | None = None
+    builtin: Tensor | None = None
+    drifts: Tensor | None = None

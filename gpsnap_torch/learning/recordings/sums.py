@@ -1,0 +1,82 @@
+"""A recording, reduced to sums of products whose size does not depend on its length.
+
+Normal equations are kept, where QR would be usual, because recordings must be weighted again and parts of them left
+out without going back to the samples. Their columns are scaled before any solve.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from gpsnap_torch.learning.recordings import filters
+from gpsnap_torch.learning.recordings.design import Design
+from gpsnap_torch.learning.recordings.equations import Equations
+
+FOLDS, _PIECES = 4, 24
+_ROUNDING = 1e-13  # of the force's energy; no row's noise is taken to be less
+_BRIEF = 0.5  # of the sliding force: the largest standard deviation of the force of a brief signal
+_BINS = 8  # over which the residual's spectrum is smoothed
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """For X `(rows, weights)` and y of `Equations.matrix`.
+
+    Attributes:
+        grams: [X y]ᵀ [X y] over the rows of each fold, `(folds, weights + 1, weights + 1)`.
+        rows: how many there are, by their masks.
+        floor: the least variance of their noise.
+        ceiling: on the prior variance of each weight, `(weights,)`.
+        correlation: how many times more the residual disturbs a fit than white noise of its power would.
+        scatter: Xᵀ Ω X, where Ω is the covariance of the residual over its variance; None if it was not asked for.
+    """
+
+    grams: Tensor
+    rows: float
+    floor: float
+    ceiling: Tensor
+    correlation: float = 1.0
+    scatter: Tensor | None = None
+
+    @classmethod
+    def of(cls, part: Equations, design: Design, matrix: Tensor) -> "Sums":
+        folded = by_fold(matrix)
+        grams = folded @ folded.mT
+        peaks = torch.cat([part.rows.signals(block).abs().amax(-1) for block in design.blocks]).clamp_min(1)
+        ceiling = (_BRIEF * part.rows.sliding / peaks[[weight.signal for weight in design.weights]]) ** 2 + 1e-200
+        ceiling = ceiling.where(design.flags(weight.prior.brief for weight in design.weights), torch.inf)
+        floor = _ROUNDING * grams[:, -1, -1].sum().item() + part.bias + 1e-200
+        return cls(grams, max(part.mask.square().sum().item(), 1), floor, ceiling)
+
+
+def by_fold(signals: Tensor) -> Tensor:
+    """`(..., rows)` as `(folds, ..., their rows)`. The folds take turns, a stretch of time each."""
+    pieces = pad(signals, (0, -signals.shape[-1] % _PIECES)).unflatten(
+        -1, (-1, FOLDS, -(-signals.shape[-1] // _PIECES))
+    )
+    return pieces.movedim(-2, 0).flatten(-2)
+
+
+def from_folds(folded: Tensor, rows: int) -> Tensor:
+    """The inverse of `by_fold`."""
+    return folded.unflatten(-1, (_PIECES // FOLDS, -1)).movedim(0, -2).flatten(-3)[..., :rows]
+
+
+def correlation(residual: Tensor) -> float:
+    """`Sums.correlation`: the sum of its squared autocorrelation."""
+    power = torch.fft.rfft(residual).abs().square()
+    return max((power / power.mean().clamp_min(1e-300)).square().mean().item() / 2, 1)
+
+
+def scatter(part: Equations, matrix: Tensor, residual: Tensor) -> Tensor:
+    """`Sums.scatter`. The noise is taken to have the `residual`'s spectrum, and to swell and fade in time as it does."""
+    power = residual.square()
+    power = power / power.mean().clamp_min(1e-300)
+    envelope = ((filters.blur(power, part.rows.period).clamp_min(0) + 0.1) / 1.1).sqrt()
+    size = filters.fft_size(len(residual))
+    colour = filters.blur(torch.fft.rfft(residual / envelope, size).abs().square(), _BINS).clamp_min(0)
+    shaped = torch.fft.rfft(matrix[:-1] * envelope, size) * (2 / size * colour / colour.mean().clamp_min(1e-300)).sqrt()
+    parts = torch.view_as_real(shaped).flatten(1)
+    return parts @ parts.T * (part.mask.square().mean())
