@@ -17,7 +17,6 @@ from gpsnap_torch.identification.rigid import Rigid, fit_rigid
 from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.identification.search import find_drive
 from gpsnap_torch.identification.signals import rms
-from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.plants.configured.controller import build_controller
 from gpsnap_torch.plants.configured.systems import build_plant
 from gpsnap_torch.systems import Loop
@@ -50,14 +49,6 @@ class ClosedRun:
         names = dict.fromkeys(term for drive in self.drives for term in drive.terms)
         terms = {term: [drive.terms.get(term, 0.0) for drive in self.drives] for term in names}
         return [coupled_form([drive.feedback for drive in self.drives]) | ({"setpoint": terms} if terms else {})]
-
-    def impulse(self) -> Array | None:
-        """Each axis's error after a force of 1 for one sample, `(samples, axes)`, until it has died away."""
-        if self.loop is None:
-            return None
-        response = self.loop.process_sensitivity.impulse_response(len(self.run.known) // 2).diagonal(0, 1, 2).numpy()
-        energy = (response**2).cumsum(0)
-        return response[: max(16, (energy < (1 - 1e-8) * energy[-1]).sum(0).max())]
 
 
 def close_loops(runs: list[Run], notes: list[str]) -> list[ClosedRun]:

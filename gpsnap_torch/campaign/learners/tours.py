@@ -14,6 +14,7 @@ from gpsnap_torch.campaign.learners.protocol import Step
 from gpsnap_torch.config.tables import ACQUISITIONS
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.gp.acquisition import Acquisition
+from gpsnap_torch.learning.recordings.axis import WHOLE
 from gpsnap_torch.learning.recordings.estimator import Estimate, Estimator
 from gpsnap_torch.learning.recordings.held_out import ENOUGH, assessment_of
 from gpsnap_torch.learning.recordings.recording import Recording
@@ -97,26 +98,29 @@ class TourLearner:
 
     def assess(self, results: Sequence[Result], schedule: Schedule) -> Assessment:
         last, axes = results[-1], self._definition.basis.axes
-        found = assessment_of(self._estimate(results), last.reference.position, axes)
+        estimate = self._estimate(results)
         # A slow integrator takes longer than the run-in to forget how the tour began.
         measured = np.array(
             [r.error[max(r.run_in, len(r.error) // 3) :].square().mean(0).sqrt().tolist() for r in results]
         )
-        findings, covered = list(found.findings or ()), self._covered(results)
-        familiar = len(results) > 1 and np.allclose(self._covered(results[:-1]), covered)
-        fitted = np.array(found.stages["with scheduling"])
-        if familiar:
-            found = _no_better_than(found, measured[-1] * np.minimum(measured[-1] / measured[-2].clip(1e-300), 1))
+        covered, fitted = self._covered(results), np.array(estimate.stages[WHOLE])
+        if familiar := len(results) > 1 and np.allclose(self._covered(results[:-1]), covered):
+            least = measured[-1] * np.minimum(
+                measured[-1] / measured[-2].clip(1e-300), 1
+            )  # if it gains as the last did
+            estimate = estimate.no_better_than(last.error.new_tensor(least))
+        found = assessment_of(estimate, last.reference.position, axes)
+        findings = list(found.findings or ())
         if familiar and _set_back(measured, found.stages["constant gains"]):
             findings = [*(finding for finding in findings if finding.kind != ENOUGH.kind), SET_BACK]
         complete = (np.ptp(covered, axis=1) >= 0.98 * np.ptp(self._bounds, axis=1)).all()
-        confirmed = (measured[-1] <= _CONFIRMED * np.array(found.stages["with scheduling"])).all()
+        confirmed = (measured[-1] <= _CONFIRMED * np.array(found.stages[WHOLE])).all()
         # A variable that is set trial by trial needs a few values before anything is known between them.
         fixed = sum(k not in self._touring.scope.along for k in range(len(self._bounds)))
         if not (familiar and complete and confirmed) or len(results) < 4 * fixed:
             return replace(found, gain=None, findings=findings)
         # Friction makes each tour's gain depend on the one before, which only the measured errors show.
-        unseen = 1 - (fitted / np.array(found.stages["with scheduling"]).clip(1e-300))
+        unseen = 1 - (fitted / np.array(found.stages[WHOLE]).clip(1e-300))
         progress = (1 - measured[-1] / measured[:-1].min(0).clip(1e-300)) * unseen
         return replace(found, gain=max(found.gain or 0.0, float(progress.max())), findings=findings)
 
@@ -193,19 +197,6 @@ class TourLearner:
         nominal = {"acceleration": response.mass.tolist(), "velocity": response.damping.tolist()}
         theta = start.new_tensor([nominal[c.term][c.input][c.axis] if c.term in nominal else 0 for c in basis.columns])
         return theta, basis.apply(move, theta) - setpoint_force(self._definition.config.controller, move)
-
-
-def _no_better_than(found: Assessment, least: np.ndarray) -> Assessment:
-    """With what the fit cannot see, such as the error that friction freezes at a stop, added to every stage.
-
-    Args:
-        least: the RMS error `(axes,)` if the next tour gains as much as the last did.
-    """
-    predicted = np.array(found.stages["with scheduling"])
-    unseen = np.sqrt((least**2 - predicted**2).clip(0))
-    stages = {name: np.hypot(errors, unseen).tolist() for name, errors in found.stages.items()}
-    scale = np.hypot(predicted, unseen) / predicted.clip(1e-300)
-    return replace(found, stages=stages, traces=[(error * scale, setpoint) for error, setpoint in found.traces])
 
 
 def _set_back(measured: np.ndarray, constant: Sequence[float]) -> bool:

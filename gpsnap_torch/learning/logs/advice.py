@@ -8,6 +8,7 @@ from gpsnap_torch.learning.recordings.estimator import Estimate
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.merit.gauge import Gauge
 from gpsnap_torch.merit.wording import counted, listed, percent, quantity
+from gpsnap_torch.terms.friction import Friction
 
 _FEWEST_MOVES = 3
 _POOR = 0.1  # of the feedback force left unexplained
@@ -67,14 +68,14 @@ def warnings(last: ClosedRun) -> list[str]:
 def on_the_moves(setpoints: list[Array], found: Estimate, axes: list[str]) -> list[str]:
     """Few moves say little about others, and how friction builds up shows only where an axis turns round."""
     sentences = []
-    for k, (axis, forces) in enumerate(zip(axes, found.forces, strict=True)):
+    for k, (axis, variable, own) in enumerate(zip(axes, found.scope.along, found.axes, strict=True)):
         name = f"Axis {axis}" if len(axes) > 1 else "The axis"
-        if forces.variable is not None and (count := sum(count_moves(s[:, k]) for s in setpoints)) < _FEWEST_MOVES:
+        if variable is not None and (count := sum(count_moves(s[:, k]) for s in setpoints)) < _FEWEST_MOVES:
             sentences.append(
                 f"{name} makes {counted(count, 'move')} in the logs, so the result may hold only for the same speed "
                 "and place. Record ten or more different moves."
             )
-        elif forces.friction and not turns_throughout(setpoints, k):
+        elif any(isinstance(term, Friction) for term in own.terms) and not turns_throughout(setpoints, k):
             sentences.append(
                 f"{name} reverses at only a few places in the logs, so the friction just after a reversal is poorly "
                 "known, and the error there may be larger than predicted. Record short moves back and forth all along "

@@ -4,48 +4,71 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from gpsnap_torch.gp.kernels import KernelChoice
 from gpsnap_torch.identification.drive import AxisDrive
 from gpsnap_torch.identification.loops import ClosedRun
 from gpsnap_torch.identification.signals import TERMS, smooth, without_rounding
+from gpsnap_torch.learning.recordings.axis import WHOLE
 from gpsnap_torch.learning.recordings.design import Scope
 from gpsnap_torch.learning.recordings.estimator import Estimate, estimate
-from gpsnap_torch.learning.recordings.recording import Recording
+from gpsnap_torch.learning.recordings.recording import Recording, Response
 from gpsnap_torch.logs.channels.log import Array
-from gpsnap_torch.motion.basis import Basis, Column
+from gpsnap_torch.motion.basis import LEARNED_FORCES, Basis, Column
+from gpsnap_torch.motion.reference import differenced
+from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.systems import Loop
+from gpsnap_torch.terms.term import Own, OwnTerms, classes, functions
 
 _CLEAR = 2.5  # standard deviations, somewhere along the travel
 
 
-def recordings_of(closed: Sequence[ClosedRun], variables: int) -> list[Recording]:
-    """A table in the drive is that of the last log, since the schedule is for the machine as it is now."""
+def recordings_of(closed: Sequence[ClosedRun], travels: int, device: torch.device) -> list[Recording]:
+    """What the drive adds by itself is that of the last log, since the schedule is for the machine as it is now."""
+
+    def tensor(array: Array) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(array), device=device)
+
     last, recordings = closed[-1], []
     for entry in closed:
         run = entry.run
         position, setpoint = run.position, None
         if run.reference is not None:
-            setpoint = np.column_stack([without_rounding(column) for column in run.reference.T])
+            smoothed = np.column_stack([without_rounding(column) for column in run.reference.T])
             # A logger that polls at uneven moments leaves the same noise on both.
-            moved = position + setpoint - run.reference
+            moved = position + smoothed - run.reference
             position = np.where(
                 np.diff(moved, 4, axis=0).std(0) < np.diff(position, 4, axis=0).std(0) / 2, moved, position
             )
-        builtin = np.column_stack([d.hidden_force for d in last.drives]) if entry is last and last.drives else None
-        usable = np.repeat(smooth(1.0 * ~run.known, 6)[:, None] < 0.4, position.shape[1], axis=1)
+            setpoint = differenced(tensor(smoothed), run.step)
+        builtin = tensor(np.column_stack(list(map(_builtin, last.drives)))) if entry is last and last.drives else None
+        usable = tensor(smooth(1.0 * ~run.known, 6)[:, None] < 0.4).expand(position.shape)
+        loop = entry.loop and Response.of(
+            Loop(entry.loop.plant.to(device), entry.loop.controller.to(device)), len(run.known) // 2
+        )
+        variables = tensor(np.pad(run.variables, [(0, 0), (travels, 0)]))
         recordings.append(
-            Recording(
-                run.step, position, run.force, np.zeros(variables), entry.impulse(), usable, setpoint, builtin=builtin
-            )
+            Recording(run.step, tensor(position), tensor(run.force), variables, setpoint, loop, usable, builtin)
         )
     return recordings
+
+
+def _builtin(drive: AxisDrive) -> Array:
+    force = drive.own_force - drive.remainder + drive.hidden_force
+    return force - (force.max() + force.min()) / 2 * ("position" in drive.terms and drive.feedback.integrates)
 
 
 def scope_of(
     last: ClosedRun,
     axes: list[str],
     along: list[int | None],
+    bounds: Tensor,
     left_out: list[list[str]],
     periods: Sequence[float] | None,
+    terms: OwnTerms | None,
+    kernel: KernelChoice,
 ) -> Scope:
     """Each term of each axis that its moves excite drives every axis; velocity drives its own."""
     count = len(axes)
@@ -55,51 +78,38 @@ def scope_of(
     }
     masks["coulomb"] = np.diag(["coulomb" in drive.terms for drive in last.drives] or [False] * count).tolist()
     masks = {term: mask for term, mask in masks.items() if np.any(mask)}
-    basis = Basis(list(masks) or ["offset"], axes=axes, structure=masks)
-    friction = any("friction" not in missing for missing in left_out)
-    return Scope(basis, tuple(along), friction=friction, periods=None if periods is None else [periods] * count)
+    basis = Basis([*masks, *functions(terms)] or ["offset"], axes=axes, structure=masks, custom=functions(terms))
+    forces = set(LEARNED_FORCES) - (
+        {"friction", "backlash"} if all("friction" in missing for missing in left_out) else set()
+    )
+    own = [Own(name, len(term.priors()), term) for name, term in classes(terms).items()]
+    given = None if periods is None else [periods] * count
+    return Scope(basis, tuple(along), bounds, tuple(last.run.rotary), forces, own, given, kernel=kernel)
 
 
-def without_weak(found: Estimate, basis: Basis) -> tuple[Estimate, list[Column]]:
+def without_weak(found: Estimate, schedule: Schedule) -> tuple[Estimate, list[Column]]:
     """With jerk and snap at zero where they are lost in their own uncertainty, since sharper moves would magnify it."""
-    values, gains = found.values.copy(), [dict(own) for own in found.gains]
-    clear = (values**2 > _CLEAR**2 * found.covariance.diagonal(0, 1, 2)).any(0)
-    weak = [c for k, c in enumerate(basis.columns) if c.term in ("jerk", "snap") and c.input == c.axis and not clear[k]]
-    for column in weak:
-        values[:, basis.columns.index(column)] = gains[column.axis][column.term] = 0.0
-    return replace(found, values=values, gains=gains), weak
+    known, columns = schedule.predict(found.nodes), found.scope.basis.columns
+    clear = (known.mean.abs() > _CLEAR * known.std).any(0).tolist()
+    weak = [k for k, c in enumerate(columns) if c.term in ("jerk", "snap") and c.input == c.axis and not clear[k]]
+    axes = list(found.axes)
+    for k in weak:
+        axis, term = axes[columns[k].axis], columns[k].term
+        unused = found.nodes.new_tensor(axis.evidence.columns.signal) == axis.evidence.parameters.index(k)
+        gains = axis.gains | {term: (0.0, float(np.hypot(*axis.gains[term])))}
+        axes[columns[k].axis] = replace(axis, evidence=axis.evidence.without(unused), gains=gains)
+    return replace(found, axes=tuple(axes)), [columns[k] for k in weak]
 
 
-def less_terms(found: Estimate, basis: Basis, drives: Sequence[AxisDrive]) -> Estimate:
-    """Without the terms that the drives add by themselves. These can dwarf the rest, so they come off exactly."""
-    values, gains, forces = found.values.copy(), [dict(own) for own in found.gains], list(found.forces)
-    for drive in drives:
-        axis, own = drive.axis, forces[drive.axis]
-        for k, column in enumerate(basis.columns):
-            if column.input == column.axis == axis and column.term in drive.terms.keys() - {"offset"}:
-                values[:, k] -= drive.terms[column.term]
-                gains[axis][column.term] -= drive.terms[column.term]
-        slope, level = drive.terms.get("position", 0.0), drive.terms.get("offset", 0.0)
-        if (slope or level) and own.cogging:
-            features, weights = own.coefficients.features, own.coefficients.weights.copy()
-            (low, high), smooth_part = features.bounds[own.variable], -len(own.cogging.kinds)
-            linear = (features.degrees.sum(1) == 1) & (features.degrees[:, own.variable] == 1)
-            level += 0.0 if drive.feedback.integrates else float(slope * (low + high) / 2)
-            weights[linear, smooth_part] -= slope * (high - low) / 2
-            weights[0, smooth_part] -= level
-            gains[axis]["offset"] -= level
-            forces[axis] = replace(own, coefficients=replace(own.coefficients, weights=weights))
-    return replace(found, values=values, gains=gains, forces=tuple(forces))
-
-
-def as_it_ran(last: Recording, feedforward: Array, scope: Scope) -> tuple[Estimate, Basis]:
+def as_it_ran(last: Recording, feedforward: Tensor, scope: Scope) -> Estimate:
     """The schedule that comes nearest to giving `feedforward` along the setpoint of `last`.
 
     A Coulomb force by the sign of the velocity is tried beside friction with memory, which cannot imitate it at rest.
     """
     assert last.setpoint is not None
-    basis, imitated = scope.basis, replace(last, position=last.setpoint, force=feedforward, builtin=None)
+    basis, imitated = scope.basis, replace(last, position=last.setpoint.position, force=feedforward, builtin=None)
     masks = basis.masks | {"coulomb": "diagonal"}
-    scopes = [replace(scope, basis=Basis(list(masks), axes=basis.axes, structure=masks), friction=False), scope]
-    fits = [(estimate([imitated], choice), choice.basis) for choice in scopes[: 1 + bool(feedforward.any())]]
-    return min(fits, key=lambda fit: np.linalg.norm(fit[0].held_out["with scheduling"]))
+    plain = Basis(list(masks), axes=basis.axes, structure=masks, custom=basis.custom)
+    scopes = [replace(scope, basis=plain, forces={"cogging", "coriolis"}), scope]
+    fits = [estimate([imitated], choice) for choice in scopes[: 1 + bool(feedforward.any())]]
+    return min(fits, key=lambda fit: fit.held_out[WHOLE].norm().item())

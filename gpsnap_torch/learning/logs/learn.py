@@ -2,36 +2,36 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from typing import TypeAlias
 
 import numpy as np
+import torch
 
 from gpsnap_torch.axes import as_list, default_axes, positive_numbers
 from gpsnap_torch.errors import InputError
+from gpsnap_torch.gp.kernels import KernelChoice
 from gpsnap_torch.identification import faults
 from gpsnap_torch.identification.excitation import unexcited, unseen_kinds
 from gpsnap_torch.identification.intake import take_in
 from gpsnap_torch.identification.loops import ClosedRun
-from gpsnap_torch.identification.naming import Keys
 from gpsnap_torch.identification.reading import Layout, Source
 from gpsnap_torch.learning.logs import advice
 from gpsnap_torch.learning.logs.campaign_file import campaign_tables, motion_keys
 from gpsnap_torch.learning.logs.fitting import recordings_of, scope_of
-from gpsnap_torch.learning.logs.judging import propose, size
+from gpsnap_torch.learning.logs.judging import propose
 from gpsnap_torch.learning.logs.result import GAINS, Evidence, Tuning, by_axis
 from gpsnap_torch.learning.recordings.estimator import Estimate
 from gpsnap_torch.learning.recordings.held_out import assessment_of
-from gpsnap_torch.learning.recordings.learned import schedule_of
 from gpsnap_torch.merit.gauge import Gauge
 from gpsnap_torch.merit.units import Units
-from gpsnap_torch.motion import Basis, plan_move
+from gpsnap_torch.motion import plan_move
 from gpsnap_torch.schedule.drive import Drive
 from gpsnap_torch.schedule.file import Setup
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.schedule import Schedule
-from gpsnap_torch.tensors import as_tensor
+from gpsnap_torch.tensors import Device, as_tensor, available_device
+from gpsnap_torch.terms.term import OwnTerms
 
 Names: TypeAlias = str | Sequence[str]
 Numbers: TypeAlias = float | Sequence[float]
@@ -55,6 +55,9 @@ def learn(
     decimal: str | None = None,
     counts_per_turn: Numbers | None = None,
     variables: Names | None = None,
+    terms: OwnTerms | None = None,
+    kernel: KernelChoice = "rbf",
+    device: Device = "cpu",
     progress: Callable[[str], object] = lambda stage: None,
 ) -> Tuning:
     """Learn θ(x), cogging and friction from logs of any moves. Channels, units and gains are one, or one per axis.
@@ -73,6 +76,8 @@ def learn(
         periods: of the cogging, if they are known.
         counts_per_turn: of a rotary encoder, in place of `count_size`.
         variables: further channels to schedule on, such as another axis, a payload or a temperature.
+        terms: your own, by name: each a `Term`, or a function that gives a further signal of the basis.
+        kernel: the prior of each coefficient over position; a name or a GPyTorch kernel, as for `Schedule.fit`.
         progress: called with a few words as each stage begins.
     """
     sources = [logs] if isinstance(logs, str | PathLike | Mapping) else list(logs)
@@ -87,31 +92,64 @@ def learn(
     further = positive_numbers(counts_per_turn, "--counts-per-turn", signed=True), as_list(variables)
     layout = Layout(*channels, gains, units, sizes, time, time_unit, sample_time, encoding, decimal, *further)
     notes: list[str] = []
+    place = available_device(device)
     progress("Reading the logs and finding the controller")
     closed = take_in(sources, layout, notes)
     progress("Learning the feedforward")
-    return _learned(closed, layout, given_periods, notes)
+    return _learned(closed, layout, given_periods, notes, terms, kernel, place)
 
 
-def _learned(closed: list[ClosedRun], layout: Layout, periods: list[float] | None, notes: list[str]) -> Tuning:
+def _learned(
+    closed: list[ClosedRun],
+    layout: Layout,
+    periods: list[float] | None,
+    notes: list[str],
+    terms: OwnTerms | None,
+    kernel: KernelChoice,
+    device: torch.device,
+) -> Tuning:
     last, runs = closed[-1], [entry.run for entry in closed]
     count = last.run.force.shape[1]
     axes = default_axes(count)
     travels = [any(faults.moves(run, k) for run in runs) for k in range(count)]
     along = [sum(travels[:k]) if travels[k] else None for k in range(count)]
     missing = [unexcited(runs, k) for k in range(count)]
-    recordings, scope = recordings_of(closed, sum(travels)), scope_of(last, axes, along, missing, periods)
-    setpoints = [r.position if r.setpoint is None else r.setpoint for r in recordings]
+    recordings = recordings_of(closed, sum(travels), device)
+    setpoints = [(r.setpoint or r).position.cpu().numpy() for r in recordings]
+    motion, further = motion_keys(runs, setpoints, axes, travels), np.concatenate([run.variables for run in runs])
+    ranges = motion["positions"] | {
+        name: [x.min(), x.max()] for name, x in zip(last.run.variable_names, further.T, strict=True)
+    }
+    scope = scope_of(
+        last, axes, along, as_tensor(list(ranges.values()), "positions").to(device), missing, periods, terms, kernel
+    )
     scope = replace(scope, unseen=unseen_kinds(setpoints))
-    motion = motion_keys(runs, setpoints, axes, travels)
-    best, proposed, basis, improves, weak = propose(recordings, scope, last, partial(_schedule, motion, last.run.step))
+    limits = {name: values for name, values in motion["reference"].items() if name != "along"}
+    typical = plan_move(**limits, sample_time=last.run.step, settle=0.05, device=device)  # within what the logs reached
+
+    def schedule_from(found: Estimate, forecast: Forecast | None = None) -> Schedule:
+        basis = found.scope.basis
+        return found.schedule(
+            Setup(basis.names, tuple(ranges), scope.bounds, kernel, "auto", (), Drive(basis, typical), forecast)
+        )
+
+    best, proposed, improves, weak = propose(
+        recordings, scope, scope.bounds.new_tensor(last.run.feedforward), schedule_from
+    )
 
     for column in weak:
         missing[column.axis].append(column.term)
     rotary = {axis: "rad" if turns else "m" for axis, turns in zip(axes, last.run.rotary, strict=True)}
-    gauge = Gauge(last.run.step, motion["reference"]["distance"], Units.guess(axes, list(motion["positions"]), rotary))
-    assessment, error = assessment_of(best, setpoints[-1], axes), size(last.run.error, best)
-    span = slice(*np.flatnonzero(best.scored)[[0, -1]] + [0, 1])
+    units = Units.guess(axes, list(ranges), rotary)
+    units = replace(
+        units, variables=units.variables | dict(zip(last.run.variable_names, last.run.variable_units, strict=True))
+    )
+    gauge = Gauge(last.run.step, motion["reference"]["distance"], units)
+    assessment, error = (
+        assessment_of(best, torch.from_numpy(setpoints[-1]), axes),
+        best.size(scope.bounds.new_tensor(last.run.error)).cpu().numpy(),
+    )
+    span = slice(*np.flatnonzero(best.scored.cpu())[[0, -1]] + [0, 1])
     warnings = [*advice.warnings(last), *advice.on_the_moves(setpoints, best, axes) * (improves is not False)]
     forecast = Forecast(gauge.units, None, None, None, warnings, last.run.force_unit, advice.role(last, improves))
     if last.loop:
@@ -127,10 +165,11 @@ def _learned(closed: list[ClosedRun], layout: Layout, periods: list[float] | Non
         forecast=forecast,
         advice=advice.on_the_drive(last, gauge),
     )
-    found_periods, amplitudes = _cogging(proposed)
+    schedule = schedule_from(proposed, forecast)
+    found_periods, amplitudes = _cogging(schedule)
     return Tuning(
-        schedule=_schedule(motion, last.run.step, proposed, basis, forecast),
-        gains={name: by_axis(own.get(name, 0.0) for own in proposed.gains) for name in GAINS},
+        schedule=schedule,
+        gains={name: by_axis(axis.gains.get(name, [0.0])[0] for axis in proposed.axes) for name in GAINS},
         periods=by_axis(found_periods),
         amplitudes=by_axis(amplitudes),
         error=by_axis(error) if layout.reference else None,
@@ -144,21 +183,11 @@ def _learned(closed: list[ClosedRun], layout: Layout, periods: list[float] | Non
     )
 
 
-def _schedule(motion: Keys, step: float, found: Estimate, basis: Basis, forecast: Forecast | None = None) -> Schedule:
-    """Its own move, for `feedforward`, is a typical one within the limits that the logs reached."""
-    limits = {name: values for name, values in motion["reference"].items() if name != "along"}
-    drive = Drive(basis, plan_move(**limits, sample_time=step, settle=0.05))
-    bounds = as_tensor(list(motion["positions"].values()), "positions")
-    return schedule_of(
-        found, Setup(basis.names, tuple(motion["positions"]), bounds, "rbf", "auto", (), drive, forecast)
-    )
-
-
-def _cogging(found: Estimate) -> tuple[list[list[float]], list[list[float]]]:
+def _cogging(schedule: Schedule) -> tuple[list[list[float]], list[list[float]]]:
     """Each axis's periods and their amplitudes, strongest first."""
     periods, amplitudes = [], []
-    for forces in found.forces:
-        sizes = np.median(np.abs(forces.waves(found.nodes)), axis=0)
+    for forces in schedule.drive.forces:
+        sizes = forces.waves(schedule.positions).abs().median(0).values.cpu().numpy()
         order = np.argsort(-sizes)
         periods.append([float(forces.cogging.periods[k]) for k in order if forces.cogging])
         amplitudes.append(sizes[order].tolist())

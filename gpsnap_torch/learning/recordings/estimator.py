@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.gp.posterior import Evidence
-from gpsnap_torch.learning.recordings.axis import AxisEstimate, AxisEstimator
+from gpsnap_torch.learning.recordings.axis import WHOLE, AxisEstimate, AxisEstimator
 from gpsnap_torch.learning.recordings.design import Scope
 from gpsnap_torch.learning.recordings.motion import Motion
 from gpsnap_torch.learning.recordings.recording import Recording
@@ -47,6 +47,14 @@ class Estimate:
     def size(self, signal: Tensor) -> Tensor:
         """The RMS `(axes,)` of `signal` `(samples, axes)`, over the samples that count."""
         return signal[self.scored].square().mean(0).sqrt()
+
+    def no_better_than(self, least: Tensor) -> "Estimate":
+        """With what the fit cannot see added to every stage, so that the last has an RMS of at `least` `(axes,)`."""
+        unseen = (least.clamp_min(0).square() - self.size(self.held_out[WHOLE]).square()).clamp_min(0)
+        scaled = {
+            k: e * (1 + unseen / self.size(e).square().clamp_min(1e-300)).sqrt() for k, e in self.held_out.items()
+        }
+        return replace(self, held_out=scaled)
 
     def schedule(self, setup: Setup) -> Schedule:
         assert setup.drive is not None
@@ -105,6 +113,11 @@ class Estimator:
         (low, high), ends = self._scope.bounds[travelled].T, places[:, travelled].aminmax(dim=0)
         marks = low.lerp(high, (torch.arange(_MARKS, device=low.device).to(low)[:, None] + 0.5) / _MARKS)
         return ((ends.min <= marks) & (marks <= ends.max)).flatten()
+
+
+def estimate(recordings: Sequence[Recording], scope: Scope) -> Estimate:
+    """Of `recordings` that are all there are, so that the survey takes the last ones."""
+    return Estimator(scope)(recordings, survey_all=True)
 
 
 def _representative(covers: Tensor) -> list[int]:

@@ -52,6 +52,12 @@ def thicken(rows: Tensor, block: int) -> Tensor:
     return (pad(rows, (SPREAD, SPREAD)).unfold(-1, len(kernel), 1) @ kernel).flatten(-2)
 
 
+def convolved(x: Tensor, impulse: Tensor) -> Tensor:
+    """The response to `x`, from rest."""
+    size = fft_size(x.shape[-1] + impulse.shape[-1])
+    return torch.fft.irfft(torch.fft.rfft(x, size) * torch.fft.rfft(impulse, size), size)[..., : x.shape[-1]]
+
+
 def spectrum(x: Tensor, length: int) -> tuple[Tensor, Tensor]:
     """Welch's estimate from stretches of that `length`: frequencies, and a power that is σ² for white noise."""
     window = torch.hann_window(length, dtype=x.dtype, device=x.device)
