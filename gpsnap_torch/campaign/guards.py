@@ -128,7 +128,7 @@ def _reversed_tour(definition: Definition, trial: Result, results: Sequence[Resu
         return None
     lesson = (
         beyond
-        - move.acceleration @ beyond.new_tensor(touring.mass).T
+        - move.acceleration @ beyond.new_tensor(touring.response.mass).T
         - move.velocity @ beyond.new_tensor(touring.damping)
     )
     taken, left = (

@@ -21,7 +21,7 @@ from gpsnap_torch.schedule.schedule import Schedule
 class Knowledge:
     """A learner, and its conclusions from the latest results.
 
-    Nothing tells whether the user's own kernel or term is the same as last time, so nothing fitted with one is recalled.
+    Nothing tells whether the user's own kernel or term is the same as last time, so no fit with one is recalled.
     """
 
     def __init__(self, definition: Definition, plug_ins: PlugIns, cache: Cache) -> None:

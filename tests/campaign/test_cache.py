@@ -119,7 +119,7 @@ def test_tours_are_not_fitted_twice_and_go_on_alike(tmp_path, monkeypatch):
     shutil.rmtree(tmp_path / "first" / "cache")
     campaign.reconfigure(config)
     expected = campaign.ask(), campaign.assess(), campaign.linear
-    forbid(monkeypatch, tours, "estimate")
+    forbid(monkeypatch, tours.Estimator, "__call__")
     (cached := reopened(copy)).reconfigure(config)
     assert torch.equal(cached.ask().feedforward, expected[0].feedforward)
     assert (cached.assess().stages, cached.linear) == (expected[1].stages, expected[2])

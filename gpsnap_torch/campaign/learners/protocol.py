@@ -14,7 +14,7 @@ from gpsnap_torch.schedule.schedule import Schedule
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """The parameters to try and the weighted ‖e‖ to expect. A tour also has its own start, setpoint from 0 and force."""
+    """The parameters to try and the weighted ‖e‖ to expect. A `tour` has its own start, setpoint and force."""
 
     parameters: Tensor
     expected: Tensor

@@ -47,7 +47,7 @@ class Pool:
         shape = grams.new_tensor(
             [(w.detail and 1 / order_of(w.degrees) ** 2) or _DECAY ** order_of(w.degrees) for w in weights]
         )
-        start = power[-1].clamp_min(1e-100) / self.largest(power[:-1]) * _VARIATION ** varies.clamp_max(1)
+        start = power[-1].clamp_min(1e-90) / self.largest(power[:-1]) * _VARIATION ** varies.clamp_max(1)
         self._start = self.variance = start.minimum(self.ceiling) * shape * (1 if used is None else used)
 
         # The noise starts low. From above, a large slow force would pass for correlated noise, and stay so.
@@ -86,7 +86,7 @@ class Pool:
         return ridge(self.gram, variance * kept, False)[0]
 
     def left_out(self, kept: Tensor | bool = True) -> Tensor:
-        """The misfit `(folds,)` of each fold, in units of its noise, if the others are fitted with the weights `kept`."""
+        """The misfit `(folds,)` of each fold, over its noise, if the others are fitted with the weights `kept`."""
         return misfit(self.folds, ridge(self.gram - self.folds, self.variance * kept, False)[0])
 
 
@@ -95,7 +95,7 @@ def pooled(design: Design, parts: Sequence[Equations], used: Tensor | None = Non
     matrices = [part.matrix(design) for part in parts]
     sums = [Sums.of(part, design, matrix) for part, matrix in zip(parts, matrices, strict=True)]
     gram = sum(
-        (one.grams.sum(0) / one.grams[:, -1, -1].sum().clamp_min(1e-200) for one in sums), matrices[0].new_zeros(())
+        (one.grams.sum(0) / one.grams[:, -1, -1].sum().clamp_min(1e-100) for one in sums), matrices[0].new_zeros(())
     )
     rough = ridge(gram, 1e9 / gram.diagonal()[:-1].clamp_min(1e-200) * (1 if used is None else used), False)[0]
     sums = [replace(one, correlation=correlation(left(m, rough))) for one, m in zip(sums, matrices, strict=True)]

@@ -47,7 +47,7 @@ class Sums:
         peaks = torch.cat([part.rows.signals(block).abs().amax(-1) for block in design.blocks]).clamp_min(1)
         ceiling = (_BRIEF * part.rows.sliding / peaks[[weight.signal for weight in design.weights]]) ** 2 + 1e-200
         ceiling = ceiling.where(design.flags(weight.prior.brief for weight in design.weights), torch.inf)
-        floor = _ROUNDING * grams[:, -1, -1].sum().item() + part.bias + 1e-200
+        floor = _ROUNDING * grams[:, -1, -1].sum().item() + part.bias + 1e-100
         return cls(grams, max(part.mask.square().sum().item(), 1), floor, ceiling)
 
 
@@ -71,7 +71,7 @@ def correlation(residual: Tensor) -> float:
 
 
 def scatter(part: Equations, matrix: Tensor, residual: Tensor) -> Tensor:
-    """`Sums.scatter`. The noise is taken to have the `residual`'s spectrum, and to swell and fade in time as it does."""
+    """`Sums.scatter`. The noise is taken to have the `residual`'s spectrum, and to swell and fade as it does."""
     power = residual.square()
     power = power / power.mean().clamp_min(1e-300)
     envelope = ((filters.blur(power, part.rows.period).clamp_min(0) + 0.1) / 1.1).sqrt()

@@ -1,4 +1,4 @@
-"""Quick fits to a few recordings, which show what an axis's model needs: which periods, friction, and how much detail."""
+"""Quick fits to a few recordings, which show what an axis needs: which periods, friction, and how much detail."""
 
 import math
 from collections.abc import Sequence
