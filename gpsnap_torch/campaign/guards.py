@@ -126,11 +126,7 @@ def _reversed_tour(definition: Definition, trial: Result, results: Sequence[Resu
     fixed = [k for k in range(len(trial.position)) if k not in touring.scope.along]
     if len(results) != 1 or not torch.equal(results[0].position[fixed], trial.position[fixed]):
         return None
-    lesson = (
-        beyond
-        - move.acceleration @ beyond.new_tensor(touring.response.mass).T
-        - move.velocity @ beyond.new_tensor(touring.damping)
-    )
+    lesson = beyond - move.acceleration @ touring.response.mass.T - move.velocity @ touring.response.damping
     taken, left = (
         x[late:] * definition.problem.weights for x in (loop.process_sensitivity.simulate(lesson), trial.error)
     )
