@@ -36,12 +36,16 @@ def as_tensor(value: ArrayLike, name: str, like: Tensor | None = None) -> Tensor
         raise InputError(f"{name}: expected real numbers, got complex ones.")
     if not tensor.is_floating_point():
         tensor = tensor.double()
-    # Reading a value back from an accelerator would stall it, so only host tensors are inspected.
-    if tensor.device.type == "cpu" and not tensor.detach().sum().isfinite():
+    if is_readable(tensor) and not tensor.detach().sum().isfinite():
         bad = (~tensor.isfinite()).nonzero()
         if len(bad):
             raise InputError(f"{name}: found NaN or infinity, first at index {tuple(bad[0].tolist())}.")
     return tensor if like is None else tensor.to(like)
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether a check may look at its values. Reading them would stall an accelerator, and `vmap` forbids it."""
+    return tensor.device.type == "cpu" and not torch._C._are_functorch_transforms_active()
 
 
 def together(*tensors: Tensor) -> list[Tensor]:

@@ -53,21 +53,33 @@ def simulation(count: int, samples: int, clock: Clock) -> dict[str, float]:
     u = rng.standard_normal((count, samples))
     system, inputs = StateSpace(A, B, C, D, STEP).to(clock.device), torch.from_numpy(u[..., None]).to(clock.device)
     tracked = inputs.clone().requires_grad_()
+    learned = [matrix.clone().requires_grad_() for matrix in system.matrices]
+
+    def there_and_back(system: StateSpace, *wanted: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        return torch.autograd.grad(system.simulate(tracked), wanted, inputs)
+
     some, short = max(1, CONTROL_SAMPLES // samples), min(samples, CONTROL_SAMPLES)
     peers = [control.ss(A[k], B[k], C[k], D[k], STEP) for k in range(some)]
-    (ours, y), (differentiable, _), (copy, _), (scipy, y_scipy), (slow, y_control), *others = clock.in_turns(
-        lambda: system.simulate(inputs)[..., 0],
-        lambda: system.simulate(tracked),
-        inputs.clone,
-        lambda: [signal.sosfilt(*pair) for pair in zip(sections, u, strict=True)],
-        lambda: [control.forced_response(peer, U=u[k, :short]).y[0] for k, peer in enumerate(peers)],
-        *philtorch_peer(system, inputs),
+    (ours, y), (of_input, (gradient,)), (of_all, _), (copy, _), (scipy, y_scipy), (slow, y_control), *others = (
+        clock.in_turns(
+            lambda: system.simulate(inputs)[..., 0],
+            partial(there_and_back, system, tracked),
+            lambda: there_and_back(StateSpace(*learned, sample_time=STEP), tracked, *learned),  # type: ignore[misc]
+            inputs.clone,
+            lambda: [signal.sosfilt(*pair) for pair in zip(sections, u, strict=True)],
+            lambda: [control.forced_response(peer, U=u[k, :short]).y[0] for k, peer in enumerate(peers)],
+            *philtorch_peer(system, inputs),
+        )
     )
     differences = [mismatch(y, np.array(y_scipy)), mismatch(y[:some, :short], np.array(y_control))]
+    backwards = [signal.sosfilt(*pair)[::-1] for pair in zip(sections, u[:, ::-1], strict=True)]
+    differences.append(mismatch(gradient[..., 0], np.array(backwards)))
     return {
         "seconds": ours,
+        "seconds_forward_and_backward": of_input,
+        "seconds_with_the_matrices_gradients": of_all,
         "times_sosfilt": scipy / ours,
-        "times_sosfilt_with_gradient": scipy / differentiable,
+        "times_two_sosfilts_forward_and_backward": 2 * scipy / of_input,
         "times_python_control": slow * count * samples / (some * short) / ours,
         **({"times_philtorch": others[0][0] / ours} if others else {}),
         "copies_of_the_signal": ours / copy,

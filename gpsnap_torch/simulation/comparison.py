@@ -31,6 +31,8 @@ def compare(
     * "diagonal", for several axes: the nearest that the schedule gets without cross terms.
     * "best": the least error that the basis reaches on the true plant.
 
+    All but the first include the friction that was learned.
+
     A machine that travels or is not linear has no such best. There the kinds are "datasheet" and "scheduled", as
     `yardstick` measures them, and a campaign of tours is scored on its moves.
     """
@@ -60,11 +62,16 @@ def compare(
     true = machine.loop(rho)
     loop = Loop(true.plant.to(rho.device, rho.dtype), true.controller.to(rho.device, rho.dtype))
     friction = machine.disturbance(move.position)
-    parameters |= {"scheduled": scheduled, "best": best_parameters(loop, move, basis, problem.weights, friction)[0]}
+    learned = torch.zeros_like(friction)  # beside the basis, such as friction
+    if campaign.definition.touring:
+        learned = schedule.feedforward(rho, move) - schedule.drive.clip(basis.apply(move, scheduled))
+    best = best_parameters(loop, move, basis, problem.weights, friction - learned)[0]
+    parameters |= {"scheduled": scheduled, "best": best}
     errors = {}
     for kind, theta in parameters.items():
         force = basis.apply(move, theta)
-        errors[kind] = loop.error(move.position, (force if kind == "best" else schedule.drive.clip(force)) - friction)
+        force = (force if kind == "best" else schedule.drive.clip(force)) + learned * (kind != "acceleration only")
+        errors[kind] = loop.error(move.position, force - friction)
     references = (move.position,) * len(rho)
     return Comparison(rho, parameters, errors, problem.weights, schedule.variables, basis.axes, references)
 

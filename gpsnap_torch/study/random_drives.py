@@ -93,10 +93,10 @@ def _one_axis(draw: Draws, kind: str, law: str, backlash: bool) -> Tables:
     if rotary:  # one turn, with a whole number of periods
         travel, period = math.tau, math.tau / (6 * round(math.tau / period / 6))
     rate = 10000 if kind == "voice_coil" else draw.one_of(*(r for r in (2000, 4000, 5000, 8000) if r > 20 * hertz))
-    move = {"along": "x"} | _move(draw, sizes, travel, hertz)
+    move: Tables = {"along": "x"} | _move(draw, sizes, travel, hertz)
     peak = mass * move["acceleration"]
     axis: Tables = {"amplifier_lag": draw.between(0.4, 1.2) / rate}
-    plant = {"mass": mass, "delay_samples": 1, "resolution": count, "noise": count * draw.between(0.05, 0.3)}
+    plant: Tables = {"mass": mass, "delay_samples": 1, "resolution": count, "noise": count * draw.between(0.05, 0.3)}
     axis["shaking"] = {"force": peak * draw.between(3e-5, 2e-4), "band": [draw.between(2, 8), 40.0]}
     bounds, basis, weight = [0.0, travel], list(BASIS), mass * _GRAVITY * (kind == "vertical")
 

@@ -1,6 +1,7 @@
 """Simulation in compiled code, for large signals on the CPU. Importing this module loads Numba.
 
 A block of samples is one product: [inputs of the block, state] · matrix = [outputs of the block, next state].
+Gradients run through the same blocks backwards, with the matrix transposed.
 """
 
 from typing import Any
@@ -16,16 +17,41 @@ from gpsnap_torch.compiled import compiled
 _LANES = 8  # LLVM splits a vector that the processor's registers are too narrow for
 _WIDTH = 3 * _LANES  # columns that stay in registers while the rows go by
 _inlined: Any = intrinsic  # which hides its function's first argument from callers
+_CHUNK = 64  # blocks whose share of the matrix's gradient is one BLAS product
 
 
-def simulate_compiled(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """As `simulate_invariant`, in float64."""
+def simulate_compiled(
+    A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, u: np.ndarray, keep: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `simulate_invariant`, in float64; and the state at the start of each block, or none unless you `keep` them."""
+    (outputs, states), length = C.shape[1:], _length(C)
+    y, starts = np.empty((*u.shape[:3], outputs)), np.empty((*u.shape[:2], -(-u.shape[2] // length) * states * keep))
+    _simulate(*_laid_out(A, B, C, D, _flat(u)), _flat(y), starts, length)
+    return y, starts
+
+
+def gradients_compiled(
+    A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, u: np.ndarray, starts: np.ndarray, of_y: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The gradients of A, B, C, D and u from that `of_y`. Those of the matrices are zero unless `starts` were kept."""
+    n = A.shape[1]
+    of_u, whole = np.empty(u.shape), np.zeros((len(A), n + C.shape[1], n + B.shape[2]))
+    _adjoint(*_laid_out(A, B, C, D, _flat(u), starts, _flat(of_y)), _flat(of_u), whole, _length(C))
+    return whole[:, :n, :n], whole[:, :n, n:], whole[:, n:, :n], whole[:, n:, n:], of_u
+
+
+def _length(C: np.ndarray) -> int:
+    """The samples of a block that fills its columns."""
     outputs, states = C.shape[1:]
-    length = (_padded(states + max(12, 4 * outputs)) - states) // outputs  # fills the columns
-    y = np.empty((*u.shape[:3], outputs))
-    A, B, C, D, u = (np.require(part, requirements=["C", "W"]) for part in (A, B, C, D, u))
-    _simulate(A, B, C, D, u.reshape(*u.shape[:2], -1), y.reshape(*u.shape[:2], -1), length)
-    return y
+    return (_padded(states + max(12, 4 * outputs)) - states) // outputs
+
+
+def _flat(signals: np.ndarray) -> np.ndarray:
+    return signals.reshape(*signals.shape[:2], -1)
+
+
+def _laid_out(*arrays: np.ndarray) -> list[np.ndarray]:
+    return [np.require(part, requirements=["C", "W"]) for part in arrays]
 
 
 @compiled
@@ -43,7 +69,14 @@ def _aligned(rows: int, columns: int) -> np.ndarray:
 
 @compiled
 def _simulate(
-    A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, u: np.ndarray, y: np.ndarray, length: int
+    A: np.ndarray,
+    B: np.ndarray,
+    C: np.ndarray,
+    D: np.ndarray,
+    u: np.ndarray,
+    y: np.ndarray,
+    starts: np.ndarray,
+    length: int,
 ) -> None:
     """u is `(systems, signals, samples · inputs)`, and y likewise."""
     outputs, inputs = D.shape[1:]
@@ -53,13 +86,116 @@ def _simulate(
     for system in range(len(A)):
         _fill(matrix, A[system], B[system], C[system], D[system], length)
         for signal in range(u.shape[1]):
-            source, target = u[system, signal], y[system, signal]
+            source, target, kept = u[system, signal], y[system, signal], starts[system, signal]
             results[:] = 0
             for block in range(-(-len(target) // given)):
                 own, first = block % 2 * width, block * taken
                 state = (results, width - own + given, states)
+                if len(kept):
+                    _copy(state, kept, block * states)
                 _multiply((source, first, min(taken, len(source) - first)), state, matrix, (results, own, width))
                 _copy((results, own, min(given, len(target) - block * given)), target, block * given)
+
+
+@compiled
+def _adjoint(
+    A: np.ndarray,
+    B: np.ndarray,
+    C: np.ndarray,
+    D: np.ndarray,
+    u: np.ndarray,
+    starts: np.ndarray,
+    of_y: np.ndarray,
+    of_u: np.ndarray,
+    whole: np.ndarray,
+    length: int,
+) -> None:
+    """Fills `of_u` and, given `starts`, the gradient of [[A, B], [C, D]] in `whole`."""
+    outputs, inputs = D.shape[1:]
+    states, taken, given = A.shape[1], length * inputs, length * outputs
+    width = _padded(taken + states)
+    matrix, back = _aligned(taken + states, _padded(given + states)), _aligned(given + states, width)
+    results, left, right = _aligned(2, width), _aligned(_CHUNK, width), _aligned(_CHUNK, given + states)
+    for system in range(len(A)):
+        _fill(matrix, A[system], B[system], C[system], D[system], length)
+        for j in range(given + states):
+            for i in range(taken + states):
+                back[j, i] = matrix[i, j]
+        of_block = _aligned(given + states, width)
+        for signal in range(u.shape[1]):
+            source, target, played, kept = (
+                of_y[system, signal],
+                of_u[system, signal],
+                u[system, signal],
+                starts[system, signal],
+            )
+            results[:], row = 0, 0
+            for block in range((len(source) - 1) // given, -1, -1):
+                own, count = block % 2 * width, min(taken, len(target) - block * taken)
+                head = (source, block * given, min(given, len(source) - block * given))
+                costate = (results, width - own + taken, states)
+                _multiply(head, costate, back, (results, own, width))
+                _copy((results, own, count), target, block * taken)
+                if starts.size:
+                    if count < taken:
+                        left[row], right[row] = 0.0, 0.0
+                    _copy((played, block * taken, count), left, row * width)
+                    _copy((kept, block * states, states), left, row * width + taken)
+                    _copy(head, right, row * (given + states))
+                    _copy(costate, right, row * (given + states) + given)
+                    row += 1
+                    if row == _CHUNK or block == 0:
+                        share = np.dot(right[:row].T, left[:row])
+                        for j in range(given + states):
+                            for i in range(width):
+                                of_block[j, i] += share[j, i]
+                        row = 0
+        if starts.size:
+            _unfill(whole[system], of_block, A[system], B[system], C[system], D[system], length)
+
+
+@compiled
+def _unfill(
+    whole: np.ndarray, of_block: np.ndarray, A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, length: int
+) -> None:
+    """From the gradient of the block's matrix to that of [[A, B], [C, D]].
+
+    Each row of that matrix is a short simulation from a unit input or state. They run here side by side, as columns.
+    """
+    (outputs, inputs), states, width = D.shape, len(A), of_block.shape[1]
+    step, back = _aligned(states, states + inputs), _aligned(states, states + outputs)
+    for i in range(states):
+        for j in range(states + inputs):
+            step[i, j] = A[i, j] if j < states else B[i, j - states]
+        for j in range(states + outputs):
+            back[i, j] = A[j, i] if j < states else C[j - states, i]
+    causes, effects = _aligned(states + inputs, length * width), _aligned(states + outputs, length * width)
+    now, then = _aligned(states + inputs, width), _aligned(states + inputs, width)
+    for i in range(states):
+        now[i, length * inputs + i] = 1.0
+    for k in range(length):
+        for i in range(states, states + inputs):
+            for j in range(width):
+                now[i, j] = j == k * inputs + i - states
+        _advance(step, now, then, causes, k)
+        now, then = then, now
+    now, then = _aligned(states + outputs, width), _aligned(states + outputs, width)
+    _copy((of_block, length * outputs * width, states * width), now, 0)
+    for k in range(length - 1, -1, -1):
+        _copy((of_block, k * outputs * width, outputs * width), now, states * width)
+        _advance(back, now, then, effects, k)
+        now, then = then, now
+    np.dot(effects, causes.T, whole)
+
+
+@compiled(inline="always")
+def _advance(step: np.ndarray, now: np.ndarray, then: np.ndarray, record: np.ndarray, k: int) -> None:
+    """The first rows of `then` become `step` · `now`, and `now` becomes the `k`th group of columns in `record`."""
+    rows, width = now.shape
+    for i in range(rows):
+        _copy((now, i * width, width), record, i * record.shape[1] + k * width)
+    for i in range(len(step)):
+        _multiply((step, i * rows, rows), (step, 0, 0), now, (then, i * width, width))
 
 
 @compiled

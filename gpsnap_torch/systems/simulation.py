@@ -1,14 +1,18 @@
 """Simulation without a loop over samples: matrix products within blocks of time, and a scan across them."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.nn.functional import pad
 
-# The compiled kernel takes half a second to load, and BLAS beats it at many states or short signals.
-_LARGE, _MOST_STATES, _SAMPLES_PER_STATE = 2**19, 64, 20
+from gpsnap_torch.tensors import is_readable
+
+# The compiled kernel takes half a second to load, and BLAS beats it at many states or short signals. Gradients are
+# mostly wanted again and again, so with them it pays sooner.
+_LARGE, _LARGE_WITH_GRADIENT, _MOST_STATES, _SAMPLES_PER_STATE = 2**19, 2**15, 64, 20
 _FEW_BLOCKS = 12  # stepping through this many is quicker than merging them further
 
 
@@ -24,13 +28,39 @@ def simulate_invariant(A: Tensor, B: Tensor, C: Tensor, D: Tensor, u: Tensor) ->
     Returns:
         `(systems, signals, samples, outputs)`.
     """
-    systems, signals, samples, inputs = u.shape
-    outputs, states = C.shape[-2:]
-    pays = u.numel() >= _LARGE and states <= min(_MOST_STATES, signals * samples / _SAMPLES_PER_STATE)
-    if pays and outputs and all(map(_is_plain, (A, B, C, D, u))):
+    parts, (outputs, states) = (A, B, C, D, u), C.shape[-2:]
+    large = _LARGE_WITH_GRADIENT if torch.is_grad_enabled() and any(part.requires_grad for part in parts) else _LARGE
+    pays = u.numel() >= large and states <= min(_MOST_STATES, u.shape[1] * u.shape[2] / _SAMPLES_PER_STATE)
+    if pays and outputs and states and all(map(_is_plain, parts)):
+        return _Compiled.apply(*parts)
+    return _by_products(*parts)
+
+
+class _Compiled(torch.autograd.Function):
+    """`simulate_invariant` and its first derivatives in the compiled kernel. Higher ones go through `_by_products`."""
+
+    @staticmethod
+    def forward(ctx: Any, *parts: Tensor) -> Tensor:
         from gpsnap_torch.systems.kernel import simulate_compiled
 
-        return torch.from_numpy(simulate_compiled(*(part.numpy() for part in (A, B, C, D, u))))
+        A, B, C, D, u = (part.detach().numpy() for part in parts)
+        y, ctx.starts = simulate_compiled(A, B, C, D, u, keep=any(ctx.needs_input_grad[:4]))
+        ctx.save_for_backward(*parts)
+        return torch.from_numpy(y)
+
+    @staticmethod
+    def backward(ctx: Any, of_y: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
+        from gpsnap_torch.systems.kernel import gradients_compiled
+
+        if torch.is_grad_enabled() or not _is_plain(of_y):
+            return torch.func.vjp(_by_products, *ctx.saved_tensors)[1](of_y)
+        A, B, C, D, u, given = (part.detach().numpy() for part in (*ctx.saved_tensors, of_y))
+        return tuple(map(torch.from_numpy, gradients_compiled(A, B, C, D, u, ctx.starts, given)))
+
+
+def _by_products(A: Tensor, B: Tensor, C: Tensor, D: Tensor, u: Tensor) -> Tensor:
+    systems, signals, samples, inputs = u.shape
+    outputs, states = C.shape[-2:]
     length = _block_length(signals * samples, states, inputs * outputs)
     blocks = -(-samples // length)
 
@@ -49,7 +79,7 @@ def simulate_invariant(A: Tensor, B: Tensor, C: Tensor, D: Tensor, u: Tensor) ->
     rows = u.reshape(systems, signals * blocks, length * inputs)
     gained = reach.mT.bmm(rows.mT).mT.contiguous()  # BLAS is quicker with the long side last
     starts = _scan_blocks(power.mT, gained.view(systems, signals, blocks, states))
-    y = rows.bmm(toeplitz(impulse).mT).baddbmm_(starts.flatten(1, 2), observe.mT)
+    y = rows.bmm(toeplitz(impulse).mT).baddbmm(starts.flatten(1, 2), observe.mT)
     return y.view(systems, signals, blocks * length, outputs)[:, :, :samples]
 
 
@@ -68,13 +98,12 @@ def toeplitz(impulse: Tensor) -> Tensor:
 
 
 def _is_plain(tensor: Tensor) -> bool:
-    """Whether NumPy can stand in for it: float64 on the CPU, with no derivative of any kind to carry."""
+    """Whether NumPy can stand in for it: float64 on the CPU, outside forward mode, `vmap` and the other transforms."""
     return (
         type(tensor) is Tensor
-        and tensor.is_cpu
+        and is_readable(tensor)
         and tensor.dtype == torch.float64
-        and not tensor.requires_grad
-        and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        and not torch._C._functorch.is_legacy_batchedtensor(tensor)
         and unpack_dual(tensor).tangent is None
     )
 

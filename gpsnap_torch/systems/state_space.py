@@ -16,6 +16,7 @@ from gpsnap_torch.tensors import (
     batch_shape,
     block_matrix,
     identity,
+    is_readable,
     solve,
     together,
 )
@@ -83,7 +84,7 @@ class StateSpace:
         u = given.expand(*batch, -1, -1).movedim(order, front)
         y = simulate_invariant(A, B, C, D, u.reshape(systems, signals, *u.shape[-2:]))
         # Any NaN reaches the last output through the states, which spares a pass over a sound input.
-        if y.is_cpu and not (self.states and y[:, :, -1:].isfinite().all()):
+        if is_readable(y) and not (self.states and y[:, :, -1:].isfinite().all()):
             as_tensor(given, "input")
         return y.reshape(*u.shape[:-1], self.outputs).movedim(front, order)
 

@@ -64,6 +64,19 @@ def test_short_moves_run_on_a_nonlinear_machine():
     assert comparison.errors["scheduled"].shape == (12, len(campaign.reference.position), 1)
 
 
+def test_compare_keeps_friction_that_was_learned_in_place():
+    tables = reference_axis("air")
+    del tables["reference"]["along"], tables["plant"]["axis"]
+    tables["plant"] |= {"coulomb": 5.0, "modes": []}
+    tables["reference"]["longest_trial"] = 3.0
+    tables["learning"] = {"basis": ["acceleration", "jerk", "friction"], "max_trials": 2}
+    campaign, machine = learn(tables)
+    move, comparison = campaign.reference, compare(campaign, machine, [0.2])
+    force = campaign.schedule().feedforward([0.2], move) - machine.disturbance(move.position)
+    assert torch.allclose(comparison.errors["scheduled"], machine.loop([0.2]).error(move.position, force), atol=1e-12)
+    assert comparison.times_below("acceleration only") > 5
+
+
 @pytest.mark.parametrize("devices", [("cpu", "cuda"), ("cuda", "cpu")])
 def test_compare_across_devices(devices):
     config = preset("beam", learning={"max_trials": 2}, plant={"coulomb": 1e-5})

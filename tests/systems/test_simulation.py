@@ -8,6 +8,7 @@ from torch.autograd import forward_ad
 
 from gpsnap_torch import InputError, StateSpace
 from gpsnap_torch.systems import Lifted
+from gpsnap_torch.systems import simulation
 from gpsnap_torch.systems.kernel import simulate_compiled
 
 
@@ -62,7 +63,42 @@ def test_the_compiled_kernel_follows_the_recursion(seed, size, samples):
     rng = np.random.default_rng(seed)
     matrices, u = random_matrices(rng, *size, (2,)), rng.standard_normal((2, 3, samples, size[1]))
     expected = stepped(*(np.broadcast_to(M[1], (samples, *M.shape[1:])) for M in matrices), u[1, 2])
-    assert np.allclose(simulate_compiled(*matrices, u)[1, 2], expected, rtol=1e-9, atol=1e-10)
+    assert np.allclose(simulate_compiled(*matrices, u)[0][1, 2], expected, rtol=1e-9, atol=1e-10)
+
+
+@pytest.mark.parametrize(("size", "samples"), [((1, 1, 1), 16), ((8, 1, 1), 1100), ((5, 3, 2), 77), ((30, 2, 7), 401)])
+def test_the_compiled_gradients_are_those_of_autograd(size, samples, monkeypatch):
+    rng = np.random.default_rng(samples)
+    arrays = *random_matrices(rng, *size, (2, 1)), rng.standard_normal((2, 3, samples, size[1]))
+    parts, of_y = (
+        [torch.tensor(part, requires_grad=True) for part in arrays],
+        rng.standard_normal((2, 3, samples, size[2])),
+    )
+    expected = torch.autograd.grad(StateSpace(*parts[:4], 1.0).simulate(parts[4]), parts, torch.tensor(of_y))
+    monkeypatch.setattr(simulation, "_LARGE_WITH_GRADIENT", 0)
+    for found, wanted in zip(
+        torch.autograd.grad(StateSpace(*parts[:4], 1.0).simulate(parts[4]), parts, torch.tensor(of_y)),
+        expected,
+        strict=True,
+    ):
+        assert (found - wanted).abs().max() < 1e-10 * wanted.abs().max()
+
+
+def test_the_compiled_kernel_has_every_kind_of_derivative(monkeypatch):
+    monkeypatch.setattr(simulation, "_LARGE_WITH_GRADIENT", 0)
+    rng = np.random.default_rng(1)
+    A, B, C, D = random_matrices(rng, 2, 1, 1)
+    parts = [torch.tensor(part, requires_grad=True) for part in (A / 2, B, C, D, rng.standard_normal((50, 1)))]
+
+    def twice(*parts):
+        system = StateSpace(*parts[:4], 1.0)
+        return system.simulate(system.simulate(parts[4]))
+
+    assert torch.autograd.gradcheck(twice, parts, check_forward_ad=True, check_batched_grad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(twice, parts, check_fwd_over_rev=True, fast_mode=True)
+    scales = torch.tensor([1.0, 3.0], dtype=torch.float64)
+    for scaled in (lambda k: twice(*parts[:4], k * parts[4]), lambda k: k * twice(*parts)):
+        assert torch.allclose(torch.func.vmap(scaled)(scales), scales[:, None, None] * twice(*parts))
 
 
 def test_large_work_keeps_its_derivatives_and_names_a_bad_sample():
