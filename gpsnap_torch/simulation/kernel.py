@@ -70,10 +70,20 @@ class State(NamedTuple):
 
 @compiled(inline="always")
 def _row(matrix: np.ndarray, row: int, vector: np.ndarray) -> float:
-    total = 0.0
+    total, row = 0.0, np.uintp(row)  # type: ignore[assignment]  # unsigned, which spares the test for counting from the end
     for column in range(len(vector)):
         total += matrix[row, column] * vector[column]
     return total
+
+
+@compiled(inline="always")
+def _interpolate(nodes: np.ndarray, corners: np.ndarray, weights: np.ndarray, k: int, entries: np.ndarray) -> None:
+    for entry in range(len(entries)):
+        entries[entry] = 0.0
+    for c in range(corners.shape[1]):
+        node, weight = np.uintp(corners[k, c]), weights[k, c]
+        for entry in range(len(entries)):
+            entries[entry] += weight * nodes[node, entry]
 
 
 @compiled
@@ -81,11 +91,12 @@ def variation(of: Any, x: float) -> float:
     return of.mean + of.depth * math.sin(of.rate * x + of.shift) if of.depth else of.mean
 
 
-@compiled
+@compiled(inline="always", error_model="numpy")
 def periodic(waves: np.ndarray, axis: int, x: float) -> tuple[float, float]:
     """The cogging force and the factor on the motor constant at `x`."""
     cogging, constant = 0.0, 1.0
-    for wave in waves:
+    for k in range(len(waves)):
+        wave = waves[k]
         if wave.axis != axis:
             continue
         angle = wave.number * x + wave.phase
@@ -108,7 +119,7 @@ def cogging_at(waves: np.ndarray, places: np.ndarray) -> np.ndarray:
     return force
 
 
-@compiled
+@compiled(inline="always")
 def _level(body: Any, direction: float, speed: float) -> float:
     """Stribeck's curve: the signed friction in steady sliding."""
     ratio = (speed / body.stribeck_speed) ** 2
@@ -181,13 +192,10 @@ def run(
     n, m = len(x) - total, len(z) - 2 * count
     sensor, at, travel, speed = n, n + total, n + 2 * total, n + 3 * total
     plant, following, slipped = np.zeros(grid.shape[1:]), np.zeros(max(n, m)), held.copy()
+    nodes, entries = grid.reshape(len(grid), -1), plant.reshape(-1)
     drag, pull, strength, before, here, spring, crossed = np.zeros((7, total))
     for k in range(signals.shape[1]):
-        for row in range(grid.shape[1]):
-            for column in range(grid.shape[2]):
-                plant[row, column] = 0.0
-                for c in range(corners.shape[1]):
-                    plant[row, column] += weights[k, c] * grid[corners[k, c], row, column]
+        _interpolate(nodes, corners, weights, k, entries)
         for i in range(count):
             axis = axes[i]
             measured = _counted(_row(plant, sensor + axis.sensed, x) + signals[3, k, i], axis.resolution)
