@@ -29,6 +29,7 @@ def learn(
     feedforward: Annotated[
         list[str] | None, _each("What the schedule replaces. Without it, the schedule adds.")
     ] = None,
+    motor_position: Annotated[list[str] | None, _each("The motor's own encoder, in a dual loop.")] = None,
     force_gain: Annotated[list[str] | None, _each("N or N·m per logged unit of force.", "NUMBER")] = None,
     unit: Annotated[list[str] | None, _each("Of positions, where the file states none. Default: SI.", "UNIT")] = None,
     count_size: Annotated[list[str] | None, _each("m or rad per count, for positions in counts.", "NUMBER")] = None,
@@ -73,6 +74,7 @@ def learn(
             decimal=decimal,
             counts_per_turn=_numbers(counts_per_turn, "--counts-per-turn"),
             variables=variable,
+            motor_position=motor_position,
             progress=show,
         )
         show("Writing the report")

@@ -106,7 +106,7 @@ def identify(
     stamps = np.arange(len(motion)) * (sample_time or 0.0) if measured.time is None else measured.time
     try:
         length = common_length([measured, applied])
-        result = asdict(logs.identify(stamps[:length], motion[:length], effort[:length]))
+        result = asdict(logs.identify(stamps[:length], motion[:length], effort[:length], rotary=encoder.rotary))
     except InputError as error:
         raise InputError(f"{log}: {error}") from None
 
@@ -127,6 +127,8 @@ def identify(
         [f"{key} ({meaning})", symbol, f"{result[key]:.5g}", f"{result[key + '_std']:.2g}"]
         for (key, meaning), symbol in zip(terms.items(), units, strict=True)
     ]
+    loads = {"position": ("spring", f"{units[2]}/{'rad' if encoder.rotary else 'm'}"), "gravity": ("peak", units[2])}
+    rows += [[f"{key} ({word})", unit, f"{result[key]:.5g}", "-"] for key, (word, unit) in loads.items() if result[key]]
     print_table(["term", "unit", "estimate", "standard error"], rows, text_columns=2)
     say(f"Unexplained: {result['relative_residual']:.1%} of the force below {result['cutoff']:.3g} Hz.")
 

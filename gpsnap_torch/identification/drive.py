@@ -1,19 +1,24 @@
 """What the drive of one axis did in a log: force − feedforward = C e + terms on the setpoint + a remainder."""
 
 from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpsnap_torch.config.controller import Controller
 from gpsnap_torch.identification.feedback import LONGEST_SKEW, Feedback
-from gpsnap_torch.identification.naming import Keys, named_forms
+from gpsnap_torch.identification.naming import Keys, is_dual, named_forms
+from gpsnap_torch.identification.remainder import follows_feedback, foreign_steps, stirs_at_rest
 from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.identification.setpoint_terms import Window, fit_terms, term_signals
-from gpsnap_torch.identification.signals import as_reference, rms
+from gpsnap_torch.identification.signals import as_reference
 from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.logs.signals import clear_of, rms, smooth, trusted
 from gpsnap_torch.plants.configured.controller import setpoint_force
 
 NEGLIGIBLE = 2e-3  # of the feedback force
+_POOR = 0.1  # likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +31,11 @@ class AxisDrive:
         remainder: `(samples,)`, the force that neither C nor the terms explain.
         unexplained: its RMS over that of C e, or of the whole force if that is less; all smoothed.
         late: by role, the samples by which a channel lagged the position.
-        residual: the smoothed remainder's RMS.
+        residual: the smoothed remainder's RMS, but for the steps of a disturbance.
+        source: of the remainder. A "table" follows from the setpoint, a "disturbance" does not, and "gains" means
+            that the law holds only part of the time.
+        by_motor: `(samples,)`, what a dual loop adds because the motor leads the load; zeros without its channel.
+        window: through which the terms were fitted.
     """
 
     run: Run
@@ -37,6 +46,21 @@ class AxisDrive:
     unexplained: float
     late: dict[str, float]
     residual: float
+    source: Literal["noise", "table", "disturbance", "gains"]
+    by_motor: Array
+    window: Window
+
+    @property
+    def holds(self) -> bool:
+        """Whether the law explains the force. One that holds sample by sample does, whatever is added to it."""
+        return self.unexplained < _POOR if self.feedback.reach else self.source != "gains"
+
+    @property
+    def dual(self) -> bool:
+        """Whether the speed comes from the motor's encoder, as its channel shows or else the law's shape."""
+        if self.run.motor is not None:
+            return rms(np.diff(self.by_motor)) > NEGLIGIBLE * rms(np.diff(self.run.force[:, self.axis]))
+        return is_dual(self.feedback, self.axis, self.run.step)
 
     @property
     def own_force(self) -> Array:
@@ -46,38 +70,53 @@ class AxisDrive:
 
     @property
     def hidden_force(self) -> Array:
-        """The remainder, if it is known sample by sample and so is no noise; else zeros."""
-        exact = not self.feedback.reach and self.unexplained > NEGLIGIBLE
+        """What the drive adds beside the terms, as far as it will add it again on the same moves."""
         level = self.remainder[self.run.known].mean() * self.feedback.integrates  # the integrator's state at the start
-        return (self.remainder - level) * exact
+        if self.feedback.reach and self.source == "noise" and self.run.motor is None and self.dual:
+            return smooth(self.remainder - level, self.feedback.reach)
+        return (self.remainder - level) * (self.source == "table") + self.by_motor
 
     @property
     def hides_more(self) -> bool:
-        """Whether the remainder is a force that the drive really adds, such as a table's, and not noise."""
-        return not self.feedback.reach and self.unexplained > 10 * NEGLIGIBLE
+        """Whether the remainder is a sizeable force that the drive really adds, and not noise."""
+        return self.source == "table" and self.unexplained > 10 * NEGLIGIBLE
 
 
 def explained(run: Run, axis: int, feedback: Feedback, late: dict[str, float]) -> AxisDrive:
     """The drive with this `feedback`, for a `run` whose channels are in step."""
-    window, fed_back = window_for(run, feedback), feedback.force(run.error)
+    window, inputs, setpoint = window_for(run, feedback), run.inputs(axis), run.setpoint[:, axis]
+    fed_back, signals = feedback.force(inputs), term_signals(setpoint, run.step)
     own = run.force[:, axis] - run.feedforward[:, axis] - fed_back
-    signals = term_signals(run.setpoint[:, axis], run.step)
     scale = min(rms(window(fed_back)), rms(window(run.force[:, axis]))) + 1e-300
-    terms, size = fit_terms(own, signals, window, NEGLIGIBLE * scale / 4)
-    remainder = own - sum(gain * signals[term] for term, gain in terms.items())
+
+    def less_terms(window: Window) -> tuple[dict[str, float], float, Array]:
+        terms, size = fit_terms(own, signals, window, NEGLIGIBLE * scale / 4)
+        return terms, size, own - sum(gain * signals[term] for term, gain in terms.items())
+
+    terms, size, remainder = less_terms(window)
+    source: Any = "noise"
+    if size > NEGLIGIBLE * scale and (usable := clear_of(~run.known, 2 * window.reach + LONGEST_SKEW)).any():
+        steps = foreign_steps(remainder, setpoint, usable, min(window.reach, 8))
+        if not feedback.reach and follows_feedback(remainder, fed_back, usable):
+            source = "gains"
+        elif len(steps) and less_terms(between := window_for(run, feedback, steps))[1] < size / 1.2:
+            source, window, (terms, size, remainder) = "disturbance", between, less_terms(between)
+        elif not feedback.reach:
+            source = "disturbance" if stirs_at_rest(remainder, setpoint, usable) else "table"
     level = float(np.median(remainder))
-    if not feedback.integrates and abs(level) > max(3 * size, 10 * NEGLIGIBLE * scale):
+    if not feedback.integrates and source != "disturbance" and abs(level) > max(3 * size, 10 * NEGLIGIBLE * scale):
         terms, remainder = terms | {"offset": level}, remainder - level
-    return AxisDrive(run, axis, feedback, terms, remainder, size / scale, late, size)
+    by_motor = feedback.force(inputs * (np.arange(inputs.shape[1]) >= run.force.shape[1]))
+    return AxisDrive(run, axis, feedback, terms, remainder, size / scale, late, size, source, by_motor, window)
 
 
 def controller_keys(drive: AxisDrive) -> Keys:
     """The `[controller]` table that needs the fewest terms on the setpoint; a PID rather than a cascade like it."""
-    run, window = drive.run, window_for(drive.run, drive.feedback)
+    run, window = drive.run, drive.window
     setpoint = run.setpoint[:, drive.axis]
     signals = term_signals(setpoint, run.step)
     own = drive.own_force
-    floor = NEGLIGIBLE * rms(window(drive.feedback.force(run.error)))
+    floor = NEGLIGIBLE * rms(window(drive.feedback.force(run.inputs(drive.axis))))
     move = as_reference(setpoint[:, None], run.step)
     forms = named_forms(drive.feedback, drive.axis, run.step)
     plain = next(keys for keys in forms if "position_gain" not in keys)
@@ -101,7 +140,9 @@ def controller_keys(drive: AxisDrive) -> Keys:
     return keys | ({"setpoint": terms} if terms else {})
 
 
-def window_for(run: Run, feedback: Feedback) -> Window:
-    known = run.known.copy()
+def window_for(run: Run, feedback: Feedback, steps: ArrayLike = ()) -> Window:
+    """Its blocks of time end at the `steps` of a disturbance."""
+    known, reach = run.known.copy(), feedback.reach or 6
     known[: len(known) // 50] = False  # C's state at the start is not known
-    return Window.over(known, feedback.reach or 6, run.step, margin=LONGEST_SKEW)
+    clear = trusted(known, reach, LONGEST_SKEW + 2) & clear_of(np.isin(np.arange(len(known)), steps), reach + 2)
+    return Window.over(clear, reach, run.step)

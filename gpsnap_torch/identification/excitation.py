@@ -4,8 +4,8 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from gpsnap_torch.identification.runs import Run
-from gpsnap_torch.identification.signals import clear_of, derivatives, smooth, solve
 from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.logs.signals import derivatives, noise_gain, noise_of, smooth, solve, trusted
 
 MOVES = {
     "friction": "moves in both directions",
@@ -59,15 +59,12 @@ def unexcited(runs: list[Run], axis: int) -> list[str]:
     for run in runs:
         reach = min(max(4, round(0.01 / run.step)), len(run.known) // 10)
         orders = smooth(np.column_stack(derivatives(run.setpoint[:, axis], run.step)[1:]), reach)
-        clear = clear_of(smooth(1.0 * ~run.known, reach) > 0.25, reach + 3)
+        clear = trusted(run.known, reach, 3)
         speed = orders[clear, 0]
         moving = np.abs(speed) > 0.02 * np.abs(speed).max(initial=0)
         forward, back = forward + speed[moving].clip(0).sum(), back - speed[moving].clip(None, 0).sum()
         signals.append(orders[clear][moving])
-        kernel = np.blackman(2 * reach + 1) / np.blackman(2 * reach + 1).sum()
-        level = np.median(np.abs(np.diff(run.setpoint[:, axis], 5))) / (0.6745 * np.sqrt(252))
-        level = max(level, np.spacing(np.abs(run.setpoint[:, axis]).max()))
-        noise.append([level * np.linalg.norm(np.diff(np.pad(kernel, 4), k)) / run.step**k for k in range(1, 5)])
+        noise.append([noise_of(run.setpoint[:, axis]) * noise_gain(reach, k) / run.step**k for k in range(1, 5)])
     table = np.concatenate(signals)
     if len(table) < 20:
         return list(MOVES)

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.ndimage import label, maximum_filter1d, minimum_filter1d
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.identification.rigid import CLEAR_FIT, Rigid, fit_rigid
+from gpsnap_torch.identification.rigid import CLEAR_FIT, Rigid, rigid_model
 from gpsnap_torch.identification.runs import Run
-from gpsnap_torch.identification.signals import rms, smooth
 from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.logs.signals import noise_of, rms, smooth
 from gpsnap_torch.merit.wording import number
 
 _MOST_SATURATED = 0.005  # of the samples; fewer are left out
@@ -24,7 +24,7 @@ def moves(run: Run, axis: int) -> bool:
     steps = np.abs(np.diff(position))
     if not steps.any():
         return False
-    jitter = max(np.diff(position, 2).std() / np.sqrt(6), steps[steps > 0].min() / 3)
+    jitter = max(noise_of(position), steps[steps > 0].min() / 3)
     back_and_forth = steps.sum() / np.ptp(position) > len(position) / 50
     return bool(np.ptp(position) > 100 * jitter or (np.ptp(position) > 30 * jitter and not back_and_forth))
 
@@ -55,7 +55,7 @@ def check_channels(run: Run, axis: int) -> None:
     if "feedforward" in run.channels and _jitters_at_rest(run.feedforward[:, axis], force):
         swapped(run, axis, "force", "feedforward", "the feedforward jitters while the force stands still")
     if run.reference is None and np.ptp(position) and _roughness(position) > _roughness(force):
-        exchanged = fit_rigid([force[:, None]], [force[:, None]], [position[:, None]], run.known, run.step)
+        exchanged = rigid_model([replace(run, position=force[:, None], force=position[:, None], rotary=[False])])
         if exchanged.explained[0] > CLEAR_FIT or _roughness(position) > 30 * _roughness(force):
             swapped(run, axis, "position", "force", "the force is smoother than the position")
 
@@ -64,7 +64,7 @@ def check_sign(run: Run, axis: int, rigid: Rigid) -> None:
     """Raise if the force works against the motion that was commanded. At a steady speed, feedback always does."""
     reach = len(run.known) // 200 + 1
     speed = smooth(np.diff(run.position[:, axis]), reach)[reach:-reach]
-    if rigid.explained[axis] > CLEAR_FIT and rigid.drawn[axis] < 0 and speed.std() > 0.5 * rms(speed):
+    if rigid.explained[axis] > CLEAR_FIT and rigid.sign[axis] < 0 and speed.std() > 0.5 * rms(speed):
         wrong_sign(run, axis, "the mass or the friction comes out negative")
 
 
@@ -101,14 +101,6 @@ def no_motion(run: Run) -> NoReturn:
     if run.reference is not None and not np.ptp(run.reference[:, 0]) and moves(replace(run, reference=None), 0):
         cause = "the setpoint, {reference}, does not move"
     refuse(run, 0, f"the log shows no motion: {cause}; check the channel, and record moves in both directions.")
-
-
-def pushes_away(run: Run, axis: int, rigid: Rigid) -> NoReturn:
-    """Refuse a log whose controller has a negative gain."""
-    evidence = "the force pushes the axis away from its setpoint"
-    if rigid.credible[axis]:
-        swapped(run, axis, "position", "reference", evidence)
-    wrong_sign(run, axis, evidence)
 
 
 def wrong_sign(run: Run, axis: int, evidence: str) -> NoReturn:

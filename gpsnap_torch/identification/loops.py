@@ -1,5 +1,6 @@
 """The loop that ran in each log: the drives of its axes around one rigid model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,15 +14,13 @@ from gpsnap_torch.identification.drive import AxisDrive, controller_keys
 from gpsnap_torch.identification.excitation import unexcited
 from gpsnap_torch.identification.feedback import Feedback
 from gpsnap_torch.identification.naming import Keys, coupled_form, root_form
-from gpsnap_torch.identification.rigid import Rigid, fit_rigid
+from gpsnap_torch.identification.rigid import Rigid, rigid_model
 from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.identification.search import find_drive
-from gpsnap_torch.identification.signals import rms
+from gpsnap_torch.logs.signals import rms
 from gpsnap_torch.plants.configured.controller import build_controller
 from gpsnap_torch.plants.configured.systems import build_plant
 from gpsnap_torch.systems import Loop
-
-_JOINT = 0.03  # s, left out where two runs are joined
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +30,14 @@ class ClosedRun:
     Attributes:
         drives: one for each axis, or none if the controller of any could not be told.
         loop: None unless it is stable with the rigid model, which is then `model`, as a table.
+        rejected: the drives whose law came near the force, but does not explain it.
     """
 
     run: Run
     drives: list[AxisDrive]
     loop: Loop | None = None
     model: Keys | None = None
+    rejected: tuple[AxisDrive, ...] = ()
 
     @property
     def coupled(self) -> bool:
@@ -53,55 +54,68 @@ class ClosedRun:
 
 def close_loops(runs: list[Run], notes: list[str]) -> list[ClosedRun]:
     """Find each run's controller, beginning where the error is largest, and refuse channels that make no sense."""
-    rigid, axes = _joint_model(runs), range(runs[0].force.shape[1])
+    rigid, axes = rigid_model(runs), range(runs[0].force.shape[1])
     moving = [axis for axis in axes if any(faults.moves(run, axis) for run in runs)]
     weighed = all("acceleration" not in unexcited(runs, axis) for axis in moving)  # else the mass is the controller's
     closed: dict[int, ClosedRun] = {}
     before: list[AxisDrive | None] = [None for _ in axes]
     for index in sorted(range(len(runs)), key=lambda k: -rms(runs[k].error) * min(len(runs[k].known), 4000)):
-        run, drives = runs[index], []
+        run, drives, rejected = runs[index], [], []
+        own = rigid if len(runs) == 1 else rigid_model([run])
+        for axis in axes:
+            faults.check_sign(run, axis, own)
         for axis in axes if run.reference is not None else ():
-            if drive := find_drive(run, axis, partial(_acceptable, rigid, axis, run.step), before[axis]):
+            acceptable = partial(_acceptable, rigid, axis, run.step)
+            drive = find_drive(run, axis, acceptable, before[axis])
+            if drive and drive.holds:
                 if _lacks_feedforward(drive, notes):
                     return close_loops([_with_feedforward(other, axis) for other in runs], notes)
                 run, before[axis] = drive.run, drive
                 drives.append(drive)
-        own = rigid if len(runs) == 1 else _joint_model([run])
-        for axis in axes:
-            faults.check_sign(run, axis, own)
-        for drive in drives:
-            if drive.feedback.static_gain(drive.axis) < 0:
-                faults.pushes_away(run, drive.axis, own)
-        drives = drives if len(drives) == len(axes) else []
-        closed[index] = _closed(run, drives, rigid) if drives and weighed else ClosedRun(run, drives)
+            else:
+                _refuse_if_mirrored(run, axis, own, acceptable)
+                rejected += [drive] if drive else []
+        entry = ClosedRun(run, drives if len(drives) == len(axes) else [], rejected=tuple(rejected))
+        closed[index] = _closed(entry, rigid) if entry.drives and weighed else entry
     return [closed[index] for index in range(len(runs))]
 
 
-def _joint_model(runs: list[Run]) -> Rigid:
-    known = [run.known.copy() for run in runs]
-    for part in known if len(runs) > 1 else ():
-        edge = max(4, round(_JOINT / runs[0].step))
-        part[:edge] = part[-edge:] = False
-    position, setpoint, force = ([getattr(run, role) for run in runs] for role in ("position", "setpoint", "force"))
-    return fit_rigid(position, setpoint, force, np.concatenate(known), runs[0].step)
+def _refuse_if_mirrored(run: Run, axis: int, rigid: Rigid, acceptable: Callable[[Feedback], bool]) -> None:
+    """Raise if a controller explains the force once position and setpoint are exchanged, or else its sign."""
+    evidence = "the force pushes the axis away from its setpoint"
+    if rigid.credible[axis]:
+        mirrored = replace(run, position=run.setpoint, reference=run.position)
+    else:
+        mirrored = replace(run, force=-run.force, feedforward=-run.feedforward)
+    if (drive := find_drive(mirrored, axis, acceptable, simple=True)) and drive.holds:
+        if rigid.credible[axis]:
+            faults.swapped(run, axis, "position", "reference", evidence)
+        faults.wrong_sign(run, axis, evidence)
 
 
 def _acceptable(rigid: Rigid, axis: int, step: float, feedback: Feedback) -> bool:
-    """In a log the plant's inverse explains the force too, but only a controller makes a stable loop with it."""
-    if not feedback.reach:
-        return bool(feedback.numerators[axis].any())
+    """In a log the plant's inverse, C = −1/P, explains the force too, and so does any mixture with it.
+
+    Bode's integral tells them from a controller: over any band from 0, the mean of log |1 + P C| is hardly negative.
+    """
+    if feedback.response(np.array([min(0.002, feedback.band / 10)]))[axis].real <= 0:
+        return False
     if not rigid.credible[axis]:
-        return feedback.static_gain(axis) > 0
-    lag = rigid.lag[axis] + feedback.delay
-    return _stable_loop([root_form(feedback, axis)], rigid.of_axis(axis), lag, step) is not None
+        return True
+    body, lag = rigid.of_axis(axis), rigid.lag[axis] + feedback.delay
+    cycles = np.linspace(0, 0.1, 201)[1:]
+    s = 2j * np.pi * cycles / step
+    inverse = (body.mass.item() * s**2 + body.damping * s + body.stiffness) * np.exp((lag + 0.5) * step * s)
+    integral = np.log(np.abs(1 + feedback.response(cycles)[axis] / inverse)).cumsum()
+    if (integral < -np.log(2) * np.arange(1, len(cycles) + 1)).any():
+        return False
+    return not feedback.reach or _stable_loop([root_form(feedback, axis)], body, lag, step) is not None
 
 
-def _closed(run: Run, drives: list[AxisDrive], rigid: Rigid) -> ClosedRun:
-    feedbacks = [drive.feedback for drive in drives]
-    tables = [coupled_form(feedbacks)] if _coupled(drives) else list(map(root_form, feedbacks, range(len(drives))))
-    lags = [lag + drive.late.get("force", 0) for lag, drive in zip(rigid.lag, drives, strict=True)]
-    found = _stable_loop(tables, rigid, float(np.median(lags)), run.step) if (rigid.drawn > 0).all() else None
-    return ClosedRun(run, drives, *(found or ()))
+def _closed(entry: ClosedRun, rigid: Rigid) -> ClosedRun:
+    lag = np.median([lag + drive.late.get("force", 0) for lag, drive in zip(rigid.lag, entry.drives, strict=True)])
+    found = _stable_loop(entry.controller(), rigid, float(lag), entry.run.step) if (rigid.sign > 0).all() else None
+    return replace(entry, loop=found[0], model=found[1]) if found else entry
 
 
 def _stable_loop(tables: list[Keys], rigid: Rigid, lag: float, step: float) -> tuple[Loop, Keys] | None:
@@ -116,7 +130,7 @@ def _stable_loop(tables: list[Keys], rigid: Rigid, lag: float, step: float) -> t
 
 
 def _coupled(drives: list[AxisDrive]) -> bool:
-    return any(np.delete(drive.feedback.numerators, drive.axis, 0).any() for drive in drives)
+    return any(np.delete(drive.feedback.numerators[: len(drives)], drive.axis, 0).any() for drive in drives)
 
 
 def _lacks_feedforward(drive: AxisDrive, notes: list[str]) -> bool:

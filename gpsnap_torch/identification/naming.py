@@ -1,7 +1,8 @@
 """A fitted feedback law in the keys of `[controller]`: as a PID, as a cascade, or else by its roots."""
 
 from collections.abc import Iterator
-from itertools import permutations
+from functools import lru_cache
+from itertools import permutations, product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,8 +10,8 @@ from scipy.linalg import block_diag
 from scipy.signal import tf2ss
 
 from gpsnap_torch.identification.feedback import Feedback
-from gpsnap_torch.identification.signals import solve
 from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.logs.signals import solve
 
 Keys: TypeAlias = dict[str, Any]
 _MISFIT = 0.015  # RMS, relative, over the band of the fit
@@ -22,6 +23,17 @@ def named_forms(feedback: Feedback, axis: int, step: float) -> list[Keys]:
     Each pole must be a derivative filter, a low-pass filter or a notch. Every such reading is tried; its gains are
     linear, and it counts if it reproduces the frequency response.
     """
+    return [keys for keys, _ in _matches(feedback, axis, step)] + [root_form(feedback, axis)]
+
+
+def is_dual(feedback: Feedback, axis: int, step: float) -> bool:
+    """Whether C is a cascade only if its speed is that of a motor which drives the load through a spring."""
+    return next((dual for keys, dual in _matches(feedback, axis, step) if "position_gain" in keys), False)
+
+
+@lru_cache(4)
+def _matches(feedback: Feedback, axis: int, step: float) -> list[tuple[Keys, bool]]:
+    """Each table, and whether it is a dual loop. Its motor is at (1 + a s²) times the position of the load."""
     top = feedback.numerators[axis]
     cycles = np.geomspace(1e-4 * feedback.band, feedback.band, 120)
     wanted, q = feedback.response(cycles)[axis], np.exp(-2j * np.pi * cycles)
@@ -44,22 +56,23 @@ def named_forms(feedback: Feedback, axis: int, step: float) -> list[Keys]:
                     misfit, gains = match([passed, *[passed / s] * feedback.integrates, *extra])
                     names = ["kp", *["ki"] * feedback.integrates, *["kd"] * len(extra)]
                     cutoff = {"derivative_cutoff": first["frequency"]} if first else {}
-                    found.append((misfit, dict(zip(names, gains.tolist(), strict=True)) | cutoff | keys))
+                    found.append((misfit, dict(zip(names, gains.tolist(), strict=True)) | cutoff | keys, False))
             corners = [-_continuous(zero.real, step, method) for zero in zeros if not zero.imag and 0 < zero.real < 1]
             for corner in corners if feedback.integrates else [0.0]:
-                for samples in range(1, 5):
+                for samples, dual in product(range(1, 5), (False, True)[: 1 + bool(feedback.reach)]):
                     speed, loop = (1 - q**samples) / (samples * step) * _low_pass(first, s), passed * (1 + corner / s)
-                    misfit, gains = match([loop, loop * speed])
-                    stiffness, damping = gains.tolist()
+                    misfit, gains = match([loop, loop * speed, *[loop * speed * (q - 2 + 1 / q)] * dual])
+                    stiffness, damping = gains.tolist()[:2]
                     cascade = {"position_gain": stiffness / damping, "velocity_gain": damping}
                     cascade |= {"integral_time": float(1 / corner)} if corner else {}
                     cascade |= {"velocity_samples": samples} if samples > 1 else {}
                     cascade |= {"velocity_filter": first} if first else {}
-                    found += [(misfit, cascade | keys)] if 0 < stiffness * step < damping else []
+                    if 0 < stiffness * step < damping:
+                        found.append((misfit, cascade | keys, dual))
 
-    good = [(misfit, keys) for misfit, keys in found if misfit < _MISFIT]
-    good.sort(key=lambda entry: ("kp" not in entry[1], _length(entry[1]) + np.log10(max(entry[0], 1e-4))))
-    return [keys for _, keys in good] + [root_form(feedback, axis)]
+    good = [entry for entry in found if entry[0] < _MISFIT * (1 + entry[2])]
+    good.sort(key=lambda entry: ("kp" not in entry[1], _length(entry[1]) + entry[2] + np.log10(max(entry[0], 1e-4))))
+    return [(keys, dual) for _, keys, dual in good]
 
 
 def root_form(feedback: Feedback, axis: int) -> Keys:
@@ -77,7 +90,7 @@ def coupled_form(feedbacks: list[Feedback]) -> Keys:
     for feedback in feedbacks:
         bottom = np.convolve(feedback.denominator, [1, -1]) if feedback.integrates else feedback.denominator
         length = max(len(bottom), feedback.numerators.shape[1], 2)
-        tops = np.pad(feedback.numerators, ((0, 0), (0, length - feedback.numerators.shape[1])))
+        tops = np.pad(feedback.numerators[: len(feedbacks)], ((0, 0), (0, length - feedback.numerators.shape[1])))
         A, B, C, D = tf2ss(tops, np.pad(bottom, (0, length - len(bottom))))
         rows.append((A.T, C.T, B.T, D.T))  # the dual of one input with several outputs
     states, inputs, outputs, direct = zip(*rows, strict=True)

@@ -109,7 +109,9 @@ def _split(log: Log, names: list[str]) -> list[str]:
 def _count_axes(chosen: dict[str, list[Channel]], further: list[Channel]) -> int:
     counts = {role: len(channels) for role, channels in chosen.items()}
     if len(set(counts.values())) > 1 or counts["position"] > MAX_AXES:
-        listing = ", ".join(f"{count} for --{role}" for role, count in counts.items())
+        listing = ", ".join(f"{count} for --{role}" for role, count in counts.items()).replace(
+            "motor", "motor-position"
+        )
         raise InputError(f"expected a channel of each kind for each axis (at most {MAX_AXES}), got {listing}.")
     used = [channel.name for channels in (*chosen.values(), further) for channel in channels]
     if twice := next((name for name in used if used.count(name) > 1), None):

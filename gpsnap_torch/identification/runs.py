@@ -58,6 +58,14 @@ class Run:
     def error(self) -> Array:
         return self.setpoint - self.position
 
+    def inputs(self, axis: int) -> Array:
+        """What may drive the force of `axis`: the errors of all axes, and last how far its `motor` leads its load."""
+        if self.motor is None:
+            return self.error
+        motor, load = (signal[:, axis] - signal[:, axis].mean() for signal in (self.motor, self.position))
+        lead = motor * (motor @ load) / (motor @ motor + 1e-300) - load
+        return np.column_stack([self.error, lead - lead[0]])
+
     def shifted(self, axis: int, **late: float) -> "Run":
         """With the named signals of one axis moved earlier by so many samples. The ends are then not `known`."""
         rows, known, moved = np.arange(len(self.known)), self.known.copy(), {}

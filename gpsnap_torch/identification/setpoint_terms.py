@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpsnap_torch.identification.signals import TERMS, clear_of, derivatives, rms, smooth, solve
+from gpsnap_torch.identification.signals import TERMS
 from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.logs.signals import derivatives, rms, smooth, solve
 
 _BLOCK = 0.5  # s, over which an integrator's sum of rounded errors is trusted
-KEEP = 1.5  # a term is kept if the residual is this many times larger without it
+_KEEP = 1.5  # a term is kept if the residual is this many times larger without it
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +21,8 @@ class Window:
     starts: np.ndarray
 
     @classmethod
-    def over(cls, known: np.ndarray, reach: int, step: float, margin: int = 0) -> "Window":
-        """Gaps that fill less than a quarter of a wide window are trusted as they were bridged."""
-        lost = ~known if reach < 4 else smooth(1.0 * ~known, reach) > 0.25
-        clear = clear_of(lost, reach + margin + 2)
+    def over(cls, clear: np.ndarray, reach: int, step: float) -> "Window":
+        """Over the samples that are `clear`. A gap ends a block."""
         rows = np.flatnonzero(clear)[:: max(1, reach // 3)]
         blocks = np.cumsum(~clear)[rows] + rows // max(round(_BLOCK / step), 8 * reach)
         return cls(reach, rows, np.flatnonzero(np.diff(blocks, prepend=-1)))
@@ -56,7 +55,7 @@ def fewest(columns: Array, target: Array, fixed: int = 0, floor: float = 0.0) ->
         return float(np.linalg.norm(square[:, -1] - square[:, kept] @ weights)), kept, weights
 
     size, kept, weights = fitted(list(range(columns.shape[1])))
-    allowed = KEEP * max(size, floor)
+    allowed = _KEEP * max(size, floor)
     while len(kept) > fixed:
         fewer = min((fitted([k for k in kept if k != gone]) for gone in kept[fixed:]), key=lambda fit: fit[0])
         if fewer[0] > allowed:

@@ -1,17 +1,92 @@
-"""What the user should know about the logs and the drive, in sentences."""
+"""What the user should know about the logs and the drive."""
+
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from gpsnap_torch.axes import default_axes
+from gpsnap_torch.identification.drive import AxisDrive
 from gpsnap_torch.identification.excitation import MOVES, count_moves, turns_throughout
 from gpsnap_torch.identification.loops import ClosedRun
 from gpsnap_torch.learning.recordings.estimator import Estimate
 from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.merit.findings import Finding, sentences
 from gpsnap_torch.merit.gauge import Gauge
-from gpsnap_torch.merit.wording import counted, listed, percent, quantity
+from gpsnap_torch.merit.wording import listed, percent
 from gpsnap_torch.terms.friction import Friction
 
 _FEWEST_MOVES = 3
-_POOR = 0.1  # of the feedback force left unexplained
+_WHOLE = (
+    "The schedule is the whole force that the axis needs. Take off it whatever the drive adds by itself{beside}, such "
+    "as its own gains or a cascade's velocity loop."
+)
+NO_SETPOINT = Finding(
+    "no setpoint",
+    "Without a setpoint channel (--reference) the controller is not known, so no error is predicted, and a delay "
+    "between the channels passes for jerk gain.",
+    remedy=_WHOLE,
+)
+NO_CONTROLLER = Finding(
+    "no controller",
+    "The controller cannot be told from {log}: {reason}. So no error is predicted, there are no gains to add, and "
+    "there is no campaign.toml.",
+    "The usual causes are a slow logger, too few digits, gains that switch, a table in the drive that is not logged "
+    "(--feedforward), or speed from the motor's own encoder (--motor-position).",
+    "Log the drive's command at the servo rate, with all its digits. " + _WHOLE,
+)
+UNSTABLE = Finding(
+    "unverified controller",
+    "The controller found in {log} cannot be verified, as it makes no stable loop with the mass that the moves show. "
+    "So no error is predicted, and there is no campaign.toml.",
+    remedy="Record moves that speed up and slow down briskly.",
+)
+DISTURBANCE = Finding(
+    "disturbance",
+    "The force of {axis} holds a disturbance of {size} RMS that follows neither the error nor the setpoint. The "
+    "schedule does not cancel it, so the error that it causes will stay.",
+    "It may be a test signal that is added to the drive's output.",
+    "Switch it off, and record again.",
+)
+DUAL = Finding(
+    "dual loop",
+    "{axis} has a dual loop, whose speed comes from the motor's encoder. The schedule makes up for what that adds, and "
+    "the controller is given as if the motor and the load were one body.",
+    severity="note",
+)
+SEEMS_DUAL = Finding(
+    "dual loop",
+    "{axis} seems to have a dual loop, whose speed comes from the motor's encoder. The loop holds up to {band}; above "
+    "that, and at reversals with backlash, this log cannot show it.",
+    remedy="Log that encoder too, and name it with --motor-position.",
+    severity="note",
+)
+NOT_DUAL = Finding("single loop", "The controller of {axis} does not use --motor-position.", severity="note")
+BAND = Finding("narrow band", "The log shows the controller up to about {band}, not sample by sample.", severity="note")
+OWN_UNITS = Finding(
+    "own units",
+    "Forces stay in {unit}; --force-gain converts them, and is 1 if they are in N or N·m already.",
+    severity="note",
+)
+FEW_MOVES = Finding(
+    "few moves",
+    "{axis} makes {count:move} in the logs, so the result may hold only for the same speed and place.",
+    remedy="Record ten or more different moves.",
+)
+FEW_REVERSALS = Finding(
+    "few reversals",
+    "{axis} reverses at only a few places in the logs, so the friction just after a reversal is poorly known, and the "
+    "error there may be larger than predicted.",
+    remedy="Record short moves back and forth all along the travel, and learn again.",
+)
+FIGHTS = Finding(
+    "no velocity feedforward",
+    "The drive of {axis} has less than full velocity feedforward, and its integrator works against any gain that makes "
+    "up for that. So the schedule holds a force that grows with position, to ±{size}, and the constant gains alone "
+    "will not do.",
+    remedy="It is better to set the drive's velocity feedforward to 100%, and learn from a new log.",
+    severity="advice",
+)
 
 
 def left_out(missing: list[list[str]], axes: list[str]) -> dict[str, str]:
@@ -34,81 +109,66 @@ def role(last: ClosedRun, improves: bool | None) -> str:
 
 def warnings(last: ClosedRun) -> list[str]:
     """What could not be told, and what follows from that."""
-    run = last.run
-    whole = (
-        "The schedule is the whole force that the axis needs. Take off it whatever the drive adds by itself"
-        f"{' beside the logged feedforward' * ('feedforward' in run.channels)}, such as its own gains or a cascade's "
-        "velocity loop."
-    )
+    return sentences(on_the_loop(last))
+
+
+def on_the_fit(last: ClosedRun, sample_time: float | None) -> list[str]:
+    return sentences(on_the_loop(last, sample_time), "note")
+
+
+def on_the_drive(last: ClosedRun, gauge: Gauge) -> list[str]:
+    return sentences(on_the_loop(last, axes=list(gauge.axes)), "advice")
+
+
+def on_the_loop(last: ClosedRun, sample_time: float | None = None, axes: list[str] | None = None) -> Iterator[Finding]:
+    """Every finding about the controller of the `last` run and about its units."""
+    run, beside = last.run, " beside the logged feedforward" * ("feedforward" in last.run.channels)
+    if unit := next(filter(None, run.force_unit), None):
+        yield OWN_UNITS.filled(unit="the log's own units" if unit == "units" else unit)
     if run.reference is None:
-        return [
-            "Without a setpoint channel (--reference) the controller is not known, so no error is predicted, and a "
-            f"delay between the channels passes for jerk gain. {whole}"
-        ]
-    if not last.drives:
-        return [
-            f"The controller cannot be told from {run.path.name}: no linear law of the error explains the force. The "
-            "usual causes are a slow logger, too few digits, gains that switch, or a table in the drive that is not "
-            f"logged (--feedforward). So no error is predicted, and there is no campaign.toml. {whole}"
-        ]
-    if last.loop is None:
-        return [
-            f"The controller found in {run.path.name} cannot be verified, as it makes no stable loop with the mass "
-            "that the moves show. So no error is predicted, and there is no campaign.toml. Record moves that speed up "
-            "and slow down briskly."
-        ]
-    worst = max(drive.unexplained * bool(drive.feedback.reach) for drive in last.drives)
-    rough = (
-        f"The controller leaves {percent(worst)} of the feedback force unexplained, so the prediction is rough. Log "
-        "the drive's command at the servo rate, with all its digits, and any feedforward that it adds (--feedforward)."
-    )
-    return [rough] * (worst > _POOR)
+        yield NO_SETPOINT.filled(beside=beside)
+    elif not last.drives:
+        yield NO_CONTROLLER.filled(reason=_reason(last), beside=beside, log=run.path.name)
+    elif last.loop is None:
+        yield UNSTABLE.filled(log=run.path.name)
+    for drive in last.drives:
+        yield from (f.on(axes or default_axes(len(last.drives)), drive.axis) for f in _of_drive(drive, sample_time))
 
 
 def on_the_moves(setpoints: list[Array], found: Estimate, axes: list[str]) -> list[str]:
     """Few moves say little about others, and how friction builds up shows only where an axis turns round."""
-    sentences = []
-    for k, (axis, variable, own) in enumerate(zip(axes, found.scope.along, found.axes, strict=True)):
-        name = f"Axis {axis}" if len(axes) > 1 else "The axis"
+    findings = []
+    for k, (variable, own) in enumerate(zip(found.scope.along, found.axes, strict=True)):
         if variable is not None and (count := sum(count_moves(s[:, k]) for s in setpoints)) < _FEWEST_MOVES:
-            sentences.append(
-                f"{name} makes {counted(count, 'move')} in the logs, so the result may hold only for the same speed "
-                "and place. Record ten or more different moves."
-            )
+            findings.append(FEW_MOVES.on(axes, k).filled(count=count))
         elif any(isinstance(term, Friction) for term in own.terms) and not turns_throughout(setpoints, k):
-            sentences.append(
-                f"{name} reverses at only a few places in the logs, so the friction just after a reversal is poorly "
-                "known, and the error there may be larger than predicted. Record short moves back and forth all along "
-                "the travel, and learn again."
-            )
-    return sentences
+            findings.append(FEW_REVERSALS.on(axes, k))
+    return sentences(findings)
 
 
-def on_the_fit(last: ClosedRun, sample_time: float | None) -> list[str]:
-    notes = []
-    if unit := next(filter(None, last.run.force_unit), None):
-        named = "the log's own units" if unit == "units" else unit
-        notes.append(f"Forces stay in {named}; --force-gain converts them, and is 1 if they are in N or N·m already.")
-    if bands := [drive.feedback.band / last.run.step for drive in last.drives if drive.feedback.reach]:
-        slower = " If the servo is faster than the logger, give --sample-time before you start a campaign."
-        known = f"The log shows the controller up to about {quantity(min(bands), 'Hz')}, not sample by sample."
-        notes.append(known + slower * (sample_time is None))
-    return notes
+def _reason(last: ClosedRun) -> str:
+    if not last.rejected:
+        return "no linear law of the error explains the force"
+    if last.rejected[0].source == "gains":
+        return "its gains change during the log"
+    return f"the best law of the error leaves {percent(last.rejected[0].unexplained)} of the feedback force unexplained"
 
 
-def on_the_drive(last: ClosedRun, gauge: Gauge) -> list[str]:
-    """A cascade without velocity feedforward is better mended in the drive than by force."""
-    advice = []
-    for drive in last.drives:
-        axis = gauge.axes[drive.axis]
-        if drive.feedback.integrates and (stiffness := -drive.terms.get("position", 0.0)) > 0:
-            force = stiffness * np.ptp(last.run.setpoint[:, drive.axis]) / 2
-            if force > np.abs(last.run.force[:, drive.axis]).max() / 2:
-                size = quantity(force, last.run.force_unit[drive.axis] or gauge.units.force(axis))
-                advice.append(
-                    f"The drive{f' of {axis}' * (len(gauge.axes) > 1)} has less than full velocity feedforward, and "
-                    "its integrator works against any gain that makes up for that. So the schedule holds a force that "
-                    f"grows with position, to ±{size}, and the constant gains alone will not do. It is better to set "
-                    "the drive's velocity feedforward to 100%, and learn from a new log."
-                )
-    return advice
+def _of_drive(drive: AxisDrive, sample_time: float | None) -> Iterator[Finding]:
+    run, axis, feedback = drive.run, drive.axis, drive.feedback
+    unit, band = run.force_unit[axis] or ("N·m" if run.rotary[axis] else "N"), (feedback.band / run.step, "Hz")
+    if drive.source == "disturbance":
+        yield DISTURBANCE.filled(size=(float(drive.remainder[run.known].std()), unit))
+    if run.motor is not None:
+        yield DUAL if drive.dual else NOT_DUAL
+    if run.motor is None and drive.dual:
+        yield SEEMS_DUAL.filled(band=band)
+    elif feedback.reach:
+        slower = "If the servo is faster than the logger, give --sample-time before you start a campaign."
+        dual = "If the speed comes from the motor's own encoder, name it with --motor-position."
+        remedies = [slower] * (sample_time is None) + [dual] * (run.motor is None and run.logged_step == run.step)
+        yield replace(BAND, remedy=" ".join(remedies)).filled(band=band)
+    # A cascade without velocity feedforward is better mended in the drive than by force.
+    force = -drive.terms.get("position", 0.0) * np.ptp(run.setpoint[:, axis]) / 2
+    if feedback.integrates and force > np.abs(run.force[:, axis]).max() / 2:
+        yield FIGHTS.filled(size=(float(force), unit))

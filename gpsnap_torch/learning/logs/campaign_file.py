@@ -14,9 +14,10 @@ from gpsnap_torch.identification.loops import ClosedRun
 from gpsnap_torch.identification.naming import Keys
 from gpsnap_torch.identification.reading import Layout, encoders
 from gpsnap_torch.identification.runs import Run
-from gpsnap_torch.identification.signals import TERMS, derivatives, smooth
+from gpsnap_torch.identification.signals import TERMS
 from gpsnap_torch.limits import MAX_TOUR_SAMPLES
 from gpsnap_torch.logs.channels.log import Array, Channel
+from gpsnap_torch.logs.signals import derivatives, smooth
 
 _RAMP = 0.01  # s; where the drive's planner has no limit on jerk or snap, each ramp takes this long
 _GENTLE = 1.0  # s; and this long where the logs have none

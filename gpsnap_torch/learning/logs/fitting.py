@@ -10,12 +10,13 @@ from torch import Tensor
 from gpsnap_torch.gp.kernels import KernelChoice
 from gpsnap_torch.identification.drive import AxisDrive
 from gpsnap_torch.identification.loops import ClosedRun
-from gpsnap_torch.identification.signals import TERMS, smooth, without_rounding
+from gpsnap_torch.identification.signals import TERMS, without_rounding
 from gpsnap_torch.learning.recordings.axis import WHOLE
 from gpsnap_torch.learning.recordings.design import Scope
 from gpsnap_torch.learning.recordings.estimator import Estimate, estimate
 from gpsnap_torch.learning.recordings.recording import Recording, Response
 from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.logs.signals import smooth
 from gpsnap_torch.motion.basis import LEARNED_FORCES, Basis, Column
 from gpsnap_torch.motion.reference import differenced
 from gpsnap_torch.schedule.schedule import Schedule

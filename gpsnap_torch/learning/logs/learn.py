@@ -58,6 +58,7 @@ def learn(
     terms: OwnTerms | None = None,
     kernel: KernelChoice = "rbf",
     device: Device = "cpu",
+    motor_position: Names | None = None,
     progress: Callable[[str], object] = lambda stage: None,
 ) -> Tuning:
     """Learn θ(x), cogging and friction from logs of any moves. Channels, units and gains are one, or one per axis.
@@ -78,6 +79,7 @@ def learn(
         variables: further channels to schedule on, such as another axis, a payload or a temperature.
         terms: your own, by name: each a `Term`, or a function that gives a further signal of the basis.
         kernel: the prior of each coefficient over position; a name or a GPyTorch kernel, as for `Schedule.fit`.
+        motor_position: the channel of the motor's own encoder, in any unit, if a dual loop takes its speed from there.
         progress: called with a few words as each stage begins.
     """
     sources = [logs] if isinstance(logs, str | PathLike | Mapping) else list(logs)
@@ -89,7 +91,13 @@ def learn(
     given_periods = None if periods is None else positive_numbers(periods, "--period")
     units = [part.strip() for entry in as_list(unit) for part in entry.split(",")]
     channels = as_list(position), as_list(force), as_list(reference), as_list(feedforward)
-    further = positive_numbers(counts_per_turn, "--counts-per-turn", signed=True), as_list(variables)
+    further = (
+        positive_numbers(counts_per_turn, "--counts-per-turn", signed=True),
+        as_list(variables),
+        as_list(motor_position),
+    )
+    if motor_position and not reference:
+        raise InputError("--motor-position serves to find the controller, which needs --reference too.")
     layout = Layout(*channels, gains, units, sizes, time, time_unit, sample_time, encoding, decimal, *further)
     notes: list[str] = []
     place = available_device(device)
