@@ -1,6 +1,7 @@
 """What the drive of one axis did in a log: force − feedforward = C e + terms on the setpoint + a remainder."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -55,12 +56,12 @@ class AxisDrive:
         """Whether the law explains the force. One that holds sample by sample does, whatever is added to it."""
         return self.unexplained < _POOR if self.feedback.reach else self.source != "gains"
 
-    @property
+    @cached_property
     def dual(self) -> bool:
         """Whether the speed comes from the motor's encoder, as its channel shows or else the law's shape."""
         if self.run.motor is not None:
             return rms(np.diff(self.by_motor)) > NEGLIGIBLE * rms(np.diff(self.run.force[:, self.axis]))
-        return is_dual(self.feedback, self.axis, self.run.step)
+        return is_dual(self.feedback, self.axis, self.run.step) and "position_gain" in controller_keys(self)
 
     @property
     def own_force(self) -> Array:

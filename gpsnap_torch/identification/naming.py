@@ -12,6 +12,7 @@ from scipy.signal import tf2ss
 from gpsnap_torch.identification.feedback import Feedback
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.logs.signals import solve
+from gpsnap_torch.plants.controllers import corner
 
 Keys: TypeAlias = dict[str, Any]
 _MISFIT = 0.015  # RMS, relative, over the band of the fit
@@ -57,14 +58,16 @@ def _matches(feedback: Feedback, axis: int, step: float) -> list[tuple[Keys, boo
                     names = ["kp", *["ki"] * feedback.integrates, *["kd"] * len(extra)]
                     cutoff = {"derivative_cutoff": first["frequency"]} if first else {}
                     found.append((misfit, dict(zip(names, gains.tolist(), strict=True)) | cutoff | keys, False))
-            corners = [-_continuous(zero.real, step, method) for zero in zeros if not zero.imag and 0 < zero.real < 1]
-            for corner in corners if feedback.integrates else [0.0]:
+            zero_rates = [
+                -_continuous(zero.real, step, method) for zero in zeros if not zero.imag and 0 < zero.real < 1
+            ]
+            for rate in zero_rates if feedback.integrates else [0.0]:
                 for samples, dual in product(range(1, 5), (False, True)[: 1 + bool(feedback.reach)]):
-                    speed, loop = (1 - q**samples) / (samples * step) * _low_pass(first, s), passed * (1 + corner / s)
+                    speed, loop = (1 - q**samples) / (samples * step) * _low_pass(first, s), passed * (1 + rate / s)
                     misfit, gains = match([loop, loop * speed, *[loop * speed * (q - 2 + 1 / q)] * dual])
                     stiffness, damping = gains.tolist()[:2]
                     cascade = {"position_gain": stiffness / damping, "velocity_gain": damping}
-                    cascade |= {"integral_time": float(1 / corner)} if corner else {}
+                    cascade |= {"integral_time": float(1 / rate)} if rate else {}
                     cascade |= {"velocity_samples": samples} if samples > 1 else {}
                     cascade |= {"velocity_filter": first} if first else {}
                     if 0 < stiffness * step < damping:
@@ -136,10 +139,7 @@ def _filter(root: complex) -> Keys:
 
 
 def _low_pass(keys: Keys | None, s: np.ndarray) -> Any:
-    if keys is None:
-        return 1.0
-    ratio = s / (2 * np.pi * keys["frequency"])
-    return 1 / (1 + ratio * (2 * keys["damping"] + ratio if "damping" in keys else 1))
+    return 1 / np.polyval(corner(**keys), s) if keys else 1.0
 
 
 def _length(keys: Keys) -> int:

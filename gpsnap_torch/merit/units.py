@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from gpsnap_torch.config import Config
 from gpsnap_torch.errors import InputError, suggest
-from gpsnap_torch.logs.channels.units import MOTION, parse_unit
+from gpsnap_torch.logs.channels.units import MOTION, ORDERS, parse_unit
 from gpsnap_torch.merit.wording import quantity
 
 if TYPE_CHECKING:
@@ -19,7 +19,6 @@ _WORDS = {
     "kg": "payload load mass",
     "m": "x y z rho ρ position carriage height stroke travel",
 }
-_ORDERS = {"velocity": 1, "acceleration": 2, "jerk": 3, "snap": 4, "preview": 4}
 _FORCES = ("coulomb", "offset", "cogging", "friction")
 
 
@@ -78,12 +77,12 @@ class Units:
         force, motion = self.force(names[drives]), self.axes[names[follows]]
         if term == "position":
             return f"{force}/{motion}"
-        if term not in _ORDERS:
+        if term not in ORDERS:
             return force if term in _FORCES else ""
         if term == "velocity" or names[drives] in self.forces:
-            return f"{force}·s{['', '²', '³', '⁴'][_ORDERS[term] - 1]}/{motion}"
+            return f"{force}·s{['', '²', '³', '⁴'][ORDERS[term] - 1]}/{motion}"
         inertia = ["kg", "kg·m", "kg·m²"][(force != "N") + (motion != "m")]
-        return inertia + ["", "·s", "·s²"][_ORDERS[term] - 2]
+        return inertia + ["", "·s", "·s²"][ORDERS[term] - 2]
 
     def parameters(self, basis: "Basis") -> dict[str, str]:
         """The same for each parameter of a `basis`, by name."""

@@ -46,18 +46,18 @@ def difference(samples: int, sample_time: float) -> StateSpace:
 
 def notch(frequency: float, zero_damping: float, pole_damping: float, pole_frequency: float | None) -> StateSpace:
     """A notch with unit gain at rest; it is skewed if `pole_frequency` differs from `frequency` (Hz)."""
-    return from_coefficients(_quadratic(frequency, zero_damping), _quadratic(pole_frequency or frequency, pole_damping))
+    return from_coefficients(corner(frequency, zero_damping), corner(pole_frequency or frequency, pole_damping))
 
 
 def low_pass(frequency: float, damping: float | None) -> StateSpace:
     """A low-pass filter at `frequency` Hz: second order with a `damping`, first order without."""
-    bottom = [1 / (2 * math.pi * frequency), 1] if damping is None else _quadratic(frequency, damping)
-    return from_coefficients([1], bottom)
+    return from_coefficients([1], corner(frequency, damping))
 
 
-def _quadratic(frequency: float, damping: float) -> list[float]:
+def corner(frequency: float, damping: float | None = None) -> list[float]:
+    """The polynomial in s of which every filter is made: 1 + s/ω, or 1 + 2 `damping` s/ω + s²/ω²."""
     omega = 2 * math.pi * frequency
-    return [1 / omega**2, 2 * damping / omega, 1]
+    return [1 / omega, 1] if damping is None else [1 / omega**2, 2 * damping / omega, 1]
 
 
 def _for_bandwidth(mass: ArrayLike, bandwidth: ArrayLike, zeros: list[float], poles: list[float]) -> StateSpace:

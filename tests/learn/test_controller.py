@@ -4,6 +4,7 @@ import torch
 from scipy import signal
 
 from gpsnap_torch.config.controller import Controller
+from gpsnap_torch.learning.logs.advice import on_the_loop, warnings
 from gpsnap_torch.plants.configured.controller import build_controller
 
 PID = {"kp": 6e4, "ki": 8e5, "kd": 1000.0}
@@ -100,6 +101,42 @@ def test_an_offset_of_the_setpoint_and_a_glitch(bench, plain):
     position = np.where(np.arange(len(plain["time"])) == 2000, 0, plain["position"])
     (closed,), notes = bench.take(plain | {"setpoint": plain["setpoint"] + 1e-3, "position": position})
     assert gains(closed) == pytest.approx(PID, rel=1e-3) and "leaps" in notes[0] and "offset by 0.00100" in notes[-1]
+
+
+@pytest.mark.parametrize("wave", [lambda t: 15.0 * (t % 0.7 > 0.35), lambda t: 3 * torch.sin(44 * t)])
+def test_a_disturbance_is_no_table(bench, wave):
+    (closed,), _ = bench.take(bench.log(hidden=lambda path: wave(path.time)))
+    assert response(closed) == pytest.approx(RESPONSE, rel=1e-3) and not closed.drives[0].hidden_force.any()
+    assert [finding.kind for finding in on_the_loop(closed) if finding.severity == "warning"] == ["disturbance"]
+
+
+def test_gains_that_switch_are_not_used(bench):
+    pid = bench.pid()
+    (closed,), _ = bench.take(bench.log(lambda r, y, speed: pid(r, y, speed) * (1 if abs(speed) > 0.05 else 0.5)))
+    assert closed.loop is None and not closed.drives and "gains change" in warnings(closed)[0]
+
+
+def test_a_dual_loop(bench):
+    """The motor leads the load by the stretch of a screw, which follows the force that it passes on."""
+    motor, force = [], [0.0]
+
+    def law(setpoint, position, speed):
+        stretch = 0.7 * (motor[-1][1] if motor else 0) + 0.3 * force[-1] / 2e6
+        motor.append((round((position + stretch) / 5e-8) * 5e-8, stretch))
+        force.append(1100 * (60 * (setpoint - position) - (motor[-1][0] - motor[-2:][0][0]) / 1e-3))
+        return force[-1]
+
+    log = bench.log(law)
+    log["angle"] = 628 * np.array(motor)[:, 0]
+    (closed,), _ = bench.take(log, motor=["angle"])
+    assert response(closed) == pytest.approx(1100 * (60 + (1 - Q) / 1e-3), rel=1e-3) and closed.drives[0].dual
+    added = -1100 * np.diff(log["angle"] / 628 - log["position"], prepend=0) / 1e-3
+    # The ratio of the two encoders is fitted too, and its error is a term in the speed.
+    speed, missed = np.gradient(log["position"]), closed.drives[0].hidden_force - added
+    assert (missed - np.polyval(np.polyfit(speed, missed, 1), speed))[10:].std() < 0.02 * added.std()
+    (blind,), _ = bench.take(log)
+    assert blind.loop and response(blind)[:2] == pytest.approx(response(closed)[:2], rel=0.1)
+    assert any("--motor-position" in str(finding) for finding in on_the_loop(blind))
 
 
 def test_no_controller_is_made_up(bench, plain):

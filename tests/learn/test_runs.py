@@ -8,6 +8,8 @@ from gpsnap_torch.identification.reading import Layout, read_runs
 from gpsnap_torch.identification.sampling import even_stretches
 from gpsnap_torch.identification.signals import without_rounding
 
+SWAY = {"time": (_TIME := np.arange(1000) * 1e-3), "position": np.sin(7 * _TIME), "force": np.cos(40 * _TIME)}
+
 
 def waves(time):
     return np.column_stack([np.sin(7 * time) + time, np.cos(40 * time)])
@@ -93,6 +95,53 @@ def test_logs_without_motion_or_with_a_saturated_force(bench, plain, reference):
         bench.take(plain | {"setpoint": 0 * noise, "position": 1e-8 * noise, "force": noise}, reference=reference)
     with pytest.raises(InputError, match="saturated at 18 "):
         bench.take(bench.log(limit=18.0), reference=reference)
+
+
+@pytest.mark.parametrize(
+    ("options", "size", "rotary"),
+    [
+        ({"counts_per_turn": [4000]}, np.pi / 2000, True),
+        ({"count_size": [7.66990394e-4]}, 7.66990394e-4, True),
+        ({"count_size": [1e-3], "unit": ["rad"]}, 1e-3, True),
+        ({"count_size": [7.66990394e-4], "unit": ["m"]}, 7.66990394e-4, False),
+        ({"count_size": [5e-9]}, 5e-9, False),
+    ],
+)
+def test_counts_can_be_angles(options, size, rotary):
+    (run,) = read(SWAY, **options)
+    assert run.position[:, 0] == pytest.approx(size * SWAY["position"])
+    assert run.rotary == [rotary] and run.force_unit == ["units"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"count_size": [1e-3], "unit": ["mm"]},
+        {"counts_per_turn": [4000], "unit": ["m"]},
+        {"counts_per_turn": [4000], "count_size": [1e-3]},
+    ],
+)
+def test_options_that_contradict_each_other(options):
+    with pytest.raises(InputError, match="leave one out"):
+        read(SWAY, **options)
+
+
+def test_variables_are_carried_in_si_however_slowly_they_were_logged(write):
+    slow = [f"{20 + t:g}" if k % 100 == 0 else "" for k, t in enumerate(SWAY["time"])]
+    rows = (f"{t:g},{x},{f},{30 * t},{heat}\n" for t, x, f, heat in zip(*SWAY.values(), slow, strict=True))
+    (run,) = read(write("time,position,force,y [mm],heat [K]\n" + "".join(rows)), variables=["y", "heat"])
+    assert (run.variable_names, run.variable_units) == (["y", "heat"], ["m", "K"])
+    assert run.variables[:900] == pytest.approx(np.column_stack([0.03 * SWAY["time"], 20 + SWAY["time"]])[:900])
+    assert run.at_rate(5e-4).variables[:1800:2] == pytest.approx(run.variables[:900])
+
+
+def test_homing_parts_the_log_and_a_wrap_of_any_size_does_not():
+    time = np.arange(2000) * 1e-3
+    homed = np.tile(np.sin(np.pi / 2 * (time[:1000] / 0.8).clip(max=1)) ** 2 * 6.2, 2)
+    parts = read({"time": time, "position": homed, "force": np.cos(time)})
+    assert [part.position.max() for part in parts] == pytest.approx([6.2, 6.2])
+    (run,) = read({"time": time, "position": 5 * time % 6.2, "force": np.cos(time)})
+    assert run.position[:, 0] == pytest.approx(5 * time)
 
 
 @pytest.mark.parametrize(("factor", "cause"), [(-1, "opposite signs"), (1000, "1,000 times as far")])

@@ -112,6 +112,12 @@ def test_a_fit_that_explains_little_is_no_result(other, cause):
     assert identify(TIME, POSITION, FORCE + other / 10).acceleration == pytest.approx(TRUE[0], rel=0.05)
 
 
+@pytest.mark.parametrize("stiffness", [30.0, 3000.0])
+def test_a_spring_is_no_negative_mass(stiffness):
+    result = identify(TIME, POSITION, FORCE + stiffness * POSITION)
+    assert_allclose([*values(result), result.position], [*TRUE, stiffness], rtol=0.01)
+
+
 def test_emps_benchmark(public_data):
     """The values published by Janot, Gautier and Brunot."""
     log = read_log(public_data / "emps" / "DATA_EMPS.mat")

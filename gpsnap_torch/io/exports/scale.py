@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 from gpsnap_torch.axes import per_axis, positive_numbers
 from gpsnap_torch.errors import InputError, suggest
 from gpsnap_torch.io.labels import drive_of
-from gpsnap_torch.logs.channels.units import COUNTS, MOTION, parse_unit
+from gpsnap_torch.logs.channels.units import COUNTS, MOTION, ORDERS, parse_unit
 from gpsnap_torch.motion.basis import Column
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.schedule import Schedule
-
-_ORDERS = {"position": 0, "velocity": 1, "acceleration": 2, "jerk": 3, "snap": 4, "preview": 4}
 
 
 class Measure(NamedTuple):
@@ -39,7 +37,7 @@ class Scale:
 
     def gain(self, column: Column) -> Measure:
         force, motion = self.force[column.input], self.motion[column.axis]
-        if (order := _ORDERS.get(column.term)) is None or column.term in self.custom:
+        if (order := ORDERS.get(column.term)) is None or column.term in self.custom:
             return force
         per = f"({motion.name}/{self.time.name}{f'^{order}' * (order > 1)})" if order else motion.name
         return Measure(f"{force.name}/{per}", force.size / motion.size * self.time.size**order)

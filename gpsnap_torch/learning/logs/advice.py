@@ -58,6 +58,7 @@ SEEMS_DUAL = Finding(
     "dual loop",
     "{axis} seems to have a dual loop, whose speed comes from the motor's encoder. The loop holds up to {band}; above "
     "that, and at reversals with backlash, this log cannot show it.",
+    "A force that is logged a few samples late looks much the same.",
     remedy="Log that encoder too, and name it with --motor-position.",
     severity="note",
 )

@@ -17,7 +17,9 @@ MOTION = ("length", "angle", "count")
 EFFORT = ("force", "torque")
 TIME = ("time",)
 SI = {"length": "m", "angle": "rad", "force": "N", "torque": "N·m", "time": "s", "voltage": "V", "current": "A"}
+ORDERS = {"position": 0, "velocity": 1, "acceleration": 2, "jerk": 3, "snap": 4, "preview": 4}  # powers of s in a gain
 
+_G = 9.80665
 _SPELLINGS = {
     "length": {
         "m meter meters metre metres": 1.0,
@@ -27,6 +29,8 @@ _SPELLINGS = {
         "nm nanometer nanometers nanometre nanometres": 1e-9,
         "pm": 1e-12,
         "in inch inches": 0.0254,
+        "ft": 0.3048,
+        "mil": 25.4e-6,
     },
     "angle": {
         "rad radian radians": 1.0,
@@ -40,7 +44,7 @@ _SPELLINGS = {
         "rev": math.tau,
     },
     "count": {"counts count cts cnt cnts inc incr increments pulse pulses": 1.0},
-    "force": {"N newton newtons": 1.0, "mN": 1e-3, "kN": 1e3, "lbf": 4.4482216152605},
+    "force": {"N newton newtons": 1.0, "mN": 1e-3, "daN": 10.0, "kN": 1e3, "kgf": _G, "lbf lb lbs": 4.4482216152605},
     "torque": {"Nm": 1.0, "mNm Nmm": 1e-3, "Ncm": 1e-2, "kNm": 1e3},
     "time": {
         "day days": 86_400.0,
@@ -51,11 +55,16 @@ _SPELLINGS = {
         "us usec microsecond microseconds": 1e-6,
         "ns nsec nanosecond nanoseconds": 1e-9,
     },
-    "frequency": {"Hz hertz": 1.0, "kHz": 1e3},
+    "frequency": {"Hz hertz cps": 1.0, "kHz": 1e3},
     "voltage": {"V volt volts": 1.0, "mV": 1e-3},
-    "current": {"A amp amps": 1.0, "mA": 1e-3},
+    "current": {"A amp amps Arms": 1.0, "mA": 1e-3},
     "ratio": {"%": 1e-2},
+    "acceleration": {"g G gn": _G, "mg": _G / 1000},
+    "speed": {"ips": 0.0254, "rpm": math.tau / 60},
+    "mass": {"kg kgm": 1.0},
+    "impulse": {"Ns Nms": 1.0},
 }
+_ON_REQUEST = ("acceleration", "speed", "mass", "impulse")  # in a label, these spellings often mean something else
 _UNITS = {
     spelling: Unit(kind, size)
     for kind, sizes in _SPELLINGS.items()
@@ -77,12 +86,14 @@ _SUFFIX = re.compile(
 
 
 def parse_unit(text: str, kinds: Collection[str] = ()) -> Unit | None:
-    """The unit that `text` spells, among `kinds` (default: all), or None.
+    """The unit that `text` spells, among `kinds` (default: those that a label may state), or None.
 
     Letter case matters only where it tells two candidates apart, as in nm and Nm.
     """
     spelling = re.sub("[μΜ]", "u", re.sub(r"[\s·⋅*.]", "", unicodedata.normalize("NFKC", text)))
-    units = {name: unit for name, unit in _UNITS.items() if not kinds or unit.kind in kinds}
+    units = {
+        name: unit for name, unit in _UNITS.items() if (unit.kind in kinds if kinds else unit.kind not in _ON_REQUEST)
+    }
     if spelling in units:
         return units[spelling]
     found = {unit for name, unit in units.items() if name.lower() == spelling.lower()}

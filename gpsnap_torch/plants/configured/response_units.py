@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 from gpsnap_torch.logs.channels.units import parse_unit
 
-_GRAVITY = 9.80665
-
 
 class _Quantity(NamedTuple):
     """size · force^`force` · second^`time`, with lengths and angles counted as plain numbers."""
@@ -33,24 +31,14 @@ class ResponseUnit(NamedTuple):
 
 # A drive's command stands for the force wherever the controller is written in it too.
 _KINDS = dict.fromkeys(["length", "angle"], (0, 0)) | dict.fromkeys(["force", "torque", "voltage", "current"], (1, 0))
-_KINDS["time"] = (0, 1)
-_FURTHER = {
-    **dict.fromkeys(["g", "G", "gn"], _Quantity(_GRAVITY, 0, -2)),
-    **dict.fromkeys(["lb", "lbs"], _Quantity(4.4482216152605, 1)),
-    **dict.fromkeys(["%", "Arms"], _Quantity(1.0, 1)),
-    "mg": _Quantity(_GRAVITY / 1000, 0, -2),
-    "kg": _Quantity(1.0, 1, 2),
-    "kgm": _Quantity(1.0, 1, 2),
-    "kgf": _Quantity(_GRAVITY, 1),
-    "daN": _Quantity(10.0, 1),
-    "Ns": _Quantity(1.0, 1, 1),
-    "Nms": _Quantity(1.0, 1, 1),
-    "ft": _Quantity(0.3048),
-    "mil": _Quantity(25.4e-6),
-    "ips": _Quantity(0.0254, 0, -1),
-    "rpm": _Quantity(math.tau / 60, 0, -1),
+_KINDS |= {
+    "ratio": (1, 0),
+    "time": (0, 1),
+    "speed": (0, -1),
+    "acceleration": (0, -2),
+    "impulse": (1, 1),
+    "mass": (1, 2),
 }
-_HERTZ = {"hz": 1.0, "hertz": 1.0, "cps": 1.0, "khz": 1e3, "rpm": 1 / 60, "cpm": 1 / 60, "1/min": 1 / 60}
 _DECIBELS = re.compile(r"\bdB(?![a-z])\s*(?:(?:re|ref|rel)\b[.:]?)?|^(?:abs|lin|linear|mag)$", re.IGNORECASE)
 _TOKEN = re.compile(r"([()/])|(\d+\.?\d*(?:[eE][-+]?\d+)?)|([^\W\d_]+|[%°])|(\S)")
 _POWER = re.compile(r"(?:\^|\*\*)?\(?([-+]?\d)\)?(?![\d.])")
@@ -61,7 +49,10 @@ def hertz_per(unit: str) -> float | None:
     plain = _plain(unit).replace(" ", "")
     if re.fullmatch(r"rad(ians?)?(/s(ec(ond)?)?|s\^?-1)", plain, re.IGNORECASE):
         return 1 / math.tau
-    return 1e-3 if plain == "mHz" else _HERTZ.get(plain.lower())
+    if plain.lower() in ("rpm", "cpm", "1/min"):
+        return 1 / 60
+    found = parse_unit(plain, ["frequency"])
+    return 1e-3 if plain == "mHz" else found.size if found else None
 
 
 def split_decibels(unit: str | None) -> tuple[bool | None, str | None]:
@@ -112,8 +103,6 @@ def _product(text: str, at: int) -> tuple[_Quantity, int]:
 
 
 def _word(word: str) -> _Quantity:
-    if word in _FURTHER:
-        return _FURTHER[word]
     if (unit := parse_unit(word, _KINDS)) is None:
         raise ValueError(word)
-    return _Quantity(unit.size, *_KINDS[unit.kind])
+    return _Quantity(1.0 if unit.kind == "ratio" else unit.size, *_KINDS[unit.kind])
