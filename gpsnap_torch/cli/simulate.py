@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from gpsnap_torch import Campaign, SimulatedMachine
     from gpsnap_torch.config import Config
 
-_SOURCE = "stage, beam, gantry, paper, or a configuration with a plant."
+_SOURCE = "stage, screw, xy_gantry, beam, gantry, paper, or a configuration with a plant."
 
 
 def run(
@@ -53,7 +53,7 @@ def run(
         evidence = Evidence(campaign, machine)
         verdict = write_evidence(folder / REPORT, evidence)
     say("")
-    say("Simulated error, at the worst position:")
+    say(f"Simulated error, {'on a long job' if evidence.tuned_drive else 'at the worst position'}:")
     entries = [([kind], errors.figures) for kind, errors in evidence.simulated.items()]
     print_figures(gauge, ["feedforward"], entries, text_columns=1)
     for remark in evidence.legend():

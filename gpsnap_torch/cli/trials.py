@@ -14,7 +14,7 @@ from gpsnap_torch.errors import InputError
 
 def init(
     target: Annotated[Path, typer.Argument(metavar="DIR", help="A new campaign's folder, or a .toml file.")],
-    preset: Annotated[str | None, typer.Option(help="Start from stage, beam, gantry or paper instead.")] = None,
+    preset: Annotated[str | None, typer.Option(help="Start from a preset of `gpsnap run` instead.")] = None,
 ) -> None:
     """Write a commented configuration to edit."""
     from gpsnap_torch.campaign.store import holds_campaign, occupied

@@ -16,7 +16,7 @@ from gpsnap_torch.errors import InputError, suggest
 from gpsnap_torch.logs import read_text
 
 ConfigSource: TypeAlias = str | PathLike[str] | Mapping[str, Any] | Config
-PRESETS = ("beam", "gantry", "paper", "stage")
+PRESETS = ("beam", "gantry", "paper", "screw", "stage", "xy_gantry")
 
 
 def read_config(source: ConfigSource) -> Config:

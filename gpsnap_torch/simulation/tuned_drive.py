@@ -1,6 +1,6 @@
 """What a user would otherwise have: a drive's own feedforward, tuned as well as it can be, on a long job."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from gpsnap_torch.config import Config, ConfigSource, read_config
 from gpsnap_torch.errors import InputError
@@ -95,6 +96,18 @@ class TunedDrive:
     def times_below(self, feedforward: Feedforward) -> float:
         """The tuned drive's RMS error on the job over that of `feedforward`."""
         return self._beside(by_kind(feedforward)).times_below(TUNED)
+
+    def by_move(self, comparison: Comparison) -> Comparison:
+        """What `compare` gave, cut into its moves, each with its rest and at the place where it starts."""
+        moving = self._move.velocity[self._first :].any(-1)
+        cuts = (moving[1:] & ~moving[:-1]).nonzero()[:, 0]
+        starts = torch.cat([path.position[self._first :][cuts] for path in self._paths])
+
+        def cut(traces: Iterable[Tensor]) -> list[Tensor]:
+            return [piece for trace in traces for piece in trace.tensor_split(cuts)[1:]]
+
+        errors = {kind: pad_sequence(cut(error), batch_first=True) for kind, error in comparison.errors.items()}
+        return replace(comparison, positions=starts, errors=errors, references=tuple(cut(comparison.references)))
 
     def _beside(self, kinds: Mapping[str, Feedforward]) -> Comparison:
         errors = torch.from_numpy(self._play(self._courses, np.stack([self._on_the_job(f) for f in kinds.values()])))

@@ -114,7 +114,7 @@ def _one_axis(draw: Draws, kind: str, law: str, backlash: bool) -> Tables:
     if kind in TRAINS:
         load = _load(draw, kind, mass, hertz, travel, period, backlash)
         axis["load"] = load | _guides(draw, sizes, law, peak, move["velocity"], travel)
-        plant["mass"] = mass - load["mass"]
+        plant["mass"], basis = mass - load["mass"], [*BASIS, "backlash"]
         modes = [hertz * math.sqrt(mass / plant["mass"]) * share for share in (0.55, 0.67, 0.82, 1)]
     else:
         modes = [hertz, hertz * draw.between(2, 3)]
@@ -224,7 +224,7 @@ def _gantry(draw: Draws, law: str) -> Tables:
         "units": {"yaw": "rad", "payload": "kg"},
         "reference": {"along": ["x", "y", ""]} | {key: [move[key] for move in moves] for key in moves[0]},
         "model": {"mass": [mass * (1 + draw.one_of(-1, 1) * MODEL_ERROR) for mass in masses]},
-        "learning": {"basis": list(BASIS)},
+        "learning": {"basis": [*BASIS, "coriolis"]},
         "plant": plant | {"delay_samples": 1, "resolution": 2e-8, "noise": 4e-9},
     }
     return _tuned(tables, lambda share: [pid(mass, share * hertz / 5) for mass in masses], [hertz, 1.6 * hertz])

@@ -19,6 +19,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "fixed": {"color": "C1"},
     "fixed snap": {"color": "C3", "linestyle": "--"},
     "acceleration only": {"color": "C2"},
+    "tuned drive": {"color": "C1"},
     "datasheet": {"color": "C5"},
     "diagonal": {"color": "C4"},
     "best": {"color": "black", "linestyle": ":", "zorder": 4},

@@ -44,7 +44,8 @@ def _before_and_after(evidence: Evidence) -> Iterator[Block]:
     measured = {errors.label: errors for errors in (evidence.first, evidence.again, evidence.latest) if errors}
     predicted = [evidence.predicted] if evidence.predicted else []
     remarks = evidence.legend()
-    worst = ["simulated"] * bool(simulated) + ["predicted"] * (bool(predicted) and not evidence.touring)
+    worst = ["simulated"] * (bool(simulated) and not evidence.tuned_drive)
+    worst += ["predicted"] * (bool(predicted) and not evidence.touring)
     remarks += [f"{listed(worst).capitalize()} figures are the worst over the range."] * bool(worst)
     remarks += ["The prediction is for the last tour. A tour's slow first move is not scored."] * evidence.touring
     yield parts.figure_table([*measured.values(), *predicted, *simulated.values()], " ".join(remarks))
@@ -58,10 +59,11 @@ def _before_and_after(evidence: Evidence) -> Iterator[Block]:
 def _over_the_range(evidence: Evidence) -> Iterator[Block]:
     campaign, schedule, units = evidence.campaign, evidence.schedule, evidence.gauge.units
     others = f", at the worst {listed(schedule.variables[1:])}." if schedule.variables[1:] else "."
-    if evidence.comparison:
+    if comparison := evidence.comparison:
+        comparison = evidence.tuned_drive.by_move(comparison) if evidence.tuned_drive else comparison
         for axis in _each_axis(evidence):
             caption = f"The simulated error{f' of {axis}' * bool(axis)} with each kind of feedforward{others}"
-            yield picture(caption, plots.plot_errors, evidence.comparison, axis, units=units)
+            yield picture(caption, plots.plot_errors, comparison, axis, units=units)
     elif campaign.config.learning.method == "adaptive" and not evidence.touring and len(schedule.positions) > 1:
         caption = f"The error that the trials predict, without noise, with this schedule and at best{others}"
         yield picture(caption, plots.plot_predicted_error, schedule, survey(campaign.definition), units=units)

@@ -10,6 +10,8 @@ from gpsnap_torch.io.plots.dressing import host
 from gpsnap_torch.io.report.verdict import Errors
 from gpsnap_torch.simulation.comparison import compare
 from gpsnap_torch.simulation.machine import SimulatedMachine
+from gpsnap_torch.simulation.scores import Comparison
+from gpsnap_torch.simulation.tuned_drive import TUNED, TunedDrive
 
 _MEANINGS = {
     "acceleration only": "is the schedule's acceleration term alone",
@@ -19,7 +21,12 @@ _MEANINGS = {
     "diagonal": "is scheduled without cross terms",
     "best": "is the least error that this basis reaches on the true plant. There is no sensor noise in these",
 }
-_KINDS = {"scheduled": "this schedule", "best": "the best parameters", "fixed snap": "fixed snap"}
+_KINDS = {
+    "scheduled": "this schedule",
+    "best": "the best parameters",
+    "fixed snap": "fixed snap",
+    TUNED: "the tuned drive",
+}
 
 
 class Evidence:
@@ -29,7 +36,13 @@ class Evidence:
         self.campaign, self.machine = campaign, machine
         self.schedule, self.results, self.assessment = campaign.schedule(), campaign.results, campaign.assess()
         self.gauge, self.touring = campaign.definition.gauge, campaign.definition.touring is not None
-        self.comparison = compare(campaign, machine) if machine else None
+        self.tuned_drive = (
+            TunedDrive(campaign.config, machine) if machine and machine.stepped and self.touring else None
+        )
+        if self.tuned_drive:
+            self.comparison: Comparison | None = self.tuned_drive.compare(self.schedule.feedforward_along)
+        else:
+            self.comparison = compare(campaign, machine) if machine else None
 
     def measured(self, result: Result) -> Errors:
         return Errors(f"trial {result.number}", "measured", [result.scored], self.gauge)
@@ -65,7 +78,7 @@ class Evidence:
 
     @cached_property
     def simulated(self) -> dict[str, Errors]:
-        """By kind; the first is the simplest feedforward, and stands for "before"."""
+        """By kind; the first is the baseline, and stands for "before"."""
         if self.comparison is None:
             return {}
         return {

@@ -50,7 +50,8 @@ def _headlines(evidence: Evidence) -> Iterator[Headline]:
     """What holds for the whole range comes first: a tour does, and a trial at one position does not."""
     first, again, predicted, simulated = evidence.first, evidence.again, evidence.predicted, evidence.simulated
     if simulated:
-        yield verdict.headline(next(iter(simulated.values())), simulated["scheduled"], ", each at its worst position")
+        remark = ", on a long job" if evidence.tuned_drive else ", each at its worst position"
+        yield verdict.headline(next(iter(simulated.values())), simulated["scheduled"], remark)
     if evidence.touring:
         if again or not (predicted or simulated):
             yield verdict.headline(first, again)
