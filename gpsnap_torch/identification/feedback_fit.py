@@ -131,7 +131,7 @@ class Band:
             least = found[-1].cost if found else math.log(_FAINT[not self.reach]) / 2
             if min(order[:2]) < 0 or self._cost(order, self.floor) >= least or (fit := self.fit(order)).cost >= least:
                 return False
-            if order.integrates and fit.feedback.static_gain(self.spread[:, 0].argmax()) < 0:
+            if order.integrates and fit.feedback.static_gain(int(self.spread[:, 0].argmax())) < 0:
                 return improves(order._replace(integrates=False))
             if better := fit.feedback.is_stable() and acceptable(fit.feedback):
                 found.append(fit)
@@ -202,7 +202,7 @@ class Band:
         lagged = np.stack([table[self.used - lag] for lag in range(_WHITENING + 1)])
         white, weights, delta = lagged[0] - lagged[1], self.calm, self.delta[:, :leading]
         theta, size = np.eye(table.shape[1])[0], np.inf
-        floor = 1e-11 * rms(table[:, 0]) + 1e-300
+        floor = 1e-11 * rms(table[:, 0]) + 1e-100
         while True:
             slope = (delta / (delta @ theta[:leading])[:, None]).real.mean(0)
             shares = np.pad(slope[1:] / slope[0], (0, table.shape[1] - leading))

@@ -74,6 +74,12 @@ def _matches(feedback: Feedback, axis: int, step: float) -> list[tuple[Keys, boo
                         found.append((misfit, cascade | keys, dual))
 
     good = [entry for entry in found if entry[0] < _MISFIT * (1 + entry[2])]
+    if feedback.reach and not good:  # the fit may have imitated a derivative filter beyond its band by other means
+        s, names = _continuous(1 / q, step, "tustin"), ["kp", "kd", "ki"][: 2 + feedback.integrates]
+        for cutoff in np.geomspace(feedback.band / step, 2 / step, 40).tolist():
+            misfit, gains = match([1.0, s * _low_pass({"frequency": cutoff}, s), 1 / s][: len(names)])
+            keys = dict(zip(names, gains.tolist(), strict=True)) | {"derivative_cutoff": cutoff}
+            good += [(misfit, keys, False)] * (misfit < _MISFIT)
     good.sort(key=lambda entry: ("kp" not in entry[1], _length(entry[1]) + entry[2] + np.log10(max(entry[0], 1e-4))))
     return [(keys, dual) for _, keys, dual in good]
 

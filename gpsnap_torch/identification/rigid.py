@@ -29,7 +29,7 @@ class Rigid:
         damping: `(axes,)`. For a drive that is commanded a speed it is near 1, and the mass is the drive's lag.
         stiffness: `(axes,)`, 0 unless a spring shows.
         lag: `(axes,)`, in samples beyond the hold.
-        explained: `(axes,)`, the share of the force's variance.
+        explained: `(axes,)`, the share of the force's variance; 0 for an axis that is only held.
         sign: `(axes,)`: 1 if mass or friction is clearly positive, −1 if they are clearly negative, else 0.
     """
 
@@ -71,6 +71,9 @@ def rigid_model(runs: Sequence[Run]) -> Rigid:
     )
     longest = max(runs, key=lambda run: len(run.known)).position
     least = min(max(6, round(_RIGID_BEYOND / step)), len(longest) // 20)
+    commanded = np.ptp(setpoint, axis=0) > 0.1 * np.ptp(
+        position, axis=0
+    )  # else the fit may be the controller's inverse
     found: list[tuple[Any, ...]] = []
     for axis in axes:
         reach = quiet_reach(longest[:, axis], least) or len(longest) // 30
@@ -89,7 +92,8 @@ def rigid_model(runs: Sequence[Run]) -> Rigid:
         mass = inertia - np.clip(damping * lag, 0, abs(inertia) / 2)
         row = [fit.gains.get(f"acceleration {other}", mass) for other in axes]
         sign = _sign(fit, LONGEST_SKEW / max(1, reach // 8))
-        found.append((row, damping, fit.gains.get("position", 0.0), lag / step, 1 - fit.unexplained, sign))
+        explained = 1 - fit.unexplained if commanded[axis] else 0.0
+        found.append((row, damping, fit.gains.get("position", 0.0), lag / step, explained, sign))
     return Rigid(*map(np.array, zip(*found, strict=True)))
 
 

@@ -88,7 +88,8 @@ def identify(time: ArrayLike, position: ArrayLike, force: ArrayLike, *, rotary: 
     if fit.unexplained > _GOOD:
         _check_rigid(fit, at_reach, reach, len(position), step)
     result = Identification(
-        *(values[term] for values in (fit.gains, fit.std) for term in TERMS),
+        **{term: fit.gains[term] for term in TERMS},
+        **{f"{term}_std": fit.std[term] for term in TERMS},
         relative_residual=rms(fit.residual) / rms(fit.samples.force),
         cutoff=HALF_POWER / reach / step,
         position=fit.gains.get("position", 0.0),
