@@ -5,6 +5,7 @@ from scipy.signal import find_peaks
 
 from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.logs.identification.rigid_fit import quiet_reach
 from gpsnap_torch.logs.signals import derivatives, noise_gain, noise_of, smooth, solve, trusted
 
 MOVES = {
@@ -47,6 +48,11 @@ def turns_throughout(setpoints: list[Array], axis: int) -> bool:
     return bool(low == high or np.count_nonzero(np.histogram(np.concatenate(turns), 6, (low, high))[0]) >= 5)
 
 
+def count_turns(path: Array) -> int:
+    """The reversals of `path` `(samples,)` by a tenth of its range or more."""
+    return sum(len(find_peaks(sign * path, prominence=0.1 * np.ptp(path))[0]) for sign in (1, -1))
+
+
 def count_moves(setpoint: Array) -> int:
     """The peaks of speed in `setpoint` `(samples,)`."""
     speed = np.abs(smooth(np.diff(setpoint), 10))
@@ -58,6 +64,9 @@ def unexcited(runs: list[Run], axis: int) -> list[str]:
     signals, noise, forward, back = [], [], 0.0, 0.0
     for run in runs:
         reach = min(max(4, round(0.01 / run.step)), len(run.known) // 10)
+        # A measured position shows its acceleration only below its noise. Going one way, that may be cogging's ripple.
+        if run.reference is None and count_turns(run.position[:, axis]) > 1:
+            reach = quiet_reach(run.position[:, axis], reach) or reach
         orders = smooth(np.column_stack(derivatives(run.setpoint[:, axis], run.step)[1:]), reach)
         clear = trusted(run.known, reach, 3)
         speed = orders[clear, 0]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from gpsnap_torch import InputError
+from gpsnap_torch.identification.excitation import unexcited
 from gpsnap_torch.identification.intake import take_in
 from gpsnap_torch.identification.reading import Layout
 from gpsnap_torch.logs import read_log
@@ -54,7 +55,8 @@ def test_real_swaps_and_signs_are_refused(name, options, cause):
     ],
 )
 def test_gravity_and_noisy_stamps(gpsnap, name, truth):
-    assert take(name, unit=["rad"])[0][0].run.rotary == [True]
+    (closed,), _ = take(name, unit=["rad"])
+    assert closed.run.rotary == [True] and "acceleration" not in unexcited([closed.run], 0)
     found = json.loads(gpsnap("identify", HARD / f"{name}.csv.xz", "--unit", "rad", "--json"))
     assert {key: found[key] for key in truth} == pytest.approx(truth, rel=0.1)
 
