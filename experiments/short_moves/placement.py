@@ -99,14 +99,17 @@ def draw(runs: Runs, cases: dict[tuple[int, bool], list[Case]], path: Path) -> N
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--plants", type=int, default=7, help="of each of the four families, in 1-D and in 2-D")
+    parser.add_argument("--plants", type=int, nargs=2, default=[2, 1], help="of each family, in 1-D and in 2-D")
     parser.add_argument("--workers", type=int, help="local processes; by default one a core")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler, in place of local processes")
     options = parser.parse_args()
 
-    plants = list(product(FAMILIES, range(options.plants)))
-    cases = {
-        (d, noisy): [random_case(seed, family, variables=d, noisy=noisy) for family, seed in plants]
+    cases = {  # every other plant has noise
+        (d, noisy): [
+            random_case(seed, family, variables=d, noisy=noisy)
+            for (k, family), seed in product(enumerate(FAMILIES), range(options.plants[d - 1]))
+            if (k + seed) % 2 == noisy
+        ]
         for d, noisy in product(BUDGET, (False, True))
     }
     runs: Runs = {}

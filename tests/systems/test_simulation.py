@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from torch.autograd import forward_ad
 
 from gpsnap_torch import InputError, StateSpace
-from gpsnap_torch.systems import Lifted
-from gpsnap_torch.systems import simulation
+from gpsnap_torch.systems import Lifted, simulation
 from gpsnap_torch.systems.kernel import simulate_compiled
 
 

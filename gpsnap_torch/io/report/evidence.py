@@ -15,6 +15,7 @@ from gpsnap_torch.simulation.tuned_drive import TUNED, TunedDrive
 
 _MEANINGS = {
     "acceleration only": "is the schedule's acceleration term alone",
+    TUNED: "has the true force over position as a table, and the best velocity, acceleration, jerk and Coulomb gains",
     "datasheet": "is the true mass with viscous and Coulomb friction, about what tuning by hand reaches",
     "fixed": "keeps every parameter at its value in the centre of the range",
     "fixed snap": "keeps only snap there",
