@@ -1,15 +1,15 @@
-"""LinuxCNC's own `pid` controls a simulated axis with cogging: record, learn, load the export, and record again.
+"""LinuxCNC homes two simulated linear motors and runs G-code: record, learn, load the export, and do it all again.
 
     sudo python experiments linuxcnc --out results/linuxcnc
 
-LinuxCNC loads components only from its own folder, so two are installed there for the run and removed afterwards;
-that alone needs root. `halrun` runs as an ordinary user. No real-time kernel is needed, and a busy computer changes
-nothing: everything is in one thread, the axis counts periods, and the buffers hold a whole run.
+The motion controller, the interpreter and the pids are LinuxCNC's own. It loads components only from its own folder,
+so ours are installed there for the run and removed afterwards; that alone needs root. LinuxCNC runs as an ordinary
+user, and opens no port. No real-time kernel is needed, since all is in one thread and the motors count periods.
 """
 
-import argparse
 import json
 import os
+import re
 import shutil
 import subprocess
 import tempfile
@@ -20,14 +20,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from common import command_line, save_results
 
 from gpsnap_torch.cli.main import app
 
-MODULES = Path("/usr/lib/linuxcnc/modules")
-AXIS, EXPORT = "gpsnap_axis", "gpsnap_learned"
-STEP, TRAVEL = 1e-3, 400.0  # s, mm
-SKIPPED = 500  # samples in which the integrator takes up the cogging, before the first move
+MODULES, HERE = Path("/usr/lib/linuxcnc/modules"), Path(__file__).parent
+AXIS, EXPORT, JOINTS = "gpsnap_axis", "gpsnap_learned", "xy"
+STEP, TRAVEL, SPEED, ACCELERATION = 1e-3, 400.0, 400.0, 4000.0  # s, mm
 PID = {"Pgain": 100.0, "Igain": 1600.0, "Dgain": 1.7, "FF1": 0.015, "FF2": 0.012}  # N and mm; the last two are exact
+EXPORTS = {"plain": [], "follow": ["--follow", "--adapt"]}
+# What is recorded of each joint, after the sample's number and whether a program runs.
+SIGNALS = ("setpoint", "position", "output", "error", "bias")
 
 
 def obstacle() -> str | None:
@@ -42,24 +45,84 @@ def obstacle() -> str | None:
     return f"{taken[0]} exists; remove it, unless another run is using it" if taken else None
 
 
-def moves(seconds: float, seed: int) -> np.ndarray:
-    """Trapezoids, as LinuxCNC plans them, up and down the travel; `(samples,)` in mm, from rest at 0."""
-    rng, parts, direction = np.random.default_rng(seed), [np.zeros(SKIPPED)], 1
-    while True:
-        here, length = parts[-1][-1], rng.uniform(15, 110)
-        direction = -direction if here == (TRAVEL if direction > 0 else 0) else direction
-        stop = np.clip(here + direction * length * (-0.3 if rng.random() < 0.15 else 1), 0, TRAVEL)
-        speed, acceleration = rng.uniform(120, 400), rng.uniform(1500, 4000)
-        ramp = min(speed / acceleration, np.sqrt(abs(stop - here) / acceleration))
-        if not ramp:
-            continue
-        end = ramp + abs(stop - here) / (acceleration * ramp)
-        t = np.arange(0, end + rng.uniform(0.06, 0.15), STEP)
-        corners = np.array([0, ramp, end - ramp, end])
-        covered = (t[:, None] - corners).clip(0) ** 2 @ [1, -1, -1, 1] * acceleration / 2
-        parts.append(np.where(t < end, here + np.sign(stop - here) * covered, stop))
-        if sum(map(len, parts)) * STEP >= seconds:
-            return np.concatenate(parts)
+def program(seconds: float, seed: int) -> str:
+    """G-code of about that length: lines up and down the travel, half of them blended into the next, and circles."""
+    rng, here, ways, lines = (
+        np.random.default_rng(seed),
+        np.full(2, 20.0),
+        np.ones(2),
+        ["G0 X20 Y20", "G4 P0.3", "M64 P0"],
+    )
+    while seconds > 0:
+        ways = np.where(here >= TRAVEL - 20, -1, np.where(here <= 20, 1, ways))
+        there = (here + ways * rng.uniform(15, 110, 2) * np.where(rng.random(2) < 0.15, -0.3, 1)).clip(20, TRAVEL - 20)
+        speed, circle, rests = rng.uniform(120, SPEED), rng.random() < 0.15, rng.random() < 0.5
+        lines += [f"G1 X{there[0]:.3f} Y{there[1]:.3f} F{60 * speed:.0f}", *["G2 I9"] * circle, *["G4 P0.1"] * rests]
+        seconds -= (np.linalg.norm(there - here) + 57 * circle) / speed + speed / ACCELERATION + 0.1 * rests
+        here = there
+    return "\n".join(["G21 G90 G17 G64 P0.05", *lines, "G4 P0.2", "M65 P0", "M2", ""])
+
+
+def ini_file() -> str:
+    """FERROR has room for the delay. The joints home on their index pulses, one after the other."""
+    limits = {"MIN_LIMIT": -10, "MAX_LIMIT": TRAVEL, "MAX_VELOCITY": SPEED, "MAX_ACCELERATION": ACCELERATION}
+    homing = {"HOME": 5, "HOME_SEARCH_VEL": 0, "HOME_LATCH_VEL": -50, "HOME_FINAL_VEL": 50, "HOME_USE_INDEX": "YES"}
+    joint = limits | homing | {"TYPE": "LINEAR", "FERROR": 30, "MIN_FERROR": 30}
+    sections: dict[str, dict[str, Any]] = {
+        "EMC": {"VERSION": 1.1, "NML_FILE": "machine.nml"},
+        "RS274NGC": {"PARAMETER_FILE": "machine.var"},
+        "EMCMOT": {"COMM_TIMEOUT": 3},
+        "EMCIO": {"EMCIO": "io", "CYCLE_TIME": 0.05, "TOOL_TABLE": "machine.tbl"},
+        "TASK": {"CYCLE_TIME": 0.005},
+        "TRAJ": {"COORDINATES": JOINTS.upper(), "LINEAR_UNITS": "mm", "ANGULAR_UNITS": "degree"},
+        "KINS": {"JOINTS": len(JOINTS), "KINEMATICS": "trivkins"},
+    }
+    for k, letter in enumerate(JOINTS.upper()):
+        sections |= {f"AXIS_{letter}": limits, f"JOINT_{k}": joint | {"HOME_SEQUENCE": k}}
+    return "".join(f"[{name}]\n" + "".join(f"{k} = {v}\n" for k, v in keys.items()) for name, keys in sections.items())
+
+
+def nml_file() -> str:
+    """LinuxCNC's own, without its network server: the first process to use a buffer makes it instead."""
+    text = re.sub(r" TCP=\d+|P emcsvr.*", "", Path("/usr/share/linuxcnc/linuxcnc.nml").read_text())
+    return re.sub(r"^(P (?:tool +\w+|emc +emc(?:Command|Status))(?: +\S+){5} +)0", r"\g<1>1", text, flags=re.MULTILINE)
+
+
+def hal_file() -> list[str]:
+    """The machine, wired as pncconf would, with the recording of the manual."""
+    lines = [
+        "loadusr -Wn iocontrol io -ini machine.ini",
+        *(f"loadrt {module}" for module in ("tpmod", "homemod", f"trivkins coordinates={JOINTS}")),
+        f"loadrt motmod servo_period_nsec={round(STEP * 1e9)} num_joints={len(JOINTS)}",
+        f"loadrt pid num_chan={len(JOINTS)}",
+        f"loadrt {AXIS} count={len(JOINTS)}",
+        f"loadrt sampler depth=30000 cfg=b{'f' * len(SIGNALS) * len(JOINTS)}",
+        "addf motion-command-handler servo-thread",
+        "addf motion-controller servo-thread",
+        *(f"addf pid.{k}.do-pid-calcs servo-thread" for k in range(len(JOINTS))),
+        "addf sampler.0 servo-thread",
+        "net estop iocontrol.0.user-enable-out => iocontrol.0.emc-enable-in",
+        "net machine-is-enabled <= motion.motion-enabled",
+        "net running motion.digital-out-00 => sampler.0.pin.0",
+    ]
+    for k, x in enumerate(JOINTS):
+        axis, pid, joint = f"{AXIS.replace('_', '-')}.{k}", f"pid.{k}", f"joint.{k}"
+        setpoint, position, output, error, _ = (
+            f"sampler.0.pin.{1 + k * len(SIGNALS) + n}" for n in range(len(SIGNALS))
+        )
+        lines += [
+            f"addf {axis} servo-thread",
+            *(f"setp {pid}.{name} {value}" for name, value in (PID | {"bias": 0, "error-previous-target": 0}).items()),
+            f"net {x}-enable {joint}.amp-enable-out => {pid}.enable {axis}.released",
+            f"net {x}-index-enable {joint}.index-enable <=> {axis}.index-enable {pid}.index-enable",
+            f"net {x}-pos-cmd {joint}.motor-pos-cmd => {pid}.command",
+            f"net {x}-pos-fb {axis}.position => {pid}.feedback {joint}.motor-pos-fb",
+            f"net {x}-output {pid}.output => {axis}.force {output}",
+            f"net {x}-joint-cmd {joint}.pos-cmd => {setpoint}",
+            f"net {x}-joint-fb {joint}.pos-fb => {position}",
+            f"net {x}-error {pid}.error => {error}",
+        ]
+    return lines
 
 
 @contextmanager
@@ -71,76 +134,73 @@ def installed(component: Path) -> Iterator[None]:
         (MODULES / f"{component.stem}.so").unlink(missing_ok=True)
 
 
-def record(setpoints: Sequence[np.ndarray], user: str, lines: str = "") -> list[str]:
-    """halsampler's text for each of some like axes, side by side: sample, command, feedback and output.
+def record(programs: Sequence[str], user: str, exported: str = "") -> tuple[list[np.ndarray], np.ndarray]:
+    """The `SIGNALS`, `(samples, joints, signals)`, during each program, and during all the rest.
 
     Args:
-        lines: HAL that feeds joint 0 to the first pid, in place of a plain net.
+        exported: HAL to load after the machine's own.
     """
-    count, samples = len(setpoints), max(map(len, setpoints))
-    hal = [
-        f"loadrt threads name1=servo-thread period1={round(STEP * 1e9)}",
-        f"loadrt streamer depth={samples + 8} cfg=bf{'f' * count}",
-        f"loadrt sampler depth={','.join([str(2 * samples)] * count)} cfg={','.join(['fff'] * count)}",
-        f"loadrt pid num_chan={count}",
-        f"loadrt {AXIS} count={count}",
-        "addf streamer.0 servo-thread",  # which stands in for the motion controller, under its names
-        "alias pin streamer.0.pin.0 joint.0.homed",
-        "alias pin streamer.0.pin.1 joint.0.pos-cmd",
-        *(f"alias pin streamer.0.pin.{k + 2} joint.{k}.motor-pos-cmd" for k in range(count)),
-        lines,
+    names, count = [f"program{k}.ngc" for k in range(len(programs))], len(SIGNALS)
+    biases = [
+        f"net {EXPORT.replace('_', '-')}-force-{k} => sampler.0.pin.{(k + 1) * count}" for k in range(len(JOINTS))
     ]
-    for k in range(count):
-        axis, pid = f"{AXIS.replace('_', '-')}.{k}", f"pid.{k}"
-        plain = f"net command-{k} joint.{k}.motor-pos-cmd => {pid}.command sampler.{k}.pin.0"
-        hal += [
-            *(f"addf {function} servo-thread" for function in (f"{pid}.do-pid-calcs", f"sampler.{k}", axis)),
-            *(f"setp {pid}.{name} {value}" for name, value in PID.items()),
-            f"setp {pid}.error-previous-target false",
-            f"setp {pid}.enable true",
-            f"net {EXPORT.replace('_', '-')}-delayed-0 => sampler.0.pin.0" if lines and not k else plain,
-            f"net feedback-{k} {axis}.position => {pid}.feedback sampler.{k}.pin.1",
-            f"net output-{k} {pid}.output => {axis}.force sampler.{k}.pin.2",
-        ]
-    hal += ["loadusr -w halstreamer moves.txt", "start"]
-    hal += [f"loadusr -w halsampler -c {k} -t -n {len(x)} log{k}.txt" for k, x in enumerate(setpoints)]
-    padded = [np.pad(x, (0, samples - len(x)), "edge") for x in (setpoints[0], *setpoints)]
+    hal = [*hal_file(), *[exported, *biases] * bool(exported)]
+    hal += ["loadusr halsampler -t log.txt", "start", "loadusr -Wn inihal milltask -ini machine.ini"]
+    hal += [
+        f"loadusr -w -i /usr/bin/python3 at_the_panel.py {' '.join(names)}",
+        "unloadusr inihal",
+        "loadusr -w sleep 1",
+        "",
+    ]
+    files = {"run.hal": "\n".join(hal), "machine.ini": ini_file(), "machine.nml": nml_file(), "machine.tbl": ""}
+    files |= {"machine.var": "", "at_the_panel.py": (HERE / "linuxcnc_operator.py").read_text()}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "run.hal").write_text("\n".join(hal) + "\n")
-        np.savetxt(folder / "moves.txt", np.column_stack([np.ones(samples), *padded]), "%.17g")
-        _halrun(folder, user, 120 + 10 * samples * STEP)
-        return [(folder / f"log{k}.txt").read_text() for k in range(count)]
-
-
-def following_error(log: str) -> float:
-    """RMS, m."""
-    number, command, feedback, _ = np.loadtxt(StringIO(log)).T
-    if (np.diff(number) != 1).any():
+        for file, text in (files | dict(zip(names, programs, strict=True))).items():
+            (folder / file).write_text(text)
+        _halrun(folder, user)
+        log = np.loadtxt((folder / "log.txt").read_text().splitlines()[:-1])
+    if (np.diff(log[:, 0]) != 1).any():
         raise RuntimeError("halsampler lost samples")
-    return 1e-3 * float(np.sqrt(np.mean((command - feedback)[SKIPPED:] ** 2)))
+    parts = np.split(log[:, 2:].reshape(len(log), len(JOINTS), count), np.flatnonzero(np.diff(log[:, 1])) + 1)
+    return parts[1::2], np.concatenate(parts[::2])
 
 
-def experiment(out: Path, seconds: float = 15.0, seed: int = 0, user: str = "nobody") -> dict[str, float]:
-    """RMS errors in m. The export is learned from one set of moves, and measured on another."""
+def figures(running: np.ndarray, rest: np.ndarray) -> dict[str, float]:
+    """In m and N. The `rest` is homing, two rapid moves, and switching off and on, once in mid-move."""
+    _, _, output, error, bias = rest.T
+    return {
+        "error": 1e-3 * float(np.sqrt(np.mean(running[..., SIGNALS.index("error")] ** 2))),
+        "largest output in the program": float(np.abs(running[..., SIGNALS.index("output")]).max()),
+        "largest output otherwise": float(np.abs(output).max()),
+        "largest feedforward otherwise": float(np.abs(bias).max()),
+        "largest error otherwise": 1e-3 * float(np.abs(error[output != 0]).max()),
+    }
+
+
+def experiment(
+    out: Path, seconds: float = 15.0, seed: int = 0, user: str = "nobody", exports: Sequence[str] = tuple(EXPORTS)
+) -> dict[str, dict[str, float]]:
+    """The `figures` "before" and with each of the `exports`, which are learned from one program and run another."""
     out.mkdir(parents=True, exist_ok=True)
-    first, second = moves(seconds, 2 * seed), moves(seconds, 2 * seed + 1)
-    component = out / f"{EXPORT}.comp"
-    with installed(Path(shutil.copy(Path(__file__).with_name("linuxcnc_axis.comp"), out / f"{AXIS}.comp"))):
-        training, before = record([first, second], user)
-        (out / "training.txt").write_text(training)
-        channels = ["--reference", "column2", "--position", "column3", "--force", "column4"]
-        _gpsnap("learn", out / "training.txt", "--out", out, *channels, "--unit", "mm", "--sample-time", STEP)
-        exported = _gpsnap("export", out, "--out", component, "--unit", "mm", "--overwrite")
-        with installed(component):
-            (after,) = record([second], user, component.with_suffix(".hal").read_text())
-    (out / "before.txt").write_text(before)
-    (out / "after.txt").write_text(after)
-    (predicted,) = exported["predicted_error"]
-    return {"before": following_error(before), "predicted": predicted, "after": following_error(after)}
+    first, second, component = program(seconds, 2 * seed), program(seconds, 2 * seed + 1), out / f"{EXPORT}.comp"
+    with installed(Path(shutil.copy(HERE / "linuxcnc_axis.comp", out / f"{AXIS}.comp"))):
+        (training, before), rest = record([first, second], user)
+        found, heading = {"before": figures(before, rest)}, ",".join(f"{s}_{x}" for x in JOINTS for s in SIGNALS)
+        np.savetxt(out / "training.csv", training.reshape(len(training), -1), "%.6f", ",", header=heading, comments="")
+        roles = zip(["reference", "position", "force"], SIGNALS, strict=False)
+        channels = [f"--{role}={signal}_{x}" for role, signal in roles for x in JOINTS]
+        _gpsnap("learn", out / "training.csv", "--out", out, *channels, "--unit", "mm", "--sample-time", STEP)
+        for name in exports:
+            result = _gpsnap("export", out, "--out", component, "--unit", "mm", "--overwrite", *EXPORTS[name])
+            with installed(component):
+                (after,), rest = record([second], user, component.with_suffix(".hal").read_text())
+            predicted = float(np.sqrt(np.mean(np.square(result["predicted_error"]))))
+            found[name] = figures(after, rest) | {"predicted": predicted, "delay": result["delay"]}
+    return found
 
 
-def _halrun(folder: Path, user: str, timeout: float) -> None:
+def _halrun(folder: Path, user: str) -> None:
     """As `user` if this is root, which LinuxCNC refuses to run as."""
     identity: dict[str, Any] = {}
     if os.geteuid() == 0:
@@ -152,8 +212,12 @@ def _halrun(folder: Path, user: str, timeout: float) -> None:
         identity = {"user": account.pw_uid, "group": account.pw_gid, "extra_groups": []}
         for path in (folder, *folder.iterdir()):
             os.chown(path, account.pw_uid, account.pw_gid)
-    environment = {"HOME": str(folder), "PATH": "/usr/bin:/bin"}
-    _run(["halrun", "-f", "run.hal"], cwd=folder, env=environment, timeout=timeout, **identity)
+    environment = {"HOME": str(folder), "PATH": "/usr/bin:/bin", "INI_FILE_NAME": str(folder / "machine.ini")}
+    with (folder / "said.txt").open("w+") as said:  # a pipe would wait for every process that LinuxCNC started
+        streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": said, "stderr": said}
+        subprocess.run(["halrun", "-f", "run.hal"], cwd=folder, env=environment, **streams, **identity)
+    if "The operator is done." not in (text := (folder / "said.txt").read_text()):
+        raise RuntimeError(f"LinuxCNC failed:\n{text}")
 
 
 def _run(command: list[str], **options: Any) -> None:
@@ -169,19 +233,17 @@ def _gpsnap(*arguments: object) -> Any:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--seconds", type=float, default=15.0, help="of each recording")
+    parser = command_line(__doc__)
+    parser.add_argument("--seconds", type=float, default=15.0, help="of each program")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--user", default=os.environ.get("SUDO_USER") or "nobody", help="who runs halrun, under root")
     options = parser.parse_args()
     if cause := obstacle():
         raise SystemExit(f"{cause}.")
     found = experiment(options.out, options.seconds, options.seed, options.user)
-    (options.out / "results.json").write_text(json.dumps(found, indent=2) + "\n")
-    before, predicted, after = (1e6 * found[name] for name in ("before", "predicted", "after"))
-    print(f"RMS following error with FF1 and FF2: {before:.3g} um")
-    print(f"with the export: {after:.3g} um, {before / after:.3g} times lower; predicted {predicted:.3g} um")
+    for name, values in found.items():
+        print(name, {key: float(f"{value:.3g}") for key, value in values.items()})
+    save_results(options.out, found)
 
 
 if __name__ == "__main__":

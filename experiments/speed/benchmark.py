@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from benchmark_campaigns import light_commands, tell_and_ask, whole_commands
 from common import command_line, save_results
+from following import Machine
 from scipy import linalg, signal
 from timing import Clock
 
@@ -24,7 +25,7 @@ from gpsnap_torch.plants import lead_controller, paper_beam
 
 STEP = 1e-3
 CONTROL_SAMPLES = 20_000  # python-control is timed on about this many, and scaled up
-PARTS = ("simulation", "ilcbf", "campaigns", "commands", "float32")
+PARTS = ("simulation", "ilcbf", "campaigns", "commands", "float32", "exports")
 
 
 def mismatch(ours: Any, theirs: np.ndarray, most: float = 1e-9) -> float:
@@ -175,6 +176,23 @@ def single_precision(device: str) -> dict[str, float]:
     }
 
 
+def exported_code(folder: Path, clock: Clock) -> dict[str, float]:
+    """One sample of a header, in ns and over that of one that does not smooth, for a linear motor."""
+    machine, found = Machine("linear_motor", 0, 2, folder), {}
+    setpoint = np.tile(machine.lap, (4, 1))
+    codes = {
+        "follow, delay 2": machine.compiled("bare", delay=2)[0],
+        "follow, delay 64": machine.compiled("long", delay=64)[0],
+        "follow and adapt, delay 64": machine.compiled("adapt", delay=64, adapt=True)[0],
+    }
+    applied = codes["follow, delay 64"].reset(setpoint[0])(setpoint)[1]
+    runs = [partial(code.reset(setpoint[0]), setpoint, np.roll(applied, 1, 0)) for code in codes.values()]
+    times = [seconds for seconds, _ in clock.in_turns(*runs)]
+    for name, seconds in zip(codes, times, strict=True):
+        found |= {f"{name}, ns": 1e9 * seconds / len(setpoint), f"{name}, ratio": seconds / times[0]}
+    return found
+
+
 def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="default: all")
@@ -200,6 +218,8 @@ def main() -> None:
         if "commands" in parts:
             results["commands after 100 trials"] = whole_commands(Path(folder, "long"), clock)
             results["commands"] = light_commands(Path(folder, "long"), clock)
+        if "exports" in parts:
+            results["a sample of exported code"] = exported_code(Path(folder), clock)
     if "float32" in parts:
         results["float32"] = single_precision(clock.device)
     for name, figures in results.items():

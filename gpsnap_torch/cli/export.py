@@ -31,10 +31,18 @@ def export(
     ] = None,
     diagonal: Annotated[bool, typer.Option("--diagonal", help="No gains from one axis to another.")] = False,
     cogging_table: Annotated[int | None, _option("With the gains, cogging as a table of N entries.", "N")] = None,
-    cogging_period: Annotated[list[float] | None, _option("That table repeats after P, in --unit.", "P")] = None,
+    cogging_period: Annotated[list[float] | None, _option("That table, or the orders, repeat after P.", "P")] = None,
+    cogging_lookup: Annotated[
+        str | None, _option("How the drive reads that table: linear, or the entry that is nearest or below.", "WAY")
+    ] = None,
+    per_direction: Annotated[
+        bool, typer.Option("--per-direction", help="A table for each direction, with the friction in it.")
+    ] = False,
     harmonics: Annotated[int | None, _option("With the gains, cogging as its N strongest waves.", "N")] = None,
+    orders: Annotated[int | None, _option("The same as whole orders, with phases in degrees.", "N")] = None,
     unit: Annotated[list[str] | None, _option("The drive's unit of position, such as mm, deg or counts.", "U")] = None,
     count_size: Annotated[list[float] | None, _option("Metres or radians per count.", "SIZE")] = None,
+    counts_per_turn: Annotated[list[float] | None, _option("Of a rotary encoder, for --count-size.", "N")] = None,
     force_gain: Annotated[list[float] | None, _option("N or Nm per unit of the drive's output.", "G")] = None,
     time_unit: Annotated[str | None, _option("Of the gains: s, ms, us or sample.", "U")] = None,
     tolerance: Annotated[
@@ -42,6 +50,18 @@ def export(
     ] = None,
     prefix: Annotated[str | None, _option("Of the names in C and Structured Text. Default: gpsnap.")] = None,
     single: Annotated[bool, typer.Option("--float", help="A header that computes in float.")] = False,
+    force_limit: Annotated[
+        list[float] | None,
+        _option("Of code, in its unit of force. Default: the campaign's, or twice the logs' peak.", "F"),
+    ] = None,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Code that smooths a bare position setpoint, and gives its force.")
+    ] = False,
+    setpoint_step: Annotated[list[float] | None, _option("The resolution of that setpoint, in --unit.", "S")] = None,
+    delay: Annotated[
+        int | None, _option("Of the smoothing, in samples. Default: the least that is needed.", "N")
+    ] = None,
+    adapt: Annotated[bool, typer.Option("--adapt", help="Code that follows changes of friction and drag.")] = False,
     whole: Annotated[bool, typer.Option("--schedule", help="Save the Gaussian process itself, as JSON.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace FILE if it exists.")] = False,
     as_json: Json = False,
@@ -93,11 +113,16 @@ def _print_gains(content: dict[str, Any], most: int | None) -> None:
         print_table(["gain", "unit", "value"], rows, text_columns=2)
     for cogging in content["cogging"]:
         units = cogging["units"]
-        if "phase" in units:
+        if "order" in units:
+            turn = f"360 deg * order * position / {cogging['repeats']:.10g}"
+            say(f"Cogging of {cogging['axis']}: the sum of amplitude * sin({turn} + phase).")
+        elif "phase" in units:
             say(f"Cogging of {cogging['axis']}: the sum of amplitude * sin(2 pi position / period + phase).")
         else:
+            way = cogging["lookup"]
+            read = "to interpolate" if way == "linear" else f"of which to take the one {way}"
             beyond = f"repeats every {cogging['repeats']:.6g}" if "repeats" in cogging else "holds its ends"
-            say(f"Cogging of {cogging['axis']}: {len(cogging['force']):,} entries to interpolate. It {beyond}.")
+            say(f"Cogging of {cogging['axis']}: {len(cogging['position']):,} entries {read}. It {beyond}.")
         _print_columns(list(units), list(units.values()), [cogging[name] for name in units], most)
 
 

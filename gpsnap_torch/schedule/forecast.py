@@ -27,6 +27,9 @@ class Forecast:
         warnings: what to heed before the schedule is used.
         force_units: of each axis, if its force is not in N or N·m but as it was logged.
         role: a sentence on whether the force adds to the drive's own feedforward or replaces it.
+        interval: for each axis, the 90% interval `[low, high]` of `error`; None if it is not known.
+        peak_force: the largest output of each axis's drive in the logs; None unless it was learned from logs.
+        own_gains: for each axis, the gains by which the drive adds a force of its own beside this one, by term.
     """
 
     units: Units
@@ -36,6 +39,9 @@ class Forecast:
     warnings: Sequence[str] = ()
     force_units: Sequence[str | None] = ()
     role: str = ""
+    interval: Sequence[Sequence[float]] | None = None
+    peak_force: Sequence[float] | None = None
+    own_gains: Sequence[Mapping[str, float]] = ()
 
     def to_json(self) -> dict[str, Any]:
         """Of a very long setpoint, only the end is kept."""

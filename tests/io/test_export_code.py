@@ -12,6 +12,7 @@ import linuxcnc
 import numpy as np
 import pytest
 import torch
+from compiled_follower import CompiledFollower
 
 from gpsnap_torch import Basis, InputError, Schedule, plan_move
 from gpsnap_torch.io import export, write_header
@@ -150,6 +151,7 @@ def test_the_header_of_one_position_keeps_the_force_limit(gpsnap, tmp_path):
 
 OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "MOD": operator.mod, "AND": operator.and_}
 OPERATIONS |= {"<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge, "=": operator.eq}
+OPERATIONS |= {"OR": operator.or_, "<>": operator.ne, "ABS": abs}
 OPERATIONS |= {"/": lambda a, b: a // b if isinstance(a + b, int) else a / b, "LIMIT": lambda *three: sorted(three)[1]}
 OPERATIONS |= {"COS": math.cos, "SIN": math.sin, "EXP": math.exp, "MAX": max, "MIN": min, "TRUNC": math.trunc}
 OPERATIONS |= {"BOOL_TO_LREAL": float, "DINT_TO_LREAL": float}
@@ -171,7 +173,10 @@ class FunctionBlock:
         for name, values in inputs.items():
             self.memory |= {(name.lower(), *at): value.item() for at, value in np.ndenumerate(values)}
         self.run(self.body)
-        return [value for key, value in self.memory.items() if key[0] == "force"]
+        return self["force"]
+
+    def __getitem__(self, name):
+        return [value for key, value in self.memory.items() if key[0] == name]
 
     def key(self, node):
         indices = [self.value(index) for part in getattr(node, "elements", []) for index in part.subscripts]
@@ -194,16 +199,15 @@ class FunctionBlock:
         return self.memory[self.key(node)]
 
     def run(self, block):
-        """True after a RETURN."""
         for node in block.statements if block else ():
             match type(node).__name__:
                 case "AssignmentStatement":
                     self.memory[self.key(*node.variables)] = self.value(node.expression)
                 case "IfStatement":
                     branch = node if self.value(node.if_expression) else node.else_clause
-                    if branch and self.run(branch.statements):
-                        return True
+                    self.run(branch and branch.statements)
                 case "ForStatement":
+                    assert self.value(node.to) > 0, "matiec skips a loop from 0 to 0"
                     for count in range(self.value(node.from_), self.value(node.to) + 1):
                         self.memory[self.key(node.control)] = count
                         self.run(node.statements)
@@ -211,9 +215,7 @@ class FunctionBlock:
                     (chosen,) = (c for c in node.cases if self.value(*c.matches) == self.value(node.expression))
                     self.run(chosen.statements)
                 case kind:
-                    assert kind == "ReturnStatement"
-                    return True
-        return False
+                    raise NotImplementedError(kind)
 
 
 @needs_gcc
@@ -235,22 +237,48 @@ def test_structured_text_parses_and_computes_what_the_header_does(short, tmp_pat
     assert (abs(force - exact) <= stated).all()
     assert block(enable=False) == [0]
     assert np.array_equal(run(20), force[:20])
+    assert (block(jerk=[math.nan]), block["fault"]) == ([0], [True])
+
+
+@needs_gcc
+def test_structured_text_follows_and_adapts_as_the_header_does(tmp_path):
+    parse, move = pytest.importorskip("blark.parse"), plan_move(0.2, 0.5, 5, 200, 2e4, 0.01)
+    basis = Basis(["velocity", "acceleration", "coulomb", "jerk"])
+    schedule = Schedule.fit([0.5], [[20, 10, 8, 1.6e-60]], basis=basis, reference=move)
+    for name in ("ff.st", "ff.h"):
+        export(schedule, tmp_path / name, adapt=True, delay=4, force_limit=90)
+    text = (tmp_path / "ff.st").read_text(encoding="ascii")
+    assert "E-60" not in text
+    block, x = (
+        FunctionBlock(*parse.parse_source_code(text).transform().items),
+        0.1 * np.cos(np.arange(260) / 20)[:, None],
+    )
+    speed, code = np.gradient(x, 0.01, axis=0), CompiledFollower(tmp_path / "ff.h").reset(x[0])
+    applied = np.roll(22 * speed + 9 * np.sign(speed) - 250 * x, 5, 0)
+    x[200:], x[220] = x[200:] + 1, np.nan
+    found = np.array([[block(setpoint=r, applied=u), block["command"]] for r, u in zip(x, applied, strict=True)])
+    assert np.allclose(found.swapaxes(0, 1)[::-1], code(x, applied), rtol=0, atol=1e-9)
+    assert block["friction"] == [pytest.approx(code["friction"])]
+    assert code["friction"] > 1.05
+    assert block["fault"] == [True]
 
 
 @pytest.mark.skipif(not shutil.which("halcompile"), reason="needs LinuxCNC")
 def test_the_component_of_two_axes_compiles_whatever_the_names(two_axes, tmp_path):
-    files = export(two_axes[0], tmp_path / "my_ff.comp", unit="mm", tolerance=0.5).files
+    files = export(two_axes[0], tmp_path / "my_ff.comp", unit="mm", tolerance=0.5, adapt=True).files
     assert [path.name for path in files] == ["my_ff.comp", "my_ff.h", "my_ff.hal"]
     done = subprocess.run(["halcompile", "--compile", "my_ff.comp"], cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
 
 
-def test_linuxcnc_follows_ten_times_better_and_as_predicted(tmp_path):
+def test_linuxcnc_homes_and_switches_without_a_kick_and_follows_ten_times_better(tmp_path):
     if cause := linuxcnc.obstacle():
         pytest.skip(cause)
-    errors = linuxcnc.experiment(tmp_path, seconds=6)
-    assert errors["after"] < errors["before"] / 10
-    assert 0.5 < errors["after"] / errors["predicted"] < 2
+    before, after = linuxcnc.experiment(tmp_path, seconds=5, exports=["follow"]).values()
+    assert after["error"] < before["error"] / 10
+    assert after["error"] < 2 * after["predicted"]
+    assert after["largest output otherwise"] < 1.1 * before["largest output otherwise"]
+    assert after["largest error otherwise"] < 1.1 * before["largest error otherwise"]
 
 
 @needs_gcc

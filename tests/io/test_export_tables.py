@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -226,3 +227,47 @@ def test_requests_that_cannot_be_met(axis, tmp_path):
         with pytest.raises(InputError, match=message):
             request()
     assert not list(tmp_path.iterdir())
+
+
+def test_whole_orders_have_their_phases_in_degrees(axis):
+    (orders,) = export(axis, orders=4, unit="mm").content["cogging"]
+    assert (orders["repeats"], orders["order"].tolist()) == (pytest.approx(24), [1, 2])
+    assert np.allclose([orders["amplitude"], orders["phase"]], [[4, 1.5], np.degrees([0.4, 2])])
+    rotary = cogging_axis(20.0, "rad", [(math.tau / 72, 0.2, -1.0)], slope=0.0)
+    (orders,) = export(rotary, orders=1, counts_per_turn=2**17).content["cogging"]
+    assert (orders["repeats"], *orders["order"], *orders["phase"]) == pytest.approx((2**17, 72, 360 - np.degrees(1)))
+
+
+def test_a_rounded_count_size_makes_no_phase_drift_or_is_warned_of():
+    rotary = cogging_axis(20.0, "rad", [(math.tau / 72, 0.2, 1.0)], slope=0.0)
+    exact, rough = (export(rotary, harmonics=1, count_size=size) for size in (0.001534, 0.0015))
+    assert exact.content["cogging"][0]["period"] == pytest.approx(4096 / 72, rel=1e-14)
+    assert ["--counts-per-turn" in " ".join(result.warnings) for result in (exact, rough)] == [False, True]
+
+
+@pytest.mark.parametrize(("lookup", "middle"), [("nearest", 0.0), ("below", 0.5)])
+def test_a_table_without_interpolation_holds_the_mean_of_each_entrys_stretch(axis, lookup, middle):
+    result = export(axis, gains=2, cogging_table=32, cogging_period=0.024, cogging_lookup=lookup)
+    phase = math.tau * (np.arange(32) + middle) / 32
+    means = 4 * np.sinc(1 / 32) * np.sin(phase + 0.4) + 1.5 * np.sinc(2 / 32) * np.sin(2 * phase + 2)
+    assert result.content["cogging"][0]["force"] == pytest.approx(means, abs=0.02)
+    assert result.added_error[0] > 2 * export(axis, gains=2, cogging_table=32, cogging_period=0.024).added_error[0]
+
+
+def test_a_table_for_each_direction_holds_the_friction(short):
+    schedule = short[0]
+    one, two = (export(schedule, cogging_table=64, per_direction=each).content for each in (False, True))
+    (plain,), (table,) = one["cogging"], two["cogging"]
+    assert "coulomb" not in two["names"]
+    assert (table["forward"] + table["backward"]) / 2 == pytest.approx(plain["force"])
+    assert np.mean(table["forward"] - table["backward"]) / 2 == pytest.approx(by_name(one)["coulomb"], rel=0.03)
+
+
+def test_every_export_states_its_interval_and_the_cost_of_warming_up(axis):
+    schedule, move = cogging_axis(), axis.drive.reference
+    schedule._setup = replace(schedule._setup, forecast=replace(schedule.forecast, interval=[[1e-8, 5e-8]]))
+    result = export(schedule, harmonics=2, gains=2)
+    assert result.error_interval[0] == pytest.approx(np.hypot([1e-8, 5e-8], result.added_error[0]))
+    error = control.forced_response(SG, inputs=1.6 * move.velocity[:, 0].numpy()).outputs
+    stated = re.search(r"a tenth.* to ([\d.]+) nm", " ".join(result.notes))[1]
+    assert float(stated) == pytest.approx(1e9 * np.hypot(OWN_ERROR, np.sqrt(np.mean(error**2))), rel=0.02)

@@ -1,27 +1,39 @@
 """Exports that are code: a C99 header, a Structured Text function block, and a LinuxCNC component."""
 
 import re
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gpsnap_torch.axes import per_axis, positive_numbers
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.files import write_text
 from gpsnap_torch.io.exports.comments import about, quoted, rounded_up
+from gpsnap_torch.io.exports.follower.design import Design
+from gpsnap_torch.io.exports.follower.state import HUGE, LEAST_DELAY
+from gpsnap_torch.io.exports.follower.writing import written
 from gpsnap_torch.io.exports.grid import interpolator, mean_at, trained_range
 from gpsnap_torch.io.exports.job import Export, Job
 from gpsnap_torch.io.exports.languages import STRUCTURED_TEXT, c_language
+from gpsnap_torch.io.exports.limit import force_limit
 from gpsnap_torch.io.exports.lookup import Table, tabulate
 from gpsnap_torch.io.exports.prediction import Rehearsal
-from gpsnap_torch.io.exports.scale import unit_names
+from gpsnap_torch.io.exports.scale import Scale, unit_names
 from gpsnap_torch.io.exports.slopes import force_accuracy, slopes_of
 from gpsnap_torch.io.exports.statements import Statements
 from gpsnap_torch.io.writers import render
+from gpsnap_torch.merit.findings import Finding
 
 SUFFIXES = (".h", ".st", ".comp")
 _MOST_STATEMENTS = 20_000  # in the table of a function block
+_HARSH = Finding(
+    "harsh setpoint",
+    "With a delay of {delay} samples, a step in acceleration makes the force overshoot by {rise:%}.",
+    remedy="Export with --follow and without --delay, unless the planner's moves are smooth.",
+)
 
 
 def files_of(path: Path, suffix: str) -> dict[Path, str]:
@@ -30,14 +42,34 @@ def files_of(path: Path, suffix: str) -> dict[Path, str]:
     return {path: f"schedule{suffix}.jinja"} | {path.with_suffix(end): f"schedule{end}.jinja" for end in more}
 
 
-def program(job: Job, path: Path, suffix: str, tolerance: float, prefix: str | None, single: bool) -> Export:
+@dataclass(frozen=True)
+class Options:
+    """Those of `export` for code."""
+
+    tolerance: float
+    prefix: str | None = None
+    single: bool = False
+    force_limit: float | Sequence[float] | None = None
+    follow: bool = False
+    setpoint_step: float | Sequence[float] | None = None
+    delay: int | None = None
+    adapt: bool = False
+
+
+def program(job: Job, path: Path, suffix: str, options: Options) -> Export:
     """Write the whole force in the language that `suffix` stands for."""
-    schedule, scale, drive = job.schedule, job.scale, job.schedule.drive
-    name, basis = _name(path, suffix, prefix), drive.basis
+    schedule, scale, drive, single = job.schedule, job.scale, job.schedule.drive, options.single
+    name, basis = _name(path, suffix, options.prefix), drive.basis
     if suffix == ".comp" and (basis.custom or "preview" in basis.terms):
         raise InputError("a LinuxCNC component has no preview and no terms of your own; export a header or --gains.")
-    table = tabulate(schedule, tolerance)
-    result = job.judge(lambda run: _left_out(run, table), remedy="Lower --tolerance.")
+    table, (most, limited) = tabulate(schedule, options.tolerance), force_limit(job, options.force_limit, single)
+    reach = np.inf if most is None else np.abs([unit.size for unit in scale.force]) * most
+    result = job.judge(lambda run: _left_out(run, table, reach), remedy="Lower --tolerance, or raise --force-limit.")
+    result = replace(result, notes=[*result.notes, limited], force_limit=most)
+    if job.rehearsal and (cost := job.with_more(result.predicted_error, _lateness(job.rehearsal))):
+        result.notes.append(f"If the force comes one sample after its command, that would {cost}.")
+    if options.follow or options.adapt or suffix == ".comp":
+        result = _following(job, result, options, suffix)
     snaps = [p for p, column in enumerate(basis.columns) if column.term == "snap"]
     accuracy = force_accuracy(job, table, snaps, single)
     units = [scale.gain(column) for column in basis.columns]
@@ -50,7 +82,8 @@ def program(job: Job, path: Path, suffix: str, tolerance: float, prefix: str | N
         raise InputError(f"the table has {rows.size + slopes.size:,} values, too many for a PLC; raise --tolerance.")
 
     language = STRUCTURED_TEXT if suffix == ".st" else c_language(name, single)
-    statements = Statements(drive, scale, language)
+    statements = Statements(drive, scale, language, options.adapt)
+    follower = result.follower
     along = {forces.variable: k for k, forces in enumerate(drive.forces) if forces.variable is not None}
     values: dict[str, Any] = {
         "name": name,
@@ -74,14 +107,23 @@ def program(job: Job, path: Path, suffix: str, tolerance: float, prefix: str | N
         "frozen": list(statements.frozen()),
         "dynamic": list(statements.dynamic(orders)),
         "forces": list(statements.forces()),
-        "limit": list(statements.limit()),
+        "rubbing": list(statements.rubbing()),
+        "limit": list(statements.limit(most)),
+        "most": most,
+        "huge": HUGE,
+        "too_fast": [HUGE] * len(basis.axes) if job.limits is None else _too_fast(job.limits[0], scale),
+        "follow": follower and written(follower, language),
+        "jumps": follower and [*follower.jump, *[max(follower.jump)] * 9][:9],
+        "say": language,
         "statements": statements,
     }
     texts = {target: render(template, **values) for target, template in files_of(path, suffix).items()}
     for target, text in texts.items():
         write_text(target, text)
     hints = {
-        ".h": f"Call {name}_step every sample: {name}_feedforward has no cogging and no friction." * bool(drive.forces),
+        ".h": f"Call {name}_follow every sample, and give its command to the position loop."
+        if follower
+        else f"Call {name}_step every sample: {name}_feedforward has no cogging and no friction." * bool(drive.forces),
         ".st": f"No PLC has run FB_{name}; try it with a low force limit first.",
         ".comp": f"Install it with `sudo halcompile --install`, and load it with the lines in {name}.hal.",
     }
@@ -90,6 +132,30 @@ def program(job: Job, path: Path, suffix: str, tolerance: float, prefix: str | N
     )
     notes = [*result.notes, *filter(None, [hints[suffix]])]
     return replace(result, notes=notes, files=list(texts), content=content, table=table)
+
+
+def _following(job: Job, result: Export, options: Options, suffix: str) -> Export:
+    """`result` with its follower. A LinuxCNC component always has one, since it gets no more than positions."""
+    motion = job.scale.motion
+    steps = positive_numbers(per_axis(options.setpoint_step, len(motion), "--setpoint-step"), "--setpoint-step")
+    design = Design(
+        job, np.array([(step or unit.counted) * unit.size for step, unit in zip(steps, motion, strict=True)])
+    )
+    smooths = options.follow or suffix != ".comp"
+    delay = options.delay or (design.least_delay() if smooths else LEAST_DELAY)
+    notes = design.notes(delay, options.adapt, result.predicted_error)
+    warnings = [str(_HARSH.filled(delay=delay, rise=rise))] if (rise := float(design.rise(delay).max())) > 0.1 else []
+    follower = design.follower(delay, result.force_limit, options.adapt)
+    return replace(result, notes=result.notes + notes, warnings=result.warnings + warnings, follower=follower)
+
+
+def _too_fast(speeds: np.ndarray, scale: Scale) -> list[float]:
+    """The speed of each axis beyond which its travel in one sample is a jump, unless its velocity says so too."""
+    return [4 * speed / unit.size if speed else HUGE for speed, unit in zip(speeds.tolist(), scale.motion, strict=True)]
+
+
+def _lateness(run: Rehearsal) -> np.ndarray:
+    return np.diff(run.force, axis=1, prepend=run.force[:, :1])
 
 
 def _name(path: Path, suffix: str, prefix: str | None) -> str:
@@ -108,10 +174,11 @@ def _name(path: Path, suffix: str, prefix: str | None) -> str:
     return name
 
 
-def _left_out(run: Rehearsal, table: Table) -> np.ndarray:
-    """By taking θ from `table`."""
+def _left_out(run: Rehearsal, table: Table, most: np.ndarray | float) -> np.ndarray:
+    """By taking θ from `table`, and by a limit of `most`."""
     basis = run.schedule.drive.basis
     rho = run.path.clip(*trained_range(run.schedule).T)
     miss = mean_at(run.schedule, rho) - interpolator(table.grid, table.values)(rho)
     routing = np.eye(len(basis.axes))[[column.input for column in basis.columns]]
-    return (miss * np.stack([basis.signals(run.move, m.position).numpy() for m in run.placed])) @ routing
+    beyond = run.force - run.force.clip(-most, most)
+    return beyond + (miss * np.stack([basis.signals(run.move, m.position).numpy() for m in run.placed])) @ routing

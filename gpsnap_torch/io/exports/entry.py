@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from gpsnap_torch.axes import per_axis, positive_numbers
-from gpsnap_torch.errors import InputError
+from gpsnap_torch.errors import InputError, suggest
 from gpsnap_torch.io.exports import code, tables
+from gpsnap_torch.io.exports.cogging import LOOKUPS, Form
+from gpsnap_torch.io.exports.follower.design import MOST_DELAY
+from gpsnap_torch.io.exports.follower.state import LEAST_DELAY
 from gpsnap_torch.io.exports.gains import fit_gains
 from gpsnap_torch.io.exports.job import Export, Job
 from gpsnap_torch.io.exports.lookup import DEFAULT_TOLERANCE, Table
@@ -23,15 +26,17 @@ from gpsnap_torch.schedule.schedule import Schedule, content_of
 from gpsnap_torch.tensors import Device
 
 _MOST_ENTRIES = 65_536
-_UNITS = ("unit", "count_size", "force_gain")
-_OF_GAINS = ("gains", "terms", "diagonal", "cogging_table", "cogging_period", "harmonics")
+_UNITS = ("unit", "count_size", "counts_per_turn", "force_gain")
+_OF_COGGING = ("cogging_table", "harmonics", "orders")
+_OF_GAINS = ("gains", "terms", "diagonal", *_OF_COGGING, "cogging_period", "cogging_lookup", "per_direction")
+_OF_CODE = ("tolerance", "force_limit", "follow", "setpoint_step", "delay", "adapt", *_UNITS)
 _OPTIONS = {
     "a saved schedule": ("whole",),
     "gains": (*_OF_GAINS, *_UNITS, "time_unit"),
     "a lookup table": ("tolerance", *_UNITS),
-    "a header": ("tolerance", "prefix", "single", *_UNITS),
-    "Structured Text": ("tolerance", "prefix", *_UNITS),
-    "a LinuxCNC component": ("tolerance", *_UNITS),
+    "a header": (*_OF_CODE, "prefix", "single"),
+    "Structured Text": (*_OF_CODE, "prefix"),
+    "a LinuxCNC component": _OF_CODE,
 }
 _CODE = dict(zip(code.SUFFIXES, list(_OPTIONS)[3:], strict=True))
 
@@ -45,14 +50,23 @@ def export(
     diagonal: bool = False,
     cogging_table: int | None = None,
     cogging_period: float | Sequence[float] | None = None,
+    cogging_lookup: str | None = None,
+    per_direction: bool = False,
     harmonics: int | None = None,
+    orders: int | None = None,
     unit: str | Sequence[str] | None = None,
     count_size: float | Sequence[float] | None = None,
+    counts_per_turn: float | Sequence[float] | None = None,
     force_gain: float | Sequence[float] | None = None,
     time_unit: str | None = None,
     tolerance: float | None = None,
     prefix: str | None = None,
     single: bool = False,
+    force_limit: float | Sequence[float] | None = None,
+    follow: bool = False,
+    setpoint_step: float | Sequence[float] | None = None,
+    delay: int | None = None,
+    adapt: bool = False,
     whole: bool = False,
     overwrite: bool = True,
     device: Device = "cpu",
@@ -62,20 +76,29 @@ def export(
     Args:
         source: a campaign, the result of `learn`, the folder of either, or a schedule or its file.
         path: .h for C, .st for Structured Text, .comp for LinuxCNC. A .csv, .json or .mat file gets gains if any
-            of the next six arguments is given, and otherwise a lookup table. With None, gains are only returned.
+            of the next nine arguments is given, and otherwise a lookup table. With None, gains are only returned.
         gains: at how many positions, for all variables or for each; 1, the default, gives constant gains.
         terms: those that the drive has, of position, velocity, acceleration, jerk, snap, coulomb, offset and advance.
         diagonal: leave out the gains from one axis to another.
         cogging_table: the entries of a table of the cogging, over the travel or over one `cogging_period`.
-        cogging_period: after which that table repeats, in `unit`.
+        cogging_period: after which that table, or the `orders`, repeat, in `unit`.
+        cogging_lookup: how the drive reads that table: "linear", the default, or the entry "nearest" or "below".
+        per_direction: a table for each direction, which holds the friction too.
         harmonics: how many of the cogging's waves to give instead.
+        orders: the same, as whole orders of a turn or of the `cogging_period`, with phases in degrees.
         unit: of position, such as "mm", "deg" or "counts". Default: SI.
         count_size: m or rad per count.
+        counts_per_turn: of a rotary encoder, in place of `count_size`.
         force_gain: N or N·m per unit of the drive's output.
         time_unit: of the gains: "s", "ms", "us" or "sample".
         tolerance: of a table, on its own or within code, as a fraction of how much each parameter varies.
         prefix: of the names in code.
         single: a header that computes in `float`.
+        force_limit: of code, in the export's unit of force. Default: the campaign's, or twice the logs' peak.
+        follow: code that takes a bare position, and gives a smooth command with its force.
+        setpoint_step: the resolution of that position, in `unit`. Default: one count, or else exact.
+        delay: of that command, in samples; more of it smooths more. Default: the least that the machine needs.
+        adapt: code that follows changes of friction and drag. It implies `follow`, but for LinuxCNC.
         whole: save the schedule itself, with what later exports need to predict their error.
         overwrite: if False, a file that exists is refused before anything is written.
         device: on which a folder or a file is opened.
@@ -85,18 +108,23 @@ def export(
     form, suffix = _form(target, given)
     _check_free(code.files_of(target, suffix) if target else [], overwrite)
     schedule, forecast = open_source(source, device)
-    job = Job(schedule, forecast, scale_of(schedule, forecast, unit, count_size, force_gain, time_unit or "s"))
+    job = Job(
+        schedule,
+        forecast,
+        scale_of(schedule, forecast, unit, count_size, force_gain, time_unit or "s", counts_per_turn),
+    )
     fraction = DEFAULT_TOLERANCE if tolerance is None else tolerance
     if target and whole:
         result = job.judge(lambda run: np.zeros_like(run.force))
         file.save(target, content_of(schedule) | {"forecast": forecast.to_json()})
         return replace(result, files=[target])
     if target and suffix in _CODE:
-        return code.program(job, target, suffix, fraction, prefix, single)
+        options = code.Options(fraction, prefix, single, force_limit, follow, setpoint_step, delay, adapt)
+        return code.program(job, target, suffix, options)
     if target and form != "gains":
         return tables.lookup_table(job, target, fraction)
 
-    _check_free(list(tables.cogging_files(job, target, bool(cogging_table or harmonics)).values()), overwrite)
+    _check_free(list(tables.cogging_files(job, target, bool(cogging_table or harmonics or orders)).values()), overwrite)
     counts = [
         _count(n, "--gains", 1)
         for n in per_axis(given.get("gains", 1), len(schedule.variables), "--gains", "variables")
@@ -104,8 +132,11 @@ def export(
     names = [word.strip() for word in terms.split(",")] if isinstance(terms, str) else terms
     periods = per_axis(cogging_period, len(schedule.drive.basis.axes), "--cogging-period")
     periods = positive_numbers(periods, "--cogging-period")
+    if per_direction and names:  # the tables take the place of this gain
+        names = [*names, "coulomb"]
+    cogging = Form(cogging_table, harmonics or orders, periods, bool(orders), cogging_lookup or "linear", per_direction)
     fitted = fit_gains(schedule, job.rehearsal, forecast.error, counts, names, not diagonal)
-    return tables.drive_gains(job, target, fitted, cogging_table, periods, harmonics)
+    return tables.drive_gains(job, target, fitted, cogging)
 
 
 def write_table(path: str | PathLike[str], schedule: Schedule, tolerance: float = DEFAULT_TOLERANCE) -> Table:
@@ -129,7 +160,7 @@ def write_header(
         tolerance: as for `write_table`.
         prefix: of every name that the header declares, so that one program can hold several schedules.
     """
-    table = code.program(_in_si(schedule), Path(path), ".h", tolerance, prefix, False).table
+    table = code.program(_in_si(schedule), Path(path), ".h", code.Options(tolerance, prefix)).table
     assert table is not None
     return table
 
@@ -152,18 +183,28 @@ def _form(path: Path | None, given: Mapping[str, Any]) -> tuple[str, str]:
             flag = {"single": "float", "whole": "schedule"}.get(name, name).replace("_", "-")
             remedy = "leave it out" if path else "name the file with --out"
             raise InputError(f"--{flag} is for {' or '.join(forms)}, not for {form}; {remedy}.")
-    if "cogging_table" in given and "harmonics" in given:
-        raise InputError("--cogging-table and --harmonics are two forms of the same force; choose one.")
-    if "cogging_period" in given and "cogging_table" not in given:
-        raise InputError("--cogging-period says when a table repeats; add --cogging-table N.")
+    if len(chosen := [f"--{name.replace('_', '-')}" for name in _OF_COGGING if name in given]) > 1:
+        raise InputError(f"{' and '.join(chosen[:2])} are two forms of the same force; choose one.")
+    if "cogging_period" in given and "cogging_table" not in given and "orders" not in given:
+        raise InputError("--cogging-period says when a table repeats; add --cogging-table N, or --orders N.")
+    for name in {"cogging_lookup", "per_direction"} & given.keys():
+        if "cogging_table" not in given:
+            raise InputError(f"--{name.replace('_', '-')} is for a table of the cogging; add --cogging-table N.")
+    if (lookup := given.get("cogging_lookup", "linear")) not in LOOKUPS:
+        raise InputError(f"--cogging-lookup: unknown way {lookup!r}; {suggest(str(lookup), LOOKUPS)}")
+    for name in {"setpoint_step", "delay"} & given.keys():
+        if "follow" not in given and ("adapt" not in given or suffix == ".comp"):
+            raise InputError(f"--{name.replace('_', '-')} is for code that smooths its setpoint; add --follow.")
+    _count(given.get("delay", LEAST_DELAY), "--delay", LEAST_DELAY, MOST_DELAY)
     _count(given.get("cogging_table", 2), "--cogging-table", 2)
     _count(given.get("harmonics", 1), "--harmonics", 1)
+    _count(given.get("orders", 1), "--orders", 1)
     return form, suffix
 
 
-def _count(value: Any, option: str, least: int) -> int:
-    if not isinstance(value, Integral) or not least <= int(value) <= _MOST_ENTRIES:
-        raise InputError(f"{option}: expected a whole number from {least} to {_MOST_ENTRIES:,}, got {value!r}.")
+def _count(value: Any, option: str, least: int, most: int = _MOST_ENTRIES) -> int:
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{option}: expected a whole number from {least} to {most:,}, got {value!r}.")
     return int(value)
 
 

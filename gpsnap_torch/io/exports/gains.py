@@ -62,14 +62,19 @@ def own_column(basis: Basis, name: str, term: str, axis: int) -> Column:
     return Column(f"{name}[{basis.axes[axis]},{basis.axes[axis]}]" if len(basis.axes) > 1 else name, term, axis, axis)
 
 
-def scheduled_gain(schedule: Schedule, columns: Sequence[Column], points: np.ndarray) -> np.ndarray:
-    """What the schedule has for each of `columns`, `(points, columns)`. Previews of the snap count as snap."""
+def scheduled_gain(
+    schedule: Schedule, columns: Sequence[Column], points: np.ndarray, forces: bool = True
+) -> np.ndarray:
+    """What the schedule has for each of `columns`, `(points, columns)`, in θ and perhaps in its `forces`.
+
+    Previews of the snap count as snap.
+    """
     drive, custom = schedule.drive, schedule.drive.basis.custom
     sources = [("snap" if c.term == "preview" else c.term, c.input, c.axis) for c in drive.basis.columns]
     picks = [[source == (c.term, c.input, c.axis) and c.term not in custom for c in columns] for source in sources]
     values = mean_at(schedule, points) @ np.array(picks, float)
     for k, column in enumerate(columns):
-        if drive.forces and column.input == column.axis:
+        if forces and drive.forces and column.input == column.axis:
             values[:, k] += on_host(drive.forces[column.input]).gain(column.term, torch.from_numpy(points)).numpy()
     return values
 
@@ -83,6 +88,8 @@ def fit_gains(
     cross: bool,
 ) -> Gains:
     """The gains that come nearest to the schedule, with `counts` levels of each variable.
+
+    Constant ones are the schedule's own `constant_gains`, as `learn` prints them, if the drive has all their terms.
 
     Args:
         sizes: of each axis's error, to weigh the axes by.
@@ -99,6 +106,13 @@ def fit_gains(
     points = scattered(bounds, max(1024, 32 * math.prod(map(len, grid))))
     columns = _columns(schedule, terms, cross, points)
     gains = Gains(basis, columns, grid, best_values(grid, points, scheduled_gain(schedule, columns, points)))
+    learned = schedule.constant_gains() or []
+    needed = {term for axis in learned for term in TERMS if axis.get(term, [0.0])[0]}
+    if learned and len(gains.values) == 1 and needed <= set(terms or TERMS) and "advance" not in (terms or ()):
+        values = np.array([[_learned(schedule, column) for column in columns]])
+        return replace(
+            gains, values=values, correction=(values - gains.values)[0] * [c.term != "offset" for c in columns]
+        )
     if terms and "advance" in terms:  # m a(t + τ) ≈ m a + m τ j
         jerk, mass = (
             scheduled_gain(schedule, [Column("", term, k, k) for k in range(len(basis.axes))], points).mean(0)
@@ -112,6 +126,13 @@ def fit_gains(
     return gains
 
 
+def _learned(schedule: Schedule, column: Column) -> float:
+    known = schedule.constant_gains()
+    return (
+        known[column.input].get(column.term if column.input == column.axis else column.name, [0.0])[0] if known else 0
+    )
+
+
 def _columns(schedule: Schedule, terms: Sequence[str] | None, cross: bool, points: np.ndarray) -> list[Column]:
     basis = schedule.drive.basis
     for term in terms or ():
@@ -123,7 +144,11 @@ def _columns(schedule: Schedule, terms: Sequence[str] | None, cross: bool, point
     for term in (term for term in TERMS if term in (TERMS if terms is None else terms) and term not in basis.custom):
         diagonal = [own_column(basis, term, term, axis) for axis in range(len(basis.axes))]
         values = scheduled_gain(schedule, diagonal, points[:16]).T
-        wanted = [column for column, gain in zip(diagonal, values, strict=True) if terms or gain.any()]
+        wanted = [
+            column
+            for column, gain in zip(diagonal, values, strict=True)
+            if terms or gain.any() or _learned(schedule, column)
+        ]
         wanted += [c for c in basis.columns if c.term == term and c.input != c.axis and cross]
         columns += sorted(wanted, key=lambda column: (column.input, column.axis))
     if not columns:

@@ -1,6 +1,6 @@
 """What every form of export starts from, and what each says of itself."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -8,14 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from gpsnap_torch.io.exports.follower.state import Follower
+from gpsnap_torch.io.exports.gains import own_column, scheduled_gain
+from gpsnap_torch.io.exports.grid import scattered, trained_range
 from gpsnap_torch.io.exports.lookup import Table
-from gpsnap_torch.io.exports.prediction import Rehearsal, rehearsal_of
+from gpsnap_torch.io.exports.prediction import Rehearsal, is_friction, rehearsal_of
 from gpsnap_torch.io.exports.scale import Scale
 from gpsnap_torch.io.labels import drive_of
-from gpsnap_torch.merit.wording import listed, quantity
+from gpsnap_torch.merit.wording import listed, percent, quantity
 from gpsnap_torch.schedule.drive import RecordedTerm
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.terms.term import Own
+
+_RAMP = 0.01  # s
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +37,9 @@ class Export:
         files: those that were written.
         content: for gains and lookup tables, what a .json file of them holds; for code, the names and units.
         table: the lookup table, on its own or within code.
+        error_interval: for each axis, the 90% interval `[low, high]` of `predicted_error`; None if it is not known.
+        force_limit: of code, for each axis, in the export's unit of force; None if there is none.
+        follower: of code that takes a bare setpoint. It has the `delay`, and smooths a setpoint as the code does.
     """
 
     predicted_error: list[float] | None
@@ -41,11 +50,23 @@ class Export:
     files: list[Path] = field(default_factory=list)
     content: dict[str, Any] = field(default_factory=dict, repr=False)
     table: Table | None = field(default=None, repr=False)
+    error_interval: list[list[float]] | None = None
+    force_limit: list[float] | None = None
+    follower: Follower | None = field(default=None, repr=False)
 
     def verdict(self) -> dict[str, Any]:
         """The errors that are known, the notes and the warnings, as files and `--json` hold them."""
-        names = ("predicted_error", "schedule_error", "added_error", "notes", "warnings")
-        return {name: value for name in names if (value := getattr(self, name)) is not None}
+        names = (
+            "predicted_error",
+            "schedule_error",
+            "added_error",
+            "error_interval",
+            "force_limit",
+            "notes",
+            "warnings",
+        )
+        known = {name: value for name in names if (value := getattr(self, name)) is not None}
+        return known | ({"delay": self.follower.delay} if self.follower else {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +79,27 @@ class Job:
     def rehearsal(self) -> Rehearsal | None:
         """None if no move is known, or if a user's own term is known only on another one."""
         drive = drive_of(self.schedule)
-        if drive and drive.forces and any(isinstance(term, RecordedTerm) for term in drive.basis.custom.values()):
+        own = [term for forces in (drive.forces if drive else ()) for term in forces.of_kind(Own)]
+        recorded = drive and drive.forces and any(isinstance(t, RecordedTerm) for t in drive.basis.custom.values())
+        if recorded or any(term.term is None for term in own):
             return None
         return rehearsal_of(self.schedule, self.forecast)
+
+    @cached_property
+    def limits(self) -> np.ndarray | None:
+        """The top speed and acceleration of the moves that were learned from, `(2, axes)`; None if there are none.
+
+        Those of a recording are averaged over 10 ms, since its setpoint may be in counts.
+        """
+        if (move := self.schedule.drive.reference) is None:
+            return None
+        limits = np.array([signal.abs().amax(0).tolist() for signal in (move.velocity, move.acceleration)])
+        x, span = self.forecast.setpoint, max(2, round(_RAMP / move.sample_time))
+        if x is not None and len(x) > 3 * span:
+            v = (x[span:] - x[:-span]) / (span * move.sample_time)
+            a = (v[span:] - v[:-span]) / (span * move.sample_time)
+            limits = np.maximum(limits, [np.abs(v).max(0), np.quantile(np.abs(a), 0.99, axis=0)])
+        return limits
 
     def judge(
         self, left_out: Callable[[Rehearsal], np.ndarray], warnings: Sequence[str] = (), remedy: str = ""
@@ -70,16 +109,21 @@ class Job:
         own = None if forecast.error is None else [float(size) for size in forecast.error]
         added = rehearsal.added_error(left_out(rehearsal)).tolist() if rehearsal else None
         total = np.hypot(own, added).tolist() if own and added else None
+        known = total and added and forecast.interval
+        interval = np.hypot(forecast.interval or 0, np.array(added)[:, None]).tolist() if known else None
         moves = "the trained move" if forecast.setpoint is None else "the moves of the last recording"
         if total and own and added:
-            note = f"Predicted RMS error on {moves}: {self._sizes(total)}."
+            note = f"Predicted RMS error on {moves}: {self.sizes(total)}."
+            if interval:
+                low, high = map(self.sizes, zip(*interval, strict=True))
+                note += f" With 90% probability it is over {low} and under {high}."
             if poorer := max(np.array(total) - 1.05 * np.array(own)) > 0:
-                note += f" The whole schedule gives {self._sizes(own)}."
+                note += f" The whole schedule gives {self.sizes(own)}."
             if poorer and remedy and not warnings and max(np.array(added) - 2 * np.array(own)) > 0:
                 warnings = [f"Most of this export's error comes from what it leaves out. {remedy}"]
         elif added:
             note = (
-                f"What this export leaves out is predicted to add {self._sizes(added)} RMS on {moves}. The schedule's "
+                f"What this export leaves out is predicted to add {self.sizes(added)} RMS on {moves}. The schedule's "
                 "own error is not known, as it was not checked on data left out of its fit."
             )
         else:
@@ -87,10 +131,37 @@ class Job:
                 "No error is predicted, as this schedule does not know its loop. Export from its campaign, or learn "
                 "from a log with a setpoint."
             )
-        notes = [note, *filter(None, [forecast.role])]
-        return Export(total, own, added, notes, [*forecast.warnings, *self.scale.warnings, *warnings])
+        notes = [note, *filter(None, [forecast.role, self._drift(total)])]
+        warnings = [*forecast.warnings, *self.scale.warnings, *warnings]
+        return Export(total, own, added, notes, warnings, error_interval=interval)
 
-    def _sizes(self, errors: Sequence[float]) -> str:
+    def with_more(self, error: Sequence[float] | None, force: np.ndarray) -> str | None:
+        """In words, the `error` once a further `force` is missing; None if the loop is not known."""
+        if not (self.forecast.response and self.rehearsal):
+            return None
+        added = self.rehearsal.added_error(force)
+        return f"raise the error to {self.sizes(np.hypot(error, added))}" if error else f"add {self.sizes(added)} RMS"
+
+    def _drift(self, error: Sequence[float] | None) -> str | None:
+        """What it costs if friction and drag change by a tenth, the drive's own share of them included."""
+        if (run := self.rehearsal) is None:
+            return None
+        force, own, basis = run.part(is_friction), self.forecast.own_gains, self.schedule.drive.basis
+        for k, speed in enumerate(run.move.velocity.numpy().T):
+            columns = [own_column(basis, term, term, k) for term in ("velocity", "coulomb")]
+            gains = scheduled_gain(
+                self.schedule, columns, scattered(trained_range(self.schedule), 32), forces=False
+            ).mean(0)
+            gains += [own[k].get(column.term, 0.0) if own else 0.0 for column in columns]
+            force[..., k] += gains @ [speed, np.sign(speed)]
+        if not force.any():
+            return None
+        share = percent(np.abs(force).max() / 10 / np.abs(run.force).max())
+        cost = self.with_more(error, force / 10) or f"leave {share} of the peak force to the feedback"
+        return f"If friction and drag change by a tenth, as when the machine warms up, that would {cost}."
+
+    def sizes(self, errors: Iterable[float]) -> str:
+        """A length or an angle for each axis, in words."""
         axes = self.forecast.units.axes
         pairs = zip(axes.items(), errors, strict=True)
         return listed([quantity(size, unit) + f" on {axis!r}" * (len(axes) > 1) for (axis, unit), size in pairs])

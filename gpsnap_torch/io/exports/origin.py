@@ -1,5 +1,6 @@
 """Where an export comes from: a schedule, and what is known of its machine."""
 
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
@@ -7,15 +8,20 @@ from typing import TypeAlias
 import numpy as np
 
 from gpsnap_torch.campaign.campaign import Campaign
+from gpsnap_torch.config.controller import Controller
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.io.labels import units_of
 from gpsnap_torch.learning.logs.result import Tuning
+from gpsnap_torch.motion import Reference
+from gpsnap_torch.motion.basis import BUILT_IN
+from gpsnap_torch.plants.configured.controller import setpoint_force
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.tensors import Device
 
 Source: TypeAlias = Campaign | Tuning | Schedule | str | PathLike[str]
 
+_OWN = ("position", "velocity", "acceleration", "jerk", "snap", "coulomb", "offset")
 _ROLE = "This force takes the place of the trials' feedforward: keep the drive's settings as they were in the trials."
 
 
@@ -57,4 +63,16 @@ def _forecast(campaign: Campaign) -> Forecast:
         setpoint,
         assessment.warnings,
         role=_ROLE,
+        interval=assessment.interval,
+        own_gains=_own_gains(campaign.config.controller, last.reference.to("cpu")),
     )
+
+
+def _own_gains(tables: Sequence[Controller] | None, move: Reference) -> list[dict[str, float]]:
+    """Those that come nearest to what the drive derives from the setpoint, in a cascade or by its own feedforward."""
+    force, gains = setpoint_force(tables, move).numpy(), []
+    for k in range(force.shape[1] * bool(force.any())):
+        signals = np.column_stack([np.asarray(BUILT_IN[term](move))[:, k] for term in _OWN])
+        sizes = np.linalg.norm(signals, axis=0).clip(1e-300)
+        gains.append(dict(zip(_OWN, (np.linalg.lstsq(signals / sizes, force[:, k])[0] / sizes).tolist(), strict=True)))
+    return gains

@@ -70,7 +70,7 @@ class Rehearsal:
         When such an export lets go at a stop, the contact relaxes with it and the axis stays where it is. A linear
         loop knows nothing of that, and would count the whole friction force as missing.
         """
-        friction = self.part(lambda term: any(prior.brief for prior in term.priors()))
+        friction = self.part(is_friction)
         return self.force - friction * (self.move.velocity == 0).numpy()
 
     @cached_property
@@ -96,6 +96,11 @@ class Rehearsal:
     def added_error(self, left_out: np.ndarray) -> np.ndarray:
         """The RMS `(axes,)` of the error that a force `left_out` adds."""
         return np.sqrt(np.mean(self.response(left_out) ** 2, (0, 1)))
+
+
+def is_friction(term: Term) -> bool:
+    """Whether it grows and shrinks with the friction."""
+    return any(prior.brief or prior.gain == "coulomb" for prior in term.priors())
 
 
 def rehearsal_of(schedule: Schedule, forecast: Forecast) -> Rehearsal | None:

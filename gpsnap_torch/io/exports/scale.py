@@ -1,7 +1,9 @@
 """The units that a drive counts in."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from gpsnap_torch.axes import per_axis, positive_numbers
@@ -14,10 +16,11 @@ from gpsnap_torch.schedule.schedule import Schedule
 
 
 class Measure(NamedTuple):
-    """A unit: its name, and its `size` in the schedule's own units."""
+    """A unit: its name, and its `size` in the schedule's own units, and whether it is `counted` in whole numbers."""
 
     name: str
     size: float = 1.0
+    counted: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,16 +53,28 @@ def scale_of(
     count_size: Any = None,
     force_gain: Any = None,
     time_unit: str = "s",
+    counts_per_turn: Any = None,
 ) -> Scale:
     """The arguments are those of `export`. A variable follows the axis that travels along it, or else one like it."""
     known, drive = forecast.units, drive_of(schedule)
     axes, count = list(known.axes), len(known.axes)
-    if drive is None and (unit, count_size, force_gain) != (None, None, None):
+    if drive is None and any(given is not None for given in (unit, count_size, force_gain, counts_per_turn)):
         raise InputError("this schedule has no basis, so its parameters have no units to convert.")
     units = per_axis(unit.split(",") if isinstance(unit, str) else unit, count, "--unit")
     sizes = positive_numbers(per_axis(count_size, count, "--count-size"), "--count-size")
+    turns = positive_numbers(per_axis(counts_per_turn, count, "--counts-per-turn"), "--counts-per-turn")
     motion, rotary, warnings = [], [], []
-    for axis, name, size in zip(axes, units, sizes, strict=True):
+    for axis, name, size, turn in zip(axes, units, sizes, turns, strict=True):
+        if turn and size and count == 1:
+            raise InputError("--counts-per-turn and --count-size say the same; leave one out.")
+        if turn and known.axes[axis] != "rad" and (count == 1 or not (name or size)):
+            warnings.append(
+                f"Axis {axis!r} is labelled {known.axes[axis]}; --counts-per-turn holds only if it is in rad."
+            )
+        turn = turn if known.axes[axis] == "rad" or not size else None
+        if size and not turn and known.axes[axis] == "rad":
+            turn = _whole_turn(size, warnings)
+        size = math.tau / turn if turn else size
         name = str(name or ("counts" if size else known.axes[axis])).strip()
         if (parsed := parse_unit(name, MOTION)) is None:
             raise InputError(f"--unit: unknown unit {name!r}; use m, mm, um, nm, in, rad, deg, rev or counts.")
@@ -72,8 +87,8 @@ def scale_of(
             warnings.append(
                 f"Axis {axis!r} is labelled {known.axes[axis]}; --unit {name} holds only if it is in {taken}."
             )
-        rotary.append(known.axes[axis] == "rad" if parsed == COUNTS else parsed.kind == "angle")
-        motion.append(Measure(name, size if parsed == COUNTS else parsed.size))
+        rotary.append(bool(turn) or known.axes[axis] == "rad" if parsed == COUNTS else parsed.kind == "angle")
+        motion.append(Measure(name, size if parsed == COUNTS else parsed.size, parsed == COUNTS))
     own = [logged or known.force(a) for a, logged in zip(axes, forecast.force_units or [None] * count, strict=True)]
     gains = positive_numbers(per_axis(force_gain, count, "--force-gain"), "--force-gain", signed=True)
     force = [Measure("units", gain) if gain else Measure(name) for name, gain in zip(own, gains, strict=True)]
@@ -89,6 +104,20 @@ def scale_of(
         raise InputError(f"--time-unit: unknown unit {time_unit!r}; {suggest(time_unit, list(times))}")
     custom = list(drive.basis.custom) if drive else []
     return Scale(motion, force, variables, Measure(time_unit, times[time_unit]), rotary, warnings, custom)
+
+
+def _whole_turn(size: float, warnings: list[str]) -> int | None:
+    """The counts in a turn, if the digits of `size` leave only one whole number, or a power of two within 0.1%."""
+    slack = max(10.0 ** int(Decimal(repr(size)).as_tuple().exponent) / 2, 1e-15 * size)
+    least, most = math.ceil(math.tau / (size + slack)), math.floor(math.tau / (size - slack))
+    if least <= (binary := 2 ** (most.bit_length() - 1)) and most - least < 1e-3 * most:
+        return int(binary)
+    if least != most:
+        warnings.append(
+            f"With --count-size {size!r}, a turn is {math.tau / size:.10g} counts. Unless that is exact, the cogging's "
+            "phase drifts further with every turn. Give --counts-per-turn instead."
+        )
+    return least if least == most else None
 
 
 def unit_names(variables: Sequence[Measure], values: Sequence[Measure]) -> dict[str, Any]:

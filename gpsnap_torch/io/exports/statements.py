@@ -1,20 +1,22 @@
 """The force as plain statements, written once for C and for Structured Text. It mirrors `Drive.along`.
 
 The statements read `rho`, `rate`, `bend` (the variables and their two derivatives in time), `theta`, `slope`, `x`,
-`moved` (each axis's travel since the last sample), `frequency` and the setpoint. They keep `slip`, and give `force`.
+`moved` (each axis's travel since the last sample), `frequency` and the setpoint. They keep `slip`, and give `force`;
+for code that adapts, also the friction within it, `rubbing`.
 """
 
 import itertools
 import re
-import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.io.exports.languages import Language
+from gpsnap_torch.io.exports.languages import Language, wrapped
+from gpsnap_torch.io.exports.prediction import is_friction
 from gpsnap_torch.io.exports.scale import Scale
 from gpsnap_torch.motion.basis import Column
+from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.schedule.drive import Drive
 from gpsnap_torch.terms.forces import AxisForces
 
@@ -36,8 +38,8 @@ class Statements:
         memories: how many values the terms keep from sample to sample.
     """
 
-    def __init__(self, drive: Drive, scale: Scale, language: Language) -> None:
-        self._drive, self._scale, self._say = drive, scale, language
+    def __init__(self, drive: Drive, scale: Scale, language: Language, adapts: bool) -> None:
+        self._drive, self._scale, self._say, self._adapts = drive, scale, language, adapts
         self._lines: list[tuple[str | None, str]] = []  # each with the name that it defines
         self.names: list[str] = []
         self.arrays: dict[str, int] = {}
@@ -62,7 +64,7 @@ class Statements:
 
     def let(self, name: str, value: str) -> str:
         unique = "_".join([*(re.findall("[A-Za-z]+", name) or ["value"]), str(len(self._lines))])
-        self._lines.append((unique, _wrapped(self._say("let", unique, value))))
+        self._lines.append((unique, wrapped(self._say("let", unique, value))))
         return unique
 
     def memory(self) -> str:
@@ -70,7 +72,7 @@ class Statements:
         return self._say("memory", self.memories - 1)
 
     def keep(self, memory: str, value: str) -> None:
-        self._lines.append((None, _wrapped(self._say("set", memory, value))))
+        self._lines.append((None, wrapped(self._say("set", memory, value))))
 
     def frozen(self) -> Iterator[str]:
         """force = Ψθ."""
@@ -104,11 +106,29 @@ class Statements:
         self.names = [name for name, _ in self._lines if name in read and name not in self.arrays]
         return lines
 
-    def limit(self) -> Iterator[str]:
-        limits = self._drive.force_limit
-        for k, limit in enumerate([] if limits is None else limits.tolist()):
-            most = self._say.number(limit / abs(self._scale.force[k].size))
-            yield self._say("set", f"force[{k}]", self._say("clip", f"force[{k}]", most))
+    def rubbing(self) -> Iterator[str]:
+        """The friction within Ψθ, to which `forces` adds that of the terms. Nothing unless the code adapts."""
+        for axis in range(len(self._drive.basis.axes) * self._adapts):
+            columns = enumerate(self._drive.basis.columns)
+            parts = [f"theta[{p}] * {self._signal(c)}" for p, c in columns if (c.term, c.input) == ("coulomb", axis)]
+            yield wrapped(self._say("set", self._rubbing(axis), self._say("widen", " + ".join(parts) or "0.0")))
+
+    def limit(self, most: Sequence[float] | None) -> Iterator[str]:
+        for k, limit in enumerate(most or ()):
+            yield self._say("set", f"force[{k}]", self._say("clip", f"force[{k}]", self._say.number(limit)))
+
+    def derivatives(self) -> list[str]:
+        """Every input that describes the setpoint, but for its position."""
+        basis, say = self._drive.basis, self._say
+        rows = {"preview": len(basis.preview) * ("preview" in basis.terms), "custom": len(basis.custom)}
+        axes = range(len(basis.axes))
+        tabled = [say(name, row, k) for name, count in rows.items() for row in range(count) for k in axes]
+        return [say(name, k) for name in DERIVATIVES[1:] for k in axes] + tabled
+
+    def places(self, others: Sequence[int]) -> list[str]:
+        """The other inputs: each axis's position, and the variables that no axis travels along, with their rates."""
+        path = [self._say(f"path {name}", v) for name in DERIVATIVES[:3] for v in others]
+        return [f"x[{k}]" for k in range(len(self._drive.basis.axes))] + path
 
     def _axis(self, forces: AxisForces) -> None:
         k, degrees = forces.axis, np.array(forces.coefficients.features.degrees)
@@ -123,9 +143,16 @@ class Statements:
             if isinstance(signals, str) or len(signals) != count:
                 raise InputError(f"a term's `code` must give a list of {count} expression(s), got {signals!r:.60}.")
             for signal, column in zip(signals, itertools.islice(columns, count), strict=True):
-                if column.any():
-                    series = self._series(k, degrees, column)
-                    self._lines.append((None, self._add(k, f"({signal}) * ({series})")))
+                if not column.any():
+                    continue
+                force = f"({signal}) * ({self._series(k, degrees, column)})"
+                if self._adapts and is_friction(term):
+                    force = self.let("friction", force)
+                    self._lines.append((None, self._say("add", self._rubbing(k), self._say("widen", force))))
+                self._lines.append((None, self._add(k, force)))
+
+    def _rubbing(self, axis: int) -> str:
+        return f"{self._say('member', 'rubbing')}[{axis}]"
 
     def _polynomials(self, forces: AxisForces, v: int, order: int) -> None:
         """Chebyshev's, by T(m + n) = 2 T(m) T(n) − T(m − n) with m − n at most 1, so that few wait for each other."""
@@ -137,7 +164,7 @@ class Statements:
         lines = [say("array", name, order + 1), say("set", f"{name}[0]", say.number(1))]
         lines.append(say("set", f"{name}[1]", say("clip", unit, say.number(1))))
         value = f"{say.number(2)} * {name}[i / 2] * {name}[i - i / 2] - {name}[i - i / 2 * 2]"
-        lines += [say("for", 2, order, say("set", f"{name}[i]", value))] * bool(order > 1)
+        lines += [say.loop("i", 2, order, say("set", f"{name}[i]", value))] * bool(order > 1)
         self._lines += [(None, line) for line in lines if line]
 
     def _series(self, k: int, degrees: np.ndarray, weights: np.ndarray) -> str:
@@ -162,8 +189,4 @@ class Statements:
         return say(column.term, column.axis)
 
     def _add(self, axis: int, value: str) -> str:
-        return _wrapped(self._say("add", f"force[{axis}]", value))
-
-
-def _wrapped(line: str) -> str:
-    return textwrap.fill(line, 112, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False)
+        return wrapped(self._say("add", f"force[{axis}]", value))

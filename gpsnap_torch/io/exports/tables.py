@@ -3,12 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpsnap_torch.io.exports.cogging import CoggingTable, Harmonics, fit_harmonics, fit_table
+from gpsnap_torch.io.exports.cogging import CoggingTable, Form, Harmonics, fit_harmonics, fit_table, fundamental
 from gpsnap_torch.io.exports.gains import Gains
 from gpsnap_torch.io.exports.grid import Levels, nodes, trained_range
 from gpsnap_torch.io.exports.job import Export, Job
@@ -61,17 +62,20 @@ def cogging_files(job: Job, path: Path | None, wanted: bool) -> dict[int, Path]:
     }
 
 
-def drive_gains(
-    job: Job, path: Path | None, gains: Gains, entries: int | None, periods: Sequence[float | None], waves: int | None
-) -> Export:
-    """Add to `gains` each axis's cogging, as a table of so many `entries` or as so many `waves`, and write them."""
+def drive_gains(job: Job, path: Path | None, gains: Gains, wanted: Form) -> Export:
+    """Add to `gains` each axis's cogging in the form that is `wanted`, and write them."""
     schedule, scale, drive = job.schedule, job.scale, job.schedule.drive
-    cogging, warnings = _cogging(job, gains, entries, periods, waves)
+    cogging, warnings = _cogging(job, gains, wanted)
+    if wanted.per_direction:
+        kept = [not (c.term == "coulomb" and c.input == c.axis and c.axis in cogging) for c in gains.columns]
+        gains = replace(gains, columns=list(compress(gains.columns, kept)), values=gains.values[:, kept])
 
     def left_out(run: Rehearsal) -> np.ndarray:
         total = gains.force(run)
         for axis, form in cogging.items():
-            total[..., axis] += form(run.path[..., drive.forces[axis].variable])
+            total[..., axis] += form(
+                run.path[..., drive.forces[axis].variable], run.move.velocity[:, axis].sign().numpy()
+            )
         return run.memoryless_force - total
 
     result = job.judge(left_out, warnings, f"Allow more terms or positions, if the drive has them. {_CODE}")
@@ -89,12 +93,15 @@ def drive_gains(
     files = cogging_files(job, path, bool(cogging))
     for axis, form in cogging.items():
         motion, columns = scale.motion[axis], form.columns(scale.motion[axis], scale.force[axis])
-        entry = {"axis": drive.basis.axes[axis], "units": {name: unit for name, (_, unit) in columns.items()}}
+        entry: dict[str, Any] = {
+            "axis": drive.basis.axes[axis],
+            "units": {name: unit for name, (_, unit) in columns.items()},
+        }
         entry |= {name: column for name, (column, _) in columns.items()}
-        repeats = form.period if isinstance(form, CoggingTable) else None
-        content["cogging"].append(entry | ({"repeats": repeats / motion.size} if repeats else {}))
+        entry |= {"repeats": form.period / motion.size} if form.period else {}
+        content["cogging"].append(entry | ({"lookup": wanted.lookup} if wanted.entries else {}))
         if axis in files:
-            headings = [f"{name} [{unit}]" for name, (_, unit) in columns.items()]
+            headings = [f"{name} [{unit}]" if unit else name for name, (_, unit) in columns.items()]
             write_csv(files[axis], headings, np.column_stack([column for column, _ in columns.values()]))
     if path is not None:
         labelled = zip([*variables, *names], [*over, *units], strict=True)
@@ -102,21 +109,19 @@ def drive_gains(
     return replace(result, files=[path, *files.values()] if path else [], content=content)
 
 
-def _cogging(
-    job: Job, gains: Gains, entries: int | None, periods: Sequence[float | None], waves: int | None
-) -> tuple[dict[int, CoggingTable | Harmonics], list[str]]:
+def _cogging(job: Job, gains: Gains, wanted: Form) -> tuple[dict[int, CoggingTable | Harmonics], list[str]]:
     """By axis, with warnings. The table of a rotary axis that has been all the way round covers one turn."""
     schedule, axes = job.schedule, job.forecast.units.axes
     forms: dict[int, CoggingTable | Harmonics] = {}
-    warnings = []
+    entries, waves, warnings = wanted.entries, wanted.waves, []
     for k, (axis, forces) in enumerate(zip(axes, schedule.drive.forces, strict=False)):
         if forces.cogging is None:
             continue
         found, name = forces.cogging.periods, f"axis {axis!r}" if len(axes) > 1 else "the axis"
+        period = given * job.scale.motion[k].size if (given := wanted.periods[k]) else None
         if entries:
-            turns = job.scale.rotary[k] and np.ptp(trained_range(schedule)[forces.variable]) >= math.tau
-            period = given * job.scale.motion[k].size if (given := periods[k]) else math.tau if turns else None
-            table = forms[k] = fit_table(schedule, k, gains, entries, period)
+            turns = job.scale.rotary[k] and np.ptp(trained_range(schedule)[forces.variable]) >= math.tau * (1 - 1e-9)
+            table = forms[k] = fit_table(schedule, k, gains, wanted, period or (math.tau if turns else None))
             needed = math.ceil(_ENTRIES_A_WAVE * entries * np.diff(table.positions)[0] / found[0]) if found else 0
             if needed > entries:
                 warnings.append(
@@ -124,7 +129,9 @@ def _cogging(
                     "Allow more, or let the table repeat with --cogging-period, or use --harmonics."
                 )
         elif waves:
-            forms[k] = fit_harmonics(schedule, k, waves)
+            if wanted.whole and not period:
+                period = math.tau if job.scale.rotary[k] else fundamental(found) if found else None
+            forms[k] = fit_harmonics(schedule, k, waves, period)
         elif found:
             warnings.append(f"These gains leave out the cogging of {name}; add --cogging-table N or --harmonics N.")
     if (entries or waves) and not forms:

@@ -160,9 +160,12 @@ def _learned(
     span = slice(*np.flatnonzero(best.scored.cpu())[[0, -1]] + [0, 1])
     warnings = [*advice.warnings(last), *advice.on_the_moves(setpoints, best, axes) * (improves is not False)]
     forecast = Forecast(gauge.units, None, None, None, warnings, last.run.force_unit, advice.role(last, improves))
+    peaks = np.max([np.abs(run.force[run.known]).max(0) for run in runs], axis=0).tolist()
+    forecast = replace(forecast, peak_force=peaks, own_gains=[drive.terms for drive in last.drives])
     if last.loop:
         expected = assessment.stages["with scheduling"] if improves else error.tolist()
         forecast = replace(forecast, error=expected, response=last.loop.process_sensitivity, setpoint=setpoints[-1])
+        forecast = replace(forecast, interval=assessment.interval if improves else None)
     evidence = Evidence(
         logs=list(dict.fromkeys(run.path.name for run in runs)),
         seconds=sum(len(run.known) * run.step for run in runs),

@@ -1,0 +1,193 @@
+"""How much a machine's setpoint must be smoothed, and what to expect of the follower."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from gpsnap_torch.errors import InputError
+from gpsnap_torch.io.exports.follower.state import LEAST_DELAY, Follower
+from gpsnap_torch.io.exports.gains import own_column, scheduled_gain
+from gpsnap_torch.io.exports.grid import scattered, trained_range
+from gpsnap_torch.io.exports.job import Job
+from gpsnap_torch.merit.wording import quantity
+from gpsnap_torch.motion.reference import DERIVATIVES, stacked
+
+MOST_DELAY = 512
+_USUAL_DELAY = 64  # beyond it, only a peak in the force earns more smoothing
+_RISES = (0.01, 0.03)  # of the peak force: what is allowed below that delay, and from there on
+_ADDED = 0.35  # of the schedule's own error
+_PEAK = 3.0  # of the rounding's force, in RMS
+_SHARES, _DAMPING = np.geomspace(0.08, 0.25, 5), 0.04  # of a mode that is slow for its snap gain
+_SETTLING = 1024  # samples
+_CREEP = 0.05  # of the top speed; below it friction depends on the past more than on the direction
+_OWN = ("velocity", "coulomb")
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A follower for a `job`, whose setpoint has `steps` `(axes,)`. All is in SI, and for a trapezoid at the limits."""
+
+    job: Job
+    steps: np.ndarray
+
+    def __post_init__(self) -> None:
+        drive = self.job.schedule.drive
+        if drive.basis.custom or "preview" in drive.basis.terms:
+            raise InputError(
+                "a bare setpoint gives no preview and no signals of your own; export a header without --follow, "
+                "or --gains."
+            )
+        if drive.reference is None:
+            raise InputError("this schedule does not know its sample time; pass reference= to Schedule.fit.")
+
+    def least_delay(self) -> int:
+        """The least with which the force overshoots by under 1%, and which adds little to the schedule's error."""
+        delay = LEAST_DELAY
+        while delay < MOST_DELAY:
+            rise, long = self.rise(delay).max(), delay >= _USUAL_DELAY
+            if rise <= _RISES[long] and (long or self._is_quiet(delay)):
+                break
+            delay += max(1, 2 ** int(math.log2(delay)) // 8)
+        return delay
+
+    def follower(self, delay: int, most: list[float] | None, adapt: bool) -> Follower:
+        """In the drive's units, with the force limit `most`.
+
+        A step counts as a jump if following it would take more force than a move does, unless a planner can make it.
+        """
+        forces = np.abs(self._gains[..., 1:] @ _step_response(delay, self.sample_time)[1:]).max((0, 2))
+        followed = np.divide(self._peak, forces, out=np.zeros_like(forces), where=forces > 0)
+        planned = 8 * self._limits[1] * self.sample_time**2 + 4 * self.steps
+        jump = np.maximum(followed, planned) / self._sizes[0]
+        jump = np.where(self._limits[1] > 0, jump, jump.max())
+        return Follower(delay, self.sample_time, jump.tolist(), most, self._adapting() if adapt else None)
+
+    def notes(self, delay: int, adapt: bool, error: list[float] | None) -> list[str]:
+        """What to expect, given the `error` that is predicted on the moves that were learned from."""
+        job, late = self.job, quantity(delay * self.sample_time, "s")
+        notes = [
+            f"The command lags the setpoint by {delay} samples, {late}, and rounds a corner by up to "
+            f"{job.sizes(self.rounding(delay))} at the accelerations that were learned. Export the axes that move with "
+            f"{'these' if len(self.steps) > 1 else 'this one'} with --delay {delay} too."
+        ]
+        if error:
+            low, high = map(job.sizes, np.hypot(error, self.error(delay)))
+            notes[0] += f" On trapezoids, expect an RMS error against that command of {low}, "
+            notes[0] += f"or of up to {high} if a mode rings."
+        if not self.steps.all():
+            notes.append("The setpoint is taken to be exact. If it is rounded, give --setpoint-step.")
+        if adapt:
+            notes.append("Friction and drag adapt by up to 50%. Freeze them while the axis works against a load.")
+        return notes
+
+    def rise(self, delay: int) -> np.ndarray:
+        """The force's overshoot `(axes,)` at a step in acceleration, with the peaks that rounding adds."""
+        response = _step_response(delay, self.sample_time)
+        peak = np.abs(self._gains[..., 2:] @ response[:3]).max((0, 2)) * self._limits[1]
+        rounding = np.linalg.norm(self._gains[..., 1:] @ np.diff(response[1:]), axis=-1).max(0) / math.sqrt(12)
+        total = peak + _PEAK * rounding * self.steps
+        return np.divide(total, self._peak, out=np.ones_like(total), where=self._peak > 0) - 1
+
+    def error(self, delay: int) -> np.ndarray:
+        """The least and the most RMS error `(2, axes)` that trapezoids add, with a step in acceleration each v/a.
+
+        The inverse of a plant is the series m s² (1 + τ s + τ² s² + ...), which the schedule ends at the snap. The
+        jerk and snap gains tell τ, and the next two terms give the least. But τ² is a mode's share of the motion over
+        ω², and the smaller that share, the slower the mode. The most adds the ringing of a slow one.
+        """
+        loop, axes, step = self.job.forecast.response, len(self.steps), self.sample_time
+        assert loop is not None
+        mass, tau = np.abs(self._gains[..., 2]).mean(0), self._tau
+        (speed, acceleration), response = self._limits, _step_response(delay, self.sample_time)
+        missing = (mass * acceleration)[:, None] * (tau[:, None] ** [3, 4] @ response[3:])
+        padded = np.pad(missing, [(0, 0), (0, _SETTLING)])[..., None] * np.eye(axes)[:, None]
+        energy, rate = (
+            loop.simulate(loop.A.new_tensor(padded)).square().sum(1).numpy() * step,
+            acceleration / speed.clip(1e-300),
+        )
+        omega, passed = self._slow_modes(delay)
+        ringing = (acceleration * tau**2) ** 2 * np.mean(passed**2 / (4 * _DAMPING * omega), -1)
+        return np.sqrt([rate @ energy, rate @ energy + rate * ringing])
+
+    def rounding(self, delay: int) -> np.ndarray:
+        """How far each axis's command is from a setpoint that is only delayed, at its top acceleration; `(axes,)`."""
+        taps = np.diff(_step_response(delay, self.sample_time)[0])
+        return self._limits[1] * self.sample_time**2 * (taps @ (np.arange(len(taps)) - delay) ** 2) / 2
+
+    @property
+    def sample_time(self) -> float:
+        assert self.job.schedule.drive.reference is not None
+        return self.job.schedule.drive.reference.sample_time
+
+    def _is_quiet(self, delay: int) -> bool:
+        """Where no error is known, that is if a slow mode gets little of a step."""
+        forecast = self.job.forecast
+        if forecast.response is None or forecast.error is None:
+            return bool(self._slow_modes(delay)[1].max() <= _ADDED)
+        return bool((self.error(delay)[1] <= _ADDED * np.array(forecast.error)).all())
+
+    def _slow_modes(self, delay: int) -> tuple[np.ndarray, np.ndarray]:
+        """Their frequencies in rad/s, and the filter's gain at each; both `(axes, modes)`."""
+        omega, taps = np.sqrt(_SHARES) / self._tau[:, None], np.diff(_step_response(delay, self.sample_time)[0])
+        return omega, np.abs(np.exp(1j * omega[..., None] * self.sample_time * np.arange(len(taps))) @ taps)
+
+    @cached_property
+    def _tau(self) -> np.ndarray:
+        mass, jerk, snap = np.abs(self._gains[..., 2:]).T
+        mass = np.where(mass > 0, mass, np.inf)
+        return np.sqrt(np.maximum(snap / mass, (jerk / mass) ** 2).max(-1)).clip(self.sample_time / 2)
+
+    @cached_property
+    def _limits(self) -> np.ndarray:
+        """The top speed and acceleration, `(2, axes)`."""
+        assert self.job.limits is not None
+        return self.job.limits
+
+    @cached_property
+    def _gains(self) -> np.ndarray:
+        """From position to snap, with what the drive adds by itself; `(points, axes, 5)`."""
+        schedule, own = self.job.schedule, self.job.forecast.own_gains
+        basis, points = schedule.drive.basis, scattered(trained_range(schedule), 32)
+        columns = [own_column(basis, term, term, k) for k in range(len(basis.axes)) for term in DERIVATIVES]
+        gains = scheduled_gain(schedule, columns, points) + [own[c.axis].get(c.term, 0) if own else 0 for c in columns]
+        return gains.reshape(len(points), -1, len(DERIVATIVES))
+
+    @cached_property
+    def _peak(self) -> np.ndarray:
+        return np.abs(self._gains[..., 2]).max(0) * self._limits[1]
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        """Of the drive's units of motion and force, `(2, axes)`."""
+        return np.array([[unit.size for unit in units] for units in (self.job.scale.motion, self.job.scale.force)])
+
+    def _adapting(self) -> dict[str, list[float]]:
+        """A drag too small to be told from 0 is replaced by one that may stand for it, so that it can grow."""
+        schedule, own, (motion, force) = self.job.schedule, self.job.forecast.own_gains, self._sizes
+        basis, (speed, acceleration) = schedule.drive.basis, self._limits
+        own_velocity, own_coulomb = np.array([[g.get(n, 0.0) for g in own or [{}] * len(speed)] for n in _OWN])
+        columns = [own_column(basis, "coulomb", "coulomb", k) for k in range(len(speed))]
+        friction = np.abs(
+            scheduled_gain(schedule, columns, scattered(trained_range(schedule), 32)).mean(0) + own_coulomb
+        )
+        drag = np.maximum(self._gains[..., 1].mean(0), 0.25 * friction / np.where(speed > 0, speed, np.inf))
+        usual = friction + drag * speed / 2
+        if not usual.any():
+            raise InputError("--adapt scales friction and drag, but this schedule has neither; leave it out.")
+        values = {
+            "usual": np.where(usual > 0, usual / force, 1.0),
+            "viscous": drag * motion / force,
+            "creeping": np.where(usual > 0, _CREEP * speed / motion, 1e30),
+            "inertia": motion / np.where(acceleration > 0, acceleration, 1.0),
+            "own_velocity": own_velocity * motion / force,
+            "own_coulomb": own_coulomb / force,
+        }
+        return {name: value.tolist() for name, value in values.items()}
+
+
+@lru_cache(maxsize=4)
+def _step_response(delay: int, sample_time: float) -> np.ndarray:
+    """The command and its derivatives after a step of 1 in the setpoint, `(5, samples)`."""
+    return stacked(Follower(delay, sample_time, [math.inf])(np.r_[0.0, np.ones(2 * delay + 2)])).numpy()[..., 0]
