@@ -54,7 +54,8 @@ def simulation(count: int, samples: int, clock: Clock) -> dict[str, float]:
     u = rng.standard_normal((count, samples))
     system, inputs = StateSpace(A, B, C, D, STEP).to(clock.device), torch.from_numpy(u[..., None]).to(clock.device)
     tracked = inputs.clone().requires_grad_()
-    learned = [matrix.clone().requires_grad_() for matrix in system.matrices]
+    learned = StateSpace(A, B, C, D, STEP).to(clock.device)
+    matrices = [matrix.requires_grad_() for matrix in learned.matrices]
 
     def there_and_back(system: StateSpace, *wanted: torch.Tensor) -> tuple[torch.Tensor, ...]:
         return torch.autograd.grad(system.simulate(tracked), wanted, inputs)
@@ -65,7 +66,7 @@ def simulation(count: int, samples: int, clock: Clock) -> dict[str, float]:
         clock.in_turns(
             lambda: system.simulate(inputs)[..., 0],
             partial(there_and_back, system, tracked),
-            lambda: there_and_back(StateSpace(*learned, sample_time=STEP), tracked, *learned),  # type: ignore[misc]
+            partial(there_and_back, learned, tracked, *matrices),
             inputs.clone,
             lambda: [signal.sosfilt(*pair) for pair in zip(sections, u, strict=True)],
             lambda: [control.forced_response(peer, U=u[k, :short]).y[0] for k, peer in enumerate(peers)],
@@ -178,7 +179,8 @@ def single_precision(device: str) -> dict[str, float]:
 
 def exported_code(folder: Path, clock: Clock) -> dict[str, float]:
     """One sample of a header, in ns and over that of one that does not smooth, for a linear motor."""
-    machine, found = Machine("linear_motor", 0, 2, folder), {}
+    machine = Machine("linear_motor", 0, 2, folder)
+    found: dict[str, float] = {}
     setpoint = np.tile(machine.lap, (4, 1))
     codes = {
         "follow, delay 2": machine.compiled("bare", delay=2)[0],

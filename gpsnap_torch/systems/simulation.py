@@ -49,7 +49,7 @@ class _Compiled(torch.autograd.Function):
         return torch.from_numpy(y)
 
     @staticmethod
-    def backward(ctx: Any, of_y: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
+    def backward(ctx: Any, of_y: Tensor) -> tuple[Tensor, ...]:
         from gpsnap_torch.systems.kernel import gradients_compiled
 
         if torch.is_grad_enabled() or not _is_plain(of_y):
