@@ -104,7 +104,8 @@ def estimate(s: Any, c: Any) -> None:
 
     A load and a wrong mass are fitted too, and not used. The larger the residual, the less the factors move. They stay
     if it is too large, if they would pass their bound, or if the load has changed about as much as the friction: a
-    cut in one direction looks like that.
+    cut in one direction looks like that. Friction and drag are hard to tell apart, so they are tied together
+    unless they clearly differ.
     """
     for k in range(c.axes):
         count = s.sums[k][0]
@@ -129,12 +130,14 @@ def estimate(s: Any, c: Any) -> None:
             du = ((dd + ridge) * fy - fd * dy) / ((ff + ridge) * (dd + ridge) - fd * fd)
             dw = (dy - fd * du) / (dd + ridge)
             explained = du * fy + dw * dy
+            apart = u - w
             u += du
             w += dw
             offset = (s.sums[k][4] - u * s.sums[k][2] - w * s.sums[k][3]) / count
-            plausible = u * u * ff + 2.0 * u * w * fd + w * w * dd < c.bound * c.bound * (ff + 2.0 * fd + dd)
+            spread = ff + 2.0 * fd + dd
+            plausible = u * u * ff + 2.0 * u * w * fd + w * w * dd < c.bound * c.bound * spread
             noise = max(missed - explained, 0.0)
-            if plausible and noise < c.most_noise and ff > c.least_spread:
+            if plausible and noise < c.most_noise and spread > c.least_spread:
                 if not s.loaded[k]:
                     s.load[k] = offset
                     s.loaded[k] = True
@@ -142,9 +145,16 @@ def estimate(s: Any, c: Any) -> None:
                 s.load[k] += offset * c.load_pace
                 if offset * offset < c.usual_change + 0.25 * explained:
                     ridge += c.caution * noise / (c.usual_change + explained)
-                    du = ((dd + ridge) * fy - fd * dy) / ((ff + ridge) * (dd + ridge) - fd * fd)
+                    tie = (u - w) * (u - w) / (c.alike * c.alike)
+                    tie = c.tie / (1.0 + tie * tie)
+                    ff += ridge + tie
+                    fd -= tie
+                    dd += ridge + tie
+                    fy -= tie * apart
+                    dy += tie * apart
+                    du = (dd * fy - fd * dy) / (ff * dd - fd * fd)
                     s.friction_due[k] += du
-                    s.drag_due[k] += (dy - fd * du) / (dd + ridge)
+                    s.drag_due[k] += (dy - fd * du) / dd
             s.forward[k] = 0.0
             for i in range(25):
                 s.sums[k][i] = 0.0

@@ -19,13 +19,15 @@ LEAST_DELAY = 2  # that of the differences alone
 FADE = 0.2  # s
 _BOUND, _PACE = 0.5, 0.5  # how far the factors may go from 1, and how fast, per second of sliding
 _BLOCK, _LEAST_EACH_WAY, _LONGEST = 0.02, 0.1, 5.0  # s of sliding
-_FIT = {
+_FIT = {  # Forces are in units of the usual friction and drag together, and mostly squared.
     "least_ridge": 1e-5,
-    "least_spread": 0.01,  # the variance of the friction, without which it cannot be told from a load
-    "most_noise": 0.2**2,
-    "usual_change": 0.01**2,
-    "caution": 0.1,
-    "load_pace": 0.05,  # of the way, at each fit
+    "least_spread": 0.1,  # of friction and drag, without which they cannot be told from a load
+    "most_noise": 0.2**2,  # of the residual
+    "usual_change": 0.01**2,  # from one fit to the next
+    "caution": 0.1,  # a fit's residual counts as ten independent samples
+    "load_pace": 0.05,  # of the way to its new value, at each fit
+    "tie": 0.1,  # the weight on the difference of the two factors, while it is under
+    "alike": 0.04,
 }
 
 
