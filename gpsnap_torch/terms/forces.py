@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.motion import Reference
+from gpsnap_torch.terms.backlash import Backlash
 from gpsnap_torch.terms.cogging import Gravity, Offset, Wave
 from gpsnap_torch.terms.coriolis import Coriolis
 from gpsnap_torch.terms.friction import Friction
+from gpsnap_torch.terms.stops import Stops
 from gpsnap_torch.terms.surface import Features, Surface
 from gpsnap_torch.terms.term import Own, Prior, Term
 
-STORED = {kind.name: kind for kind in (Offset, Wave, Gravity, Friction, Coriolis, Own)}
+STORED = {kind.name: kind for kind in (Offset, Wave, Gravity, Friction, Stops, Backlash, Coriolis, Own)}
 OVER_POSITION = (Offset, Wave, Gravity)
 Kind = TypeVar("Kind", bound=Term)
 

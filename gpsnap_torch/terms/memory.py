@@ -1,9 +1,11 @@
 """What friction and backlash remember of the motion, on tensors and in generated code."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from gpsnap_torch.terms.term import Code
@@ -20,6 +22,28 @@ def slip_states(x: Tensor, lengths: Sequence[float]) -> Tensor:
     found = last_slips(x.detach().cpu().double().contiguous().numpy(), np.array(lengths, float))
     when, way = (torch.from_numpy(part).to(x.device) for part in found)
     return way.to(x) + (x - x[when]) / x.new_tensor(lengths)[:, None]
+
+
+def pulses(signal: Tensor, times: Sequence[float], step: float) -> Tensor:
+    """What each of a chain of first-order lags takes from `signal` `(samples,)`, `(times, samples)`.
+
+    After a step in `signal` these are pulses that follow each other, and add up to a transient of any shape.
+    """
+    size = next_fast_len(len(signal) + math.ceil(30 * sum(times) / step), real=True)
+    delay = (-2j * math.pi * torch.fft.rfftfreq(size, dtype=signal.dtype, device=signal.device)).exp()
+    lags = 1 / (1 + signal.new_tensor(times)[:, None] / step * (1 - delay))
+    chain = torch.fft.irfft(torch.fft.rfft(signal, size) * lags.cumprod(0), size)[:, : len(signal)]
+    return -chain.diff(dim=0, prepend=signal[None])
+
+
+def pulse_code(code: Code, signal: str, times: Sequence[float]) -> list[str]:
+    found = []
+    for time in times:
+        memory, share = code.memory(), f"({code.number(1)} + {code.number(time)} * {code.frequency()})"
+        lagged = code.let("lagged", f"{memory} + ({signal} - {memory}) / {share}")
+        code.keep(memory, lagged)
+        found, signal = [*found, f"({signal} - {lagged})"], lagged
+    return found
 
 
 def slip_code(code: Code, axis: int, length: float) -> tuple[str, str]:

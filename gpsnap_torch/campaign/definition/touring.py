@@ -85,7 +85,10 @@ def touring(
     response = Response.of(loop, max(samples // 2, 16))
     hertz, most = bandwidth(response.impulse.T).min().item() / step, np.column_stack(limits)
     lasts = max(Timing(0, 0, step).move(*move).shape[1] for move in zip(distances, most, strict=True))
-    rest = max(table.settle or min(_REST / hertz, lasts * step / 2), table.lead_in)
+    rest = max(
+        table.settle or 1.5 * min(_REST / hertz, lasts * step / 2),
+        table.lead_in,
+    )
     timing = Timing(samples, math.ceil(rest / step), step, table.integration)
     first = run_in(distances, most, timing)
     if samples < (least := first + 4 * (lasts + timing.rest) + round(3 / hertz / step)):

@@ -152,7 +152,16 @@ class TourLearner:
         setpoint = replace(move, position=move.position + origin)
         position = setpoint.position - result.error
         return Recording(
-            move.sample_time, position, force, result.position, setpoint, touring.response, usable, builtin, drifts
+            move.sample_time,
+            position,
+            force,
+            result.position,
+            setpoint,
+            touring.response,
+            usable,
+            builtin,
+            drifts,
+            result.feedforward + builtin,
         )
 
     def _covered(self, results: Sequence[Result]) -> np.ndarray:

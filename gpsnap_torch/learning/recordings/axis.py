@@ -8,20 +8,22 @@ from torch import Tensor
 
 from gpsnap_torch.gp.kernels import KernelChoice
 from gpsnap_torch.gp.posterior import AxisEvidence
-from gpsnap_torch.learning.recordings import sums
+from gpsnap_torch.learning.recordings import filters, sums
 from gpsnap_torch.learning.recordings.design import Design, Gains, Scope, Weighting
-from gpsnap_torch.learning.recordings.equations import Equations, Rows
+from gpsnap_torch.learning.recordings.equations import Equations, ErrorEquations, ForceEquations
 from gpsnap_torch.learning.recordings.evidence import AxisPosterior
 from gpsnap_torch.learning.recordings.motion import Motion
 from gpsnap_torch.learning.recordings.pool import Pool, left, misfit, pooled
 from gpsnap_torch.learning.recordings.recording import Recording
-from gpsnap_torch.learning.recordings.survey import refine, survey, used_in
+from gpsnap_torch.learning.recordings.rows import Rows
+from gpsnap_torch.learning.recordings.survey import refine, survey
 from gpsnap_torch.terms import Term
 from gpsnap_torch.terms.cogging import Offset
 from gpsnap_torch.terms.forces import OVER_POSITION
 from gpsnap_torch.terms.friction import Friction
 
 WHOLE = "with scheduling"
+_NEARLY = 0.5  # of the sliding force
 _EXACT = 1e-5  # of the power
 
 
@@ -73,16 +75,19 @@ class AxisEstimator:
         if self._surveyed != list(recordings[:surveyed]):
             rows = [Rows(motion_of(recording), self._scope, self._axis) for recording in chosen]
             found = survey(rows)
-            parts = {one.motion.recording: Equations(one, found.design.weighting) for one in rows}
-            self._design, pool = refine(found.design, list(parts.values()))
-            self._typical, self._unlearned = pool.weights, found.unlearned
+            parts = {
+                r: self._equations(one, found.design, r is recordings[0]) for r, one in zip(chosen, rows, strict=True)
+            }
+            pool = refine(found, list(parts.values()))
+            self._design, self._typical, self._unlearned = pool.design, pool.weights, found.unlearned
             self._builtin = _builtin(self._design, [one.motion for one in rows])
             self._surveyed, self._sums = list(recordings[:surveyed]), {}
         design = self._design
         for recording in recordings:
             if recording not in self._sums or recording is recordings[-1]:
-                part = parts.get(recording)
-                part = part or Equations(Rows(motion_of(recording), self._scope, self._axis), design.weighting)
+                part = parts.get(recording) or self._equations(
+                    Rows(motion_of(recording), self._scope, self._axis), design, recording is recordings[0]
+                )
                 matrix = part.matrix(design)
                 residual = left(matrix, self._typical)
                 self._sums[recording] = replace(
@@ -91,8 +96,25 @@ class AxisEstimator:
                     scatter=sums.scatter(part, matrix, residual),
                 )
         assert part is not None
-        posterior = AxisPosterior(Pool(design, [self._sums[r] for r in recordings], used_in(design)))
+        posterior = AxisPosterior(Pool(design, [self._sums[r] for r in recordings], design.used))
         return self._estimate(posterior, part, matrix)
+
+    def _equations(self, rows: Rows, design: Design, first: bool) -> Equations:
+        """In the error, once there is friction and the feedforward does most of the work against it."""
+        scope, axis, recording, compliance = self._scope, self._axis, rows.motion.recording, design.weighting.compliance
+        if (
+            compliance is not None
+            and recording.forward is not None
+            and recording.loop
+            and recording.setpoint
+            and not first
+        ):
+            feedback = filters.low_pass((recording.force - recording.forward)[:, axis], rows.motion.cutoff[axis])
+            feedback = feedback[:: rows.motion.block][rows.usable * rows.moving > 0.5]
+            if len(feedback) > 1 and feedback.std() < _NEARLY * rows.sliding:
+                played = Rows(Motion(recording.played(recording.forward), scope.along, scope.rotary), scope, axis)
+                return ErrorEquations(played, (recording.setpoint.position - recording.position)[:, axis], compliance)
+        return ForceEquations(rows, design.weighting)
 
     def _estimate(self, posterior: AxisPosterior, last: Equations, matrix: Tensor) -> AxisEstimate:
         design, pool, evidence = self._design, posterior.pool, posterior.evidence
@@ -120,14 +142,17 @@ class AxisEstimator:
             self._unlearned,
             dict(zip(stages, errors, strict=True)),
             applies,
-            last.rows.usable.repeat_interleave(last.rows.motion.block)[: errors.shape[1]] > 0.5,
+            (last.mask if isinstance(last, ErrorEquations) else last.rows.usable).repeat_interleave(
+                last.rows.motion.block
+            )[: errors.shape[1]]
+            > 0.5,
             1 - (1 - share) ** 0.5,
         )
 
 
 def _stages(design: Design) -> tuple[Tensor, dict[str, Tensor]]:
     """The weights that a drive's constant gains have, a Coulomb force and an offset included; and each stage's."""
-    used, rubbing = used_in(design), design.flags(w.block.term.on_setpoint for w in design.weights)
+    used, rubbing = design.used, design.flags(w.block.term.on_setpoint for w in design.weights)
     plain = design.of_kind(Gains, Offset) & design.flags(not weight.varies for weight in design.weights) & used
     groups = [w.prior.group * isinstance(w.block.term, Friction) for w in design.weights]
     if "state" in groups:
@@ -149,11 +174,13 @@ def _constant_gains(posterior: AxisPosterior, plain: Tensor, builtin: Tensor) ->
         crossing = column is not None and column.axis != column.input
         name = (column.name if crossing or column.term == "preview" else column.term) if column else weight.prior.gain
         names.append(name * (weight.block.fed and not weight.varies))
-        shaped = weight.block.term.on_setpoint and weight.block.fed  # of friction, only what is 1 while it slides
+        shaped = (
+            isinstance(weight.block.term, Friction) and weight.block.fed
+        )  # of friction, only what is 1 while it slides
         kept.append(crossing or bool(names[-1]) if column or shaped else True)
     order, flags = list(dict.fromkeys(["coulomb", "offset", *filter(None, names)])), design.flags(iter(kept))
     reading = builtin.new_tensor([[name == wanted for name in names] for wanted in order])
-    flags &= used_in(design)
+    flags &= design.used
     weights, slope = posterior.using(flags, plain, pool.gram)
     apart = (posterior.using(flags, plain, pool.gram - pool.folds)[0] - weights) @ reading.T
     variance = (reading @ slope @ posterior.scatter * (reading @ slope)).sum(-1).clamp_min(0)
@@ -165,12 +192,12 @@ def _constant_gains(posterior: AxisPosterior, plain: Tensor, builtin: Tensor) ->
 def _builtin(design: Design, motions: Sequence[Motion]) -> Tensor:
     """The weights of the force that the drive derives from the setpoint by itself."""
     scope, axis = design.scope, design.axis
-    having = [m for m in motions if m.recording.builtin is not None and m.recording.builtin[:, axis].any()]
+    having = [m.recording for m in motions if m.recording.builtin is not None and m.recording.builtin[:, axis].any()]
     if not having:
         return scope.bounds.new_zeros(len(design.weights))
-    rows = [Rows(Motion(motion.of_builtin(), scope.along, scope.rotary), scope, axis) for motion in having]
+    rows = [Rows(Motion(one.played(one.builtin), scope.along, scope.rotary), scope, axis) for one in having]  # type: ignore[arg-type]
     parts, fed = (
-        [Equations(one, Weighting(1.0, 2.0)) for one in rows],
+        [ForceEquations(one, Weighting(1.0, 2.0)) for one in rows],
         design.flags(w.block.fed for w in design.weights),
     )
     straight = design.flags(sum(w.degrees) <= isinstance(w.block.term, Offset) for w in design.weights)

@@ -13,9 +13,10 @@ from gpsnap_torch.gp.series import SMOOTH_ORDER, Columns
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import LEARNED_FORCES
 from gpsnap_torch.terms import Prior, Term
+from gpsnap_torch.terms.friction import Friction
 from gpsnap_torch.terms.surface import Degrees, degrees_up_to
 
-GAIN_ORDER = 10
+GAIN_ORDER, QUICK = 10, 5  # the highest orders of a gain, and of anything in the survey
 _MOST_ORDER = {3: 7}  # by the number of variables, so that the weights stay few; with more it is 3
 
 
@@ -76,6 +77,7 @@ class Block:
         fed: whether it is a part of the feedforward. Others are fitted only lest they bias the rest.
         slip: its signals are how those along the measured motion differ from those along the setpoint. They explain
             what the error did to friction in one recording, such as holding the axis back.
+        by_error: only the measured error says what its weights should be, and the measured force does not.
     """
 
     term: Term
@@ -83,11 +85,15 @@ class Block:
     detail: int = 0
     fed: bool = True
     slip: bool = False
+    by_error: bool = False
 
     @classmethod
     def of(cls, term: Term, without: Collection[str] = ()) -> "Block":
         """With no weights for the groups `without`."""
         return cls(term, tuple(replace(p, order=-1) if p.group in without else p for p in term.priors()))
+
+    def __hash__(self) -> int:
+        return hash((self.term, self.detail, self.slip))
 
     def up_to(self, order: int) -> "Block":
         return replace(self, priors=tuple(replace(prior, order=min(prior.order, order)) for prior in self.priors))
@@ -124,10 +130,12 @@ class Weighting:
     Attributes:
         rests: the weight of the rows at which the axis stands, or moves otherwise than its setpoint.
         lift: SG falls as 1/f² above the loop's bandwidth, and W as 1/f to the power 2 − `lift`, for some octaves.
+        compliance: of the friction that holds the axis at rest; None if there is none.
     """
 
     rests: float = 1.0
     lift: float = 0.0
+    compliance: float | None = None
 
 
 @dataclass(frozen=True)
@@ -161,6 +169,14 @@ class Design:
     def of_kind(self, *kinds: type[Term]) -> Tensor:
         """Which weights belong to terms of these classes, `(weights,)`."""
         return self.flags(isinstance(weight.block.term, kinds) for weight in self.weights)
+
+    @cached_property
+    def used(self) -> Tensor:
+        """All weights but those of "coulomb" beside friction, since nothing tells them apart; `(weights,)`."""
+        columns = [self.scope.basis.columns[p] for p in self.scope.parameters(self.axis)]
+        rubs = any(isinstance(term, Friction) for term in self.terms)
+        idle = [k for k, column in enumerate(columns) if column.term == "coulomb" and rubs]
+        return self.flags(weight.signal not in idle for weight in self.weights)
 
     def with_blocks(self, *blocks: Block) -> "Design":
         return replace(self, blocks=tuple(sorted(blocks, key=lambda block: not block.fed)))

@@ -1,156 +1,164 @@
-"""The equations of one axis in one recording: W m (u − Σₖ θₖ(ρ) sₖ) ≈ 0."""
+"""The equations of one axis in one recording: in the measured force, or in the measured error."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from gpsnap_torch.learning.recordings import filters
-from gpsnap_torch.learning.recordings.design import Block, Design, Gains, Scope, Weighting
-from gpsnap_torch.learning.recordings.motion import Motion
-from gpsnap_torch.terms import Term
-from gpsnap_torch.terms.surface import Features
+from gpsnap_torch.learning.recordings.design import Block, Design, Weighting
+from gpsnap_torch.learning.recordings.holding import Holding
+from gpsnap_torch.learning.recordings.rows import Rows
 
-_STANDING = 5e-4  # of the top speed
-_EDGE = 0.1  # how long m takes to change, in periods of the cutoff
 _LIFTED = 8.0  # times the bandwidth; W is lifted no further, since above that there is only noise
-_BIAS = 2e-3  # of the error, by which a rough mass at high frequencies can move any one weight
-
-
-class Rows:
-    """One axis's force u and the signals sₖ, at a fraction of the recording's rate.
-
-    Attributes:
-        x, v: the axis's position and velocity, `(rows,)`, as are the rest.
-        force: u.
-        usable: 1 where the force is known, and 0 where it is not.
-        moving: 1 where the axis follows a moving setpoint, and 0 at rest.
-    """
-
-    def __init__(self, motion: Motion, scope: Scope, axis: int) -> None:
-        recording, block = motion.recording, motion.block
-        self.motion, self.scope, self.axis, self.step = motion, scope, axis, recording.step * block
-        velocity = motion.smooth.velocity[:, axis]
-        self.x, self.v, self.places = motion.smooth.position[::block, axis], velocity[::block], motion.places[::block]
-        self.force, self.period = filters.thin(motion.force[:, axis], block), 1 / motion.cutoff.min().item() / block
-
-        unknown = torch.zeros_like(velocity).bool() if recording.usable is None else ~recording.usable[:, axis]
-        unknown[[0, -1]] = True
-        self.usable = self._softened(~filters.within(unknown, round(2 * self.period * block)), 1 / 3)
-        moving = velocity.abs() > _STANDING * velocity.abs().max()
-        if recording.setpoint is not None:
-            moving &= recording.setpoint.velocity[:, axis] * velocity > 0
-        self.moving = self._softened(moving, _EDGE)
-        self._signals: dict[tuple[Term, bool], Tensor] = {}
-
-    @cached_property
-    def sliding(self) -> float:
-        """Roughly the force of friction: the mean of that which goes with the direction of motion."""
-        weights = self.usable * self.moving + 1e-300
-        weights = weights / weights.sum()
-        return abs((weights @ ((self.force - weights @ self.force) * self.v.sign())).item())
-
-    def signals(self, block: Block) -> Tensor:
-        """`(signals, rows)`. A term that switches follows the setpoint, as feedforward must."""
-        if block.slip:
-            return self._along(block.term, measured=True) - self._along(block.term, measured=False)
-        return self._along(block.term, measured=self.motion.recording.setpoint is None)
-
-    def columns(self, block: Block) -> Tensor:
-        """The force of each of the block's weights, `(weights, rows)`. That of snap is d²/dt² (δ r″), not δ r⁗."""
-        scope, signals, forces = self.scope, self.signals(block), []
-        series = block.series(len(scope.bounds), scope.along[self.axis])
-        features = {degrees: Features(scope.bounds, degrees)(self.places).T for degrees in set(series) if degrees}
-        for k, degrees in enumerate(series):
-            if degrees:
-                forces.append(features[degrees] * signals[k])
-                column = isinstance(block.term, Gains) and scope.basis.columns[scope.parameters(self.axis)[k]]
-                if column and column.term == "snap":
-                    forces[-1] = forces[-1] + self._from_change(features[degrees], column.axis)
-        return torch.cat([signals[:0], *forces])
-
-    def _from_change(self, phi: Tensor, axis: int) -> Tensor:
-        """2 φ̇ r‴ + φ̈ r″."""
-        moved, (rate,) = self.motion.moved, torch.gradient(phi, spacing=self.step, dim=-1)
-        jerk, acceleration = (filters.thin(s[:, axis], self.motion.block) for s in (moved.jerk, moved.acceleration))
-        return 2 * rate * jerk + torch.gradient(rate, spacing=self.step, dim=-1)[0] * acceleration
-
-    def _along(self, term: Term, measured: bool) -> Tensor:
-        if (key := (term, measured)) not in self._signals:
-            motion = self.motion
-            move = motion.moved if isinstance(term, Gains) else motion.smooth
-            if term.on_setpoint:
-                move = motion.crisp(self.axis) if measured else motion.recording.setpoint or move
-            self._signals[key] = filters.thin(term.signals(move, self.axis), motion.block)
-        return self._signals[key]
-
-    def _softened(self, flags: Tensor, periods: float) -> Tensor:
-        """`flags` `(samples,)` on the rows, without steps, which would turn fast noise into slow."""
-        block = self.motion.block
-        return filters.blur(flags.to(self.x), max(periods * self.period, 0.5) * block)[::block].clamp(0, 1)
+# Of the error, by which a rough mass at high frequencies, and a rough J, can move any one weight.
+_FORCE_BIAS, _ERROR_BIAS = 2e-3, 0.05
+_SETTLED = 0.9999  # of the energy of SG
 
 
 class Equations:
-    """`rows` under a mask m and a filter W. In a known loop W is SG, so that the residual is the tracking error.
+    """Linear equations in the weights, one for each of the `rows`, whose residual is the tracking error.
 
     Attributes:
-        mask: m, `(rows,)`.
+        mask: how much each row counts, `(rows,)`.
+        target: the right-hand side, `(rows,)`.
+        bias: the variance of white noise that stands for how far the recording's own error misleads a fit to it.
+    """
+
+    mask: Tensor
+    target: Tensor
+    bias: float
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows, motion, loop = rows, rows.motion, rows.motion.recording.loop
+        self._columns: dict[Block, Tensor] = {}
+        self._drifts = rows.x[:, None][:, :0]
+        if loop:
+            impulse = pad(loop.impulse[:, rows.axis], (filters.SPREAD * motion.block,) * 2)
+            self._impulse = filters.thin(impulse, motion.block) * motion.block
+            self._size = filters.fft_size(len(rows.x) + len(self._impulse))
+            self._loop = torch.fft.rfft(pad(self._impulse, (0, self._size - len(self._impulse))).roll(-filters.SPREAD))
+        else:
+            self._size = filters.fft_size(len(rows.x) + math.ceil(4 * rows.period))
+            ratio = filters.frequencies(self._size, rows.x) / (motion.cutoff[rows.axis] * motion.block)
+            self._loop = (1 + ratio**8).rsqrt()
+
+    def matrix(self, design: Design) -> Tensor:
+        """What each weight multiplies, and then the `target`; `(weights + 1, rows)`."""
+        for block in design.blocks:
+            if block not in self._columns:
+                columns = self.rows.columns(block) if self._shows(block) else None
+                count = sum(weight.block == block for weight in design.weights)
+                self._columns[block] = (
+                    self.mask.new_zeros(count, len(self.mask)) if columns is None else self.weigh(columns)
+                )
+        return torch.cat([*(self._columns[block] for block in design.blocks), self.target[None]])
+
+    def weigh(self, forces: Tensor) -> Tensor:
+        """The effect of `forces` `(..., rows)` on the residual, less what the recording's drifts explain."""
+        weighted = self._response(forces) if forces.numel() else forces
+        left = self._less_drifts(weighted)
+        return left * (left.norm(dim=-1, keepdim=True) > 1e-9 * weighted.norm(dim=-1, keepdim=True))  # else rounding
+
+    def as_error(self, residual: Tensor) -> Tensor:
+        """The error `(..., samples)` that a `residual` `(..., rows)` stands for, with what the rows cannot hold."""
+        raise NotImplementedError
+
+    def _response(self, forces: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _shows(self, block: Block) -> bool:
+        raise NotImplementedError
+
+    def _find_drifts(self) -> None:
+        if (shapes := self.rows.motion.recording.drifts) is not None:
+            self._drifts = torch.linalg.qr(self._response(shapes[:: self.rows.motion.block].T).T).Q
+
+    def _less_drifts(self, weighted: Tensor) -> Tensor:
+        return weighted - weighted @ self._drifts @ self._drifts.T
+
+    def _through(self, signals: Tensor, gain: Tensor) -> Tensor:
+        return torch.fft.irfft(torch.fft.rfft(signals, self._size) * gain, self._size)[..., : len(self.rows.x)]
+
+    def _with_fast(self, residual: Tensor, error: Tensor) -> Tensor:
+        """`residual` `(..., rows)` at the full rate, plus the part of `error` `(samples,)` that is too fast for it."""
+        block = self.rows.motion.block
+        return filters.thicken(residual - filters.thin(error, block), block)[..., : len(error)] + error
+
+
+class ForceEquations(Equations):
+    """W m (u − Σₖ θₖ sₖ) ≈ 0 along the measured motion, for a mask m and a filter W that is SG in a known loop.
+
+    They hold however large the error is, and need no controller.
+
+    Attributes:
         gain: W at even steps from 0 to half the rate of the rows.
     """
 
     def __init__(self, rows: Rows, weighting: Weighting) -> None:
-        self.rows, motion, recording = rows, rows.motion, rows.motion.recording
-        self.mask, block = rows.usable * (weighting.rests + (1 - weighting.rests) * rows.moving), motion.block
-        cutoff, reach = motion.cutoff[rows.axis] * block, filters.SPREAD
-        if recording.loop:
-            impulse = filters.thin(pad(recording.loop.impulse[:, rows.axis], (reach * block,) * 2), block) * block
-            self.size = filters.fft_size(len(rows.x) + len(impulse))
-            self._loop = torch.fft.rfft(pad(impulse, (0, self.size - len(impulse))).roll(-reach))
-            ratio = 2j * filters.frequencies(self.size, rows.x) / cutoff
+        super().__init__(rows)
+        motion, recording = rows.motion, rows.motion.recording
+        self.mask, self.gain, self.bias = (
+            rows.usable * (weighting.rests + (1 - weighting.rests) * rows.moving),
+            self._loop,
+            0.0,
+        )
+        if recording.loop and recording.setpoint:
+            ratio = 2j * filters.frequencies(self._size, rows.x) / (motion.cutoff[rows.axis] * motion.block)
             self.gain = self._loop * ((1 + ratio) / (1 + ratio / _LIFTED)) ** weighting.lift
-        else:
-            self.size = filters.fft_size(len(rows.x) + math.ceil(4 * rows.period))
-            self.gain = self._loop = (1 + (filters.frequencies(self.size, rows.x) / cutoff) ** 8).rsqrt()
-        shapes = rows.x[None][:0] if recording.drifts is None else recording.drifts[::block].T
-        self._drifts = torch.linalg.qr(self._filtered(shapes).T).Q if len(shapes) else shapes.T
-        self._columns: dict[Block, Tensor] = {}
+            error = (recording.setpoint.position - recording.position)[:: motion.block, rows.axis]
+            self.bias = (_FORCE_BIAS * self.mask * error).square().sum().item()
+        self._find_drifts()
         self.target = self.weigh(rows.force)
-
-    def matrix(self, design: Design) -> Tensor:
-        """W m applied to the force of each weight and then to u, `(weights + 1, rows)`."""
-        for block in design.blocks:
-            if block not in self._columns:
-                self._columns[block] = self.weigh(self.rows.columns(block))
-        return torch.cat([*(self._columns[block] for block in design.blocks), self.target[None]])
-
-    def weigh(self, forces: Tensor) -> Tensor:
-        """W m applied to `forces` `(..., rows)`, less what the recording's drifts explain."""
-        weighted = self._filtered(forces)
-        left = weighted - weighted @ self._drifts @ self._drifts.T
-        return left * (left.norm(dim=-1, keepdim=True) > 1e-9 * weighted.norm(dim=-1, keepdim=True))  # else rounding
 
     def pull(self, residual: Tensor) -> Tensor:
         """The transpose of `weigh`, for a `residual` `(rows,)` that came from it."""
         return self._through(residual, self.gain.conj()) * self.mask
 
     def as_error(self, residual: Tensor) -> Tensor:
-        """The error `(..., samples)` that a weighted `residual` `(..., rows)` stands for, whatever the lift."""
         unlifted = self._through(residual, (self._loop / self.gain).nan_to_num(1.0))
-        return self.rows.motion.as_error(unlifted, self.rows.axis)
+        return self._with_fast(unlifted, self.rows.motion.fast_error[:, self.rows.axis])
 
-    @property
-    def bias(self) -> float:
-        """The variance of white noise that stands for how far a recording's own error misleads the fit to it."""
-        recording, block = self.rows.motion.recording, self.rows.motion.block
-        if recording.loop is None or recording.setpoint is None:
-            return 0.0
-        error = (recording.setpoint.position - recording.position)[::block, self.rows.axis]
-        return _BIAS**2 * (self.mask * error).square().sum().item()
+    def _response(self, forces: Tensor) -> Tensor:
+        return self._through(forces * self.mask, self.gain)
 
-    def _filtered(self, forces: Tensor) -> Tensor:
-        return self._through(forces * self.mask, self.gain) if forces.numel() else forces
+    def _shows(self, block: Block) -> bool:
+        return not block.by_error
 
-    def _through(self, signals: Tensor, gain: Tensor) -> Tensor:
-        return torch.fft.irfft(torch.fft.rfft(signals, self.size) * gain, self.size)[..., : len(self.mask)]
+
+class ErrorEquations(Equations):
+    """e − J (Σₖ θₖ sₖ − f) ≈ 0 along the setpoint: the ILCBF step from the force f that ran and the error e that it left.
+
+    J is SG with friction holding the axis at each stop. It need only be roughly right, as it acts on the change of
+    force alone. So these equations are for recordings whose force was nearly right, and ask nothing of friction's law.
+
+    Friction may let a push through as the axis stops, or may not. So J is the mean of two responses, in which the hold
+    begins with the rest and a little later.
+
+    Args:
+        rows: of the recording as `played` with f.
+        error: `(samples,)`.
+    """
+
+    def __init__(self, rows: Rows, error: Tensor, compliance: float) -> None:
+        super().__init__(rows)
+        self._error, later = error, round(rows.period / 2)
+        self._holds = [Holding([(a + d, b) for a, b in rows.rests], self._impulse, compliance) for d in (0, later)]
+        energy = self._impulse.square().cumsum(0)
+        settling = min(int((energy < _SETTLED * energy[-1]).sum()), len(rows.x) // 8)
+        unsettled = filters.within(pad(rows.usable < 0.5, (settling // 2, 0)), settling // 2)[: len(rows.x)]
+        self.mask = rows.usable * filters.blur(1 - unsettled.to(rows.x), rows.period / 3).clamp(0, 1)
+        self._find_drifts()
+        measured = self._less_drifts(self.mask * filters.thin(error, rows.motion.block))
+        self.target, self.bias = self.weigh(rows.force) + measured, (_ERROR_BIAS * measured).square().sum().item()
+
+    def as_error(self, residual: Tensor) -> Tensor:
+        return self._with_fast(residual, self._error)
+
+    def _response(self, forces: Tensor) -> Tensor:
+        linear = self._through(forces * self.rows.usable, self._loop)
+        return self.mask * (self._holds[0](linear) + self._holds[1](linear)) / 2
+
+    def _shows(self, block: Block) -> bool:
+        return not block.slip

@@ -1,7 +1,6 @@
 """The derivatives of a measured position, and the band in which they can be trusted."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -76,18 +75,6 @@ class Motion:
         crisp.position[:, axis], crisp.velocity[:, axis] = steady, velocity
         crisp.acceleration[:, axis] = torch.gradient(velocity, spacing=step)[0]
         return crisp
-
-    def as_error(self, residual: Tensor, axis: int) -> Tensor:
-        """The error `(..., samples)` that a `residual` `(..., rows)` stands for, with what the rows cannot hold."""
-        fast = self.fast_error[:, axis]
-        return filters.thicken(residual - filters.thin(fast, self.block), self.block)[..., : len(fast)] + fast
-
-    def of_builtin(self) -> Recording:
-        """The setpoint, as if the recording's `builtin` force had caused it."""
-        recording = self.recording
-        assert recording.setpoint is not None and recording.builtin is not None
-        level = None if recording.drifts is None else torch.ones_like(self.force[:, :1])  # an integrator takes any
-        return replace(recording, position=recording.setpoint.position, force=recording.builtin, drifts=level)
 
 
 def _passing(position: Tensor, along: tuple[int | None, ...], rotary: tuple[bool, ...]) -> float:

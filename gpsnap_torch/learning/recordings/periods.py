@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, ndimage
 from torch import Tensor
 
-from gpsnap_torch.learning.recordings.equations import Equations
+from gpsnap_torch.learning.recordings.equations import ForceEquations
 
 _PADDING = 8  # steps of the spectrum to one cycle over the travel
 _FEWEST_CYCLES = 2.5  # fewer are left to the smooth part
@@ -37,14 +37,16 @@ class _OnHost(NamedTuple):
     step: float
 
     @classmethod
-    def of(cls, part: Equations, residual: Tensor) -> "_OnHost":
+    def of(cls, part: ForceEquations, residual: Tensor) -> "_OnHost":
         x, v, mask, gain, pull = (
             s.cpu().numpy() for s in (part.rows.x, part.rows.v, part.mask, part.gain, part.pull(residual))
         )
         return cls(x, v, mask, gain, pull, residual.square().mean().item(), part.rows.step)
 
 
-def new_wavenumbers(equations: Sequence[Equations], residuals: Sequence[Tensor], known: Sequence[float]) -> list[float]:
+def new_wavenumbers(
+    equations: Sequence[ForceEquations], residuals: Sequence[Tensor], known: Sequence[float]
+) -> list[float]:
     """Those that the `residuals` show beside the `known` ones, strongest first.
 
     A resonance or hum repeats in time, and a misfit in each move's shape. Only cogging is the same at a position

@@ -33,7 +33,7 @@ class Pool:
     """
 
     def __init__(self, design: Design, sums: Sequence[Sums], used: Tensor | None = None) -> None:
-        self.design, self.sums, weights = design, sums, design.weights
+        self.design, self.sums, weights, used = design, sums, design.weights, design.used if used is None else used
         grams = torch.stack([one.grams.sum(0) for one in sums])
         self.ceiling = torch.stack([one.ceiling for one in sums]).amax(0)
         self.group, varies = (
@@ -48,7 +48,7 @@ class Pool:
             [(w.detail and 1 / order_of(w.degrees) ** 2) or _DECAY ** order_of(w.degrees) for w in weights]
         )
         start = power[-1].clamp_min(1e-90) / self.largest(power[:-1]) * _VARIATION ** varies.clamp_max(1)
-        self._start = self.variance = start.minimum(self.ceiling) * shape * (1 if used is None else used)
+        self._start = self.variance = start.minimum(self.ceiling) * shape * used
 
         # The noise starts low. From above, a large slow force would pass for correlated noise, and stay so.
         per_row, floor = grams.new_tensor([[one.correlation / one.rows, one.floor] for one in sums]).T
@@ -92,12 +92,12 @@ class Pool:
 
 def pooled(design: Design, parts: Sequence[Equations], used: Tensor | None = None) -> tuple[Pool, list[Tensor]]:
     """The pool of a few recordings whose samples are at hand, and the residual `(rows,)` of each."""
-    matrices = [part.matrix(design) for part in parts]
+    matrices, used = [part.matrix(design) for part in parts], design.used if used is None else used
     sums = [Sums.of(part, design, matrix) for part, matrix in zip(parts, matrices, strict=True)]
     gram = sum(
         (one.grams.sum(0) / one.grams[:, -1, -1].sum().clamp_min(1e-100) for one in sums), matrices[0].new_zeros(())
     )
-    rough = ridge(gram, 1e9 / gram.diagonal()[:-1].clamp_min(1e-200) * (1 if used is None else used), False)[0]
+    rough = ridge(gram, 1e9 / gram.diagonal()[:-1].clamp_min(1e-200) * used, False)[0]
     sums = [replace(one, correlation=correlation(left(m, rough))) for one, m in zip(sums, matrices, strict=True)]
     pool = Pool(design, sums, used)
     return pool, [left(matrix, pool.weights) for matrix in matrices]

@@ -1,6 +1,6 @@
 """What the estimator is told: a stretch of measured motion, and the force that caused it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -48,6 +48,7 @@ class Recording:
         builtin: the part of `force` that the drive derives from the setpoint by itself, and will go on deriving.
             It is taken off the result, so all recordings that give it must have had the same such terms.
         drifts: shapes `(samples, count)` that `force` may lack in unknown amounts, such as an integrator's start.
+        forward: the part of `force` that does not depend on the error: the feedforward, and `builtin`.
     """
 
     step: float
@@ -59,3 +60,9 @@ class Recording:
     usable: Tensor | None = None
     builtin: Tensor | None = None
     drifts: Tensor | None = None
+    forward: Tensor | None = None
+
+    def played(self, force: Tensor) -> "Recording":
+        """The setpoint, as if `force` had made the axis follow it exactly."""
+        assert self.setpoint is not None
+        return replace(self, position=self.setpoint.position, force=force)
