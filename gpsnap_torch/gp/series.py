@@ -80,7 +80,7 @@ class SeriesPrior(Module):
         level = sizes.level * self.raw_level.exp()[self._group]
         total = (level / (1 + level / sizes.ceiling) + sizes.free).diag_embed()
         for part in self.parts:
-            total = total.index_put(part.entries, part(sizes), accumulate=True)
+            total = total.index_put(*part(sizes), accumulate=True)
         return total * sizes.used * sizes.used[:, None]
 
 
@@ -89,14 +89,15 @@ class _Variation(Module):
 
     def __init__(self, columns: Columns, own: list[int], kernel: KernelChoice, detail: int, like: Tensor) -> None:
         super().__init__()
-        groups, degrees = (list(dict.fromkeys(part[j] for j in own)) for part in (columns.group, columns.degrees))
+        groups = list(dict.fromkeys(columns.group[j] for j in own))
+        degrees = list(dict.fromkeys(columns.degrees[j] for j in own))
         self._own = torch.tensor(own, device=like.device)
         self._group, feature, signal = torch.tensor(
             [[groups.index(columns.group[j]), degrees.index(columns.degrees[j]), columns.signal[j]] for j in own],
             device=like.device,
         ).T
         self._pairs = first, second = (signal[:, None] == signal).nonzero(as_tuple=True)
-        self._source, self.entries = (
+        self._source, self._entries = (
             (self._group[first], feature[first], feature[second]),
             (
                 self._own[first],
@@ -113,12 +114,12 @@ class _Variation(Module):
         self._nodes = (1 + angles.cos()) / 2 * max(detail / SMOOTH_ORDER, 1)
         self.kernel = build_kernel(kernel, torch.Size([len(groups)]), variables).to(like)
 
-    def forward(self, sizes: Sizes) -> Tensor:
+    def forward(self, sizes: Sizes) -> tuple[tuple[Tensor, Tensor], Tensor]:
         values = self.kernel(self._nodes).to_dense()
         spread, variance = sizes.spread[self._own], values.diagonal(0, -1, -2).mean(-1)[self._group]
         scale = spread.sqrt() * (1 + spread * variance / sizes.ceiling[self._own]).rsqrt()
         weights = self._projection @ values @ self._projection.T
-        return weights[self._source] * scale[self._pairs[0]] * scale[self._pairs[1]]
+        return self._entries, weights[self._source] * scale[self._pairs[0]] * scale[self._pairs[1]]
 
 
 class SeriesKernel(Kernel):

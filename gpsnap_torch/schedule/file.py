@@ -130,13 +130,14 @@ def _observations_to_json(data: Observations | Evidence) -> dict[str, Any]:
 def _axis_from_json(axis: Mapping[str, Any], like: Tensor) -> AxisEvidence:
     rows = np.zeros((len(axis["values"]),) * 2)
     rows[np.triu_indices(len(rows))] = unpacked(axis["rows"], rows.size)
-    columns = {name: tuple(part) for name, part in axis["columns"].items()}
+    vectors: dict[str, Any] = {name: like.new_tensor(axis[name]) for name in _VECTORS}
+    columns: dict[str, Any] = {name: tuple(part) for name, part in axis["columns"].items()}
     return AxisEvidence(
         Columns(**columns | {"degrees": tuple(map(tuple, columns["degrees"]))}),
         tuple(axis["parameters"]),
         like.new_tensor(rows),
         sizes=Sizes(**{name: like.new_tensor(size) for name, size in axis["sizes"].items()}),
-        **{name: like.new_tensor(axis[name]) for name in _VECTORS},
+        **vectors,
     )
 
 

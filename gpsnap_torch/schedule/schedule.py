@@ -154,7 +154,7 @@ class Schedule:
             return drive
         parts = zip(drive.forces, fit.data.axes, fit.weights(), strict=True)  # the model may have been refitted
         return replace(
-            drive, forces=tuple(forces_of(f.axis, f.variable, f.terms, *part, self.bounds) for f, *part in parts)
+            drive, forces=tuple(forces_of(f.axis, f.variable, f.terms, data, w, self.bounds) for f, data, w in parts)
         )
 
     def constant_gains(self) -> list[dict[str, tuple[float, float]]] | None:

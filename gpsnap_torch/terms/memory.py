@@ -37,7 +37,7 @@ def pulses(signal: Tensor, times: Sequence[float], step: float) -> Tensor:
 
 
 def pulse_code(code: Code, signal: str, times: Sequence[float]) -> list[str]:
-    found = []
+    found: list[str] = []
     for time in times:
         memory, share = code.memory(), f"({code.number(1)} + {code.number(time)} * {code.frequency()})"
         lagged = code.let("lagged", f"{memory} + ({signal} - {memory}) / {share}")

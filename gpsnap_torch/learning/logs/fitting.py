@@ -29,7 +29,7 @@ _CLEAR = 2.5  # standard deviations, somewhere along the travel
 def recordings_of(closed: Sequence[ClosedRun], travels: int, device: torch.device) -> list[Recording]:
     """What the drive adds by itself is that of the last log, since the schedule is for the machine as it is now."""
 
-    def tensor(array: Array) -> Tensor:
+    def tensor(array: np.ndarray) -> Tensor:
         return torch.tensor(np.ascontiguousarray(array), device=device)
 
     last, recordings = closed[-1], []
@@ -44,21 +44,31 @@ def recordings_of(closed: Sequence[ClosedRun], travels: int, device: torch.devic
                 np.diff(moved, 4, axis=0).std(0) < np.diff(position, 4, axis=0).std(0) / 2, moved, position
             )
             setpoint = differenced(tensor(smoothed), run.step)
-        builtin = tensor(np.column_stack(list(map(_builtin, last.drives)))) if entry is last and last.drives else None
+        force, builtin, forward, response = run.force, None, None, None
+        if entry.drives:
+            inner, added, ahead = map(np.column_stack, zip(*map(_shares, entry.drives), strict=True))
+            force, builtin, forward = force - inner, tensor(added) if entry is last else None, tensor(ahead)
+        if entry.loop:
+            loop = Loop(entry.loop.plant.to(device), entry.loop.controller.to(device))
+            response = Response.of(loop, len(run.known) // 2)
         usable = tensor(smooth(1.0 * ~run.known, 6)[:, None] < 0.4).expand(position.shape)
-        loop = entry.loop and Response.of(
-            Loop(entry.loop.plant.to(device), entry.loop.controller.to(device)), len(run.known) // 2
-        )
         variables = tensor(np.pad(run.variables, [(0, 0), (travels, 0)]))
         recordings.append(
-            Recording(run.step, tensor(position), tensor(run.force), variables, setpoint, loop, usable, builtin)
+            Recording(
+                run.step, tensor(position), tensor(force), variables, setpoint, response, usable, builtin, None, forward
+            )
         )
     return recordings
 
 
-def _builtin(drive: AxisDrive) -> Array:
-    force = drive.own_force - drive.remainder + drive.hidden_force
-    return force - (force.max() + force.min()) / 2 * ("position" in drive.terms and drive.feedback.integrates)
+def _shares(drive: AxisDrive) -> tuple[Array, Array, Array]:
+    """Of the force: what a dual loop's inner loop adds, which counts as a part of the plant; `builtin`; `forward`."""
+    run, hidden, integrates = drive.run, drive.hidden_force, drive.feedback.integrates
+    inner = drive.by_motor if drive.source == "table" else hidden
+    added = drive.own_force - drive.remainder + hidden - inner
+    forward = run.feedforward[:, drive.axis] + added
+    forward += integrates * np.mean(run.force[:, drive.axis] - inner - forward)
+    return inner, added - (added.max() + added.min()) / 2 * ("position" in drive.terms and integrates), forward
 
 
 def scope_of(

@@ -150,7 +150,8 @@ def _learned(
     rotary = {axis: "rad" if turns else "m" for axis, turns in zip(axes, last.run.rotary, strict=True)}
     units = Units.guess(axes, list(ranges), rotary)
     units = replace(
-        units, variables=units.variables | dict(zip(last.run.variable_names, last.run.variable_units, strict=True))
+        units,
+        variables=dict(units.variables) | dict(zip(last.run.variable_names, last.run.variable_units, strict=True)),
     )
     gauge = Gauge(last.run.step, motion["reference"]["distance"], units)
     assessment, error = (

@@ -128,7 +128,7 @@ class ForceEquations(Equations):
 
 
 class ErrorEquations(Equations):
-    """e − J (Σₖ θₖ sₖ − f) ≈ 0 along the setpoint: the ILCBF step from the force f that ran and the error e that it left.
+    """e − J (Σₖ θₖ sₖ − f) ≈ 0 along the setpoint: the ILCBF step from the force f that ran, and its error e.
 
     J is SG with friction holding the axis at each stop. It need only be roughly right, as it acts on the change of
     force alone. So these equations are for recordings whose force was nearly right, and ask nothing of friction's law.

@@ -16,9 +16,7 @@ from gpsnap_torch.learning.recordings.equations import Equations
 
 FOLDS, _PIECES = 4, 24
 _ROUNDING = 1e-13  # of the force's energy; no row's noise is taken to be less
-_BRIEF = float(
-    __import__("os").environ.get("BRIEF", 0.5)
-)  # of the sliding force: the largest standard deviation of the force of a brief signal
+_BRIEF = 1.0  # of the sliding force: the largest standard deviation of the force of a brief signal
 _BINS = 8  # over which the residual's spectrum is smoothed
 
 
