@@ -1,8 +1,9 @@
 """A GP prior on every coefficient θₖ(ρ), as the covariance Σ of their Chebyshev weights."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from gpytorch import Module
@@ -79,8 +80,8 @@ class SeriesPrior(Module):
         sizes = self.sizes
         level = sizes.level * self.raw_level.exp()[self._group]
         total = (level / (1 + level / sizes.ceiling) + sizes.free).diag_embed()
-        for part in self.parts:
-            total = total.index_put(*part(sizes), accumulate=True)
+        for part in cast(Iterable[_Variation], self.parts):
+            total = total.index_put(*part.entries(sizes), accumulate=True)
         return total * sizes.used * sizes.used[:, None]
 
 
@@ -114,7 +115,7 @@ class _Variation(Module):
         self._nodes = (1 + angles.cos()) / 2 * max(detail / SMOOTH_ORDER, 1)
         self.kernel = build_kernel(kernel, torch.Size([len(groups)]), variables).to(like)
 
-    def forward(self, sizes: Sizes) -> tuple[tuple[Tensor, Tensor], Tensor]:
+    def entries(self, sizes: Sizes) -> tuple[tuple[Tensor, Tensor], Tensor]:
         values = self.kernel(self._nodes).to_dense()
         spread, variance = sizes.spread[self._own], values.diagonal(0, -1, -2).mean(-1)[self._group]
         scale = spread.sqrt() * (1 + spread * variance / sizes.ceiling[self._own]).rsqrt()
