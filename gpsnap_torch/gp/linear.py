@@ -27,21 +27,29 @@ _ENOUGH = 0.1  # of the log likelihood; a step that gains less ends the fit
 
 @dataclass(frozen=True, eq=False)
 class Outputs:
-    """How the model's outputs at x in the unit cube follow from its weights v: φ(x) (`centre` + `reading` v).
+    """How the model's outputs at x in the unit cube follow from its weights v: φ(x) (`centre` + `gain` v[`index`]).
 
     Attributes:
         features: φ, on the unit cube.
-        reading: `(outputs, features, weights)`.
-        centre: `(outputs, features)`.
+        index: `(outputs, features)`, as are the next two.
         importance: what a unit of each output's variance adds to the squared tracking error, `(outputs,)`.
         nodes: positions that stand for everywhere that was recorded, `(nodes, d)`.
     """
 
     features: Features
-    reading: Tensor
+    index: Tensor
+    gain: Tensor
     centre: Tensor
     importance: Tensor
     nodes: Tensor
+
+    def series(self, weights: Tensor) -> Tensor:
+        """The coefficients of φ, `(..., outputs, features)`, for `weights` `(..., weights)`."""
+        return self.centre + self.gain * weights[..., self.index]
+
+    def covariance(self, covariance: Tensor) -> Tensor:
+        """That of each output's series, `(..., outputs, features, features)`, from that of the weights."""
+        return covariance[..., self.index[:, :, None], self.index[:, None]] * self.gain[:, :, None] * self.gain[:, None]
 
 
 class LinearGP(SingleTaskGP):
@@ -53,13 +61,21 @@ class LinearGP(SingleTaskGP):
     Args:
         rows: R, `(..., observations, weights)`.
         values: z, `(..., observations)`.
+        known: what `weights` gives for these hyperparameters, if it was computed before.
     """
 
     covar_module: SeriesKernel
-    prediction_strategy: Any
+    _weights: tuple[Tensor, Tensor] | None
     relative, chunk = False, 4096
 
-    def __init__(self, rows: Tensor, values: Tensor, kernel: SeriesKernel, outputs: Outputs | None = None) -> None:
+    def __init__(
+        self,
+        rows: Tensor,
+        values: Tensor,
+        kernel: SeriesKernel,
+        outputs: Outputs | None = None,
+        known: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
         with exact(), botorch.settings.validate_input_scaling(False):
             likelihood = FixedNoiseGaussianLikelihood(values.new_ones(values.shape[-1]))
             modules: dict[str, Any] = {"likelihood": likelihood, "covar_module": kernel, "mean_module": ZeroMean()}
@@ -67,6 +83,13 @@ class LinearGP(SingleTaskGP):
             super().__init__(rows, values[..., None], outcome_transform=None, **modules)
         self._outputs = outputs
         self.eval()
+        self._weights = known
+
+    def train(self, mode: bool = True) -> "LinearGP":
+        """As GPyTorch's, which forgets the posterior."""
+        if mode or self.training:
+            self._weights = None
+        return super().train(mode)
 
     @property
     def outputs(self) -> Outputs:
@@ -91,7 +114,7 @@ class LinearGP(SingleTaskGP):
         """The posterior mean `(..., weights)` and covariance `(..., weights, weights)` of v."""
         if self.training:
             self.eval()
-        if self.prediction_strategy is None:
+        if self._weights is None:
             rows = self.train_inputs[0]
             with exact(), torch.no_grad(), settings.lazily_evaluate_kernels(False), settings.fast_pred_var(False):
                 belief = super().__call__(identity(rows.shape[-1], rows))
@@ -108,18 +131,15 @@ class LinearGP(SingleTaskGP):
     def __call__(self, *inputs: Tensor, **kwargs: Any) -> MultivariateNormal:
         """As `ExactGP`'s for rows. For positions `(points, d)`, the posterior with the outputs in a batch."""
         if inputs[0].shape[-1] == self.train_inputs[0].shape[-1]:
-            if not self.training:
-                self.weights()
             with exact():
                 return super().__call__(*inputs, **kwargs)
         mean, covariance = self.joint(inputs[0], prior=settings.prior_mode.on())
         return MultivariateNormal(mean.squeeze(-2), DenseLinearOperator(covariance.squeeze(-3)))
 
-    def marginals(self, x: Tensor, *, variance: bool = True) -> Marginals:
+    def marginals(self, x: Tensor) -> Marginals:
         """The posterior at each of `x` `(points, d)` by itself, in linear time and memory."""
-        (mean, covariance), phi = self._series(False, variance), self.outputs.features(x).T
-        spread = (phi * (covariance @ phi)).sum(-2).clamp_min(0) if variance else 0 * (mean @ phi)
-        return Marginals(mean @ phi, spread, phi)
+        (mean, covariance), phi = self._series(False), self.outputs.features(x).T
+        return Marginals(mean @ phi, (phi * (covariance @ phi)).sum(-2).clamp_min(0), phi)
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance, each `(..., outputs, points)`, at `x` `(points, d)`."""
@@ -182,12 +202,12 @@ class LinearGP(SingleTaskGP):
     def _rows(self, x: Tensor, outputs: list[int] | None = None) -> tuple[Tensor, Tensor]:
         """The outputs at `x` `(..., d)` as rows `(..., outputs, weights)`, and their centres `(..., outputs)`."""
         phi, chosen = self.outputs.features(x), outputs or slice(None)
-        return torch.einsum("...f,ofw->...ow", phi, self.outputs.reading[chosen]), phi @ self.outputs.centre[chosen].T
+        entries = phi[..., None, :] * self.outputs.gain[chosen]
+        rows = entries.new_zeros(*entries.shape[:-1], self.train_inputs[0].shape[-1])
+        return rows.scatter_add(-1, self.outputs.index[chosen].expand_as(entries), entries), phi @ self.outputs.centre[
+            chosen
+        ].T
 
-    def _series(self, prior: bool, variance: bool = True) -> tuple[Tensor, Any]:
-        """The mean `(..., outputs, features)` and covariance `(..., outputs, features, features)` of each series."""
-        (mean, covariance), reading = self.weights(), self.outputs.reading
-        if prior:
-            mean, covariance = 0 * mean, self.prior()
-        mean = self.outputs.centre + (reading @ mean[..., None, :, None])[..., 0]
-        return mean, reading @ covariance[..., None, :, :] @ reading.mT if variance else None
+    def _series(self, prior: bool) -> tuple[Tensor, Tensor]:
+        mean, covariance = self.weights()
+        return self.outputs.series(mean * (not prior)), self.outputs.covariance(self.prior() if prior else covariance)

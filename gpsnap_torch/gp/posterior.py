@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -44,21 +45,32 @@ class AxisEvidence:
     unit: Tensor
     effect: Tensor
     sizes: Sizes
+    kernel: KernelChoice
     state: dict[str, Any] | None = None
 
-    def prior(self, kernel: KernelChoice) -> SeriesPrior:
+    def prior(self) -> SeriesPrior:
         with exact(), torch.no_grad():
-            prior = SeriesPrior(self.columns, self.sizes, kernel)
+            prior = SeriesPrior(self.columns, self.sizes, self.kernel)
             for name, parameter in prior.named_parameters() if self.state else ():
                 parameter.copy_(as_tensor(self.state[name], name, parameter).reshape(parameter.shape))  # type: ignore[index]
         return prior
 
-    def model(self, kernel: KernelChoice) -> LinearGP:
-        return LinearGP(self.rows, self.values, SeriesKernel(self.prior(kernel)))
+    def model(self) -> LinearGP:
+        return LinearGP(self.rows, self.values, SeriesKernel(self.prior()))
 
-    def fitted(self, kernel: KernelChoice) -> "AxisEvidence":
+    @cached_property
+    def belief(self) -> tuple[Tensor, Tensor]:
+        """The posterior mean and covariance of v."""
+        return self.model().weights()
+
+    @property
+    def weights(self) -> Tensor:
+        """The posterior mean of w."""
+        return self.centre + self.unit * self.belief[0]
+
+    def fitted(self) -> "AxisEvidence":
         """With the hyperparameters that maximise the marginal likelihood."""
-        model = self.model(kernel)
+        model = self.model()
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         return replace(self, state=_state(model.covar_module.axes[0]))
 
@@ -95,31 +107,33 @@ class Posterior:
         state: what `state()` returned; by default that of `data`.
     """
 
-    def __init__(self, data: Evidence, box: Box, kernel: KernelChoice, held: Sequence[int], state: Any = None) -> None:
-        axes = (
-            data.axes if state is None else [replace(a, state=s) for a, s in zip(data.axes, state["axes"], strict=True)]
-        )
-        self.data, self.box = data, box
+    def __init__(self, data: Evidence, box: Box, held: Sequence[int], state: Any = None) -> None:
+        states = [axis.state for axis in data.axes] if state is None else state["axes"]
+        axes = [a if a.state == s else replace(a, state=s) for a, s in zip(data.axes, states, strict=True)]
+        self.data, self.box = replace(data, axes=tuple(axes)), box
         self._centre, self._unit, effect, values = (
             torch.cat([getattr(axis, key) for axis in axes]) for key in ("centre", "unit", "effect", "values")
         )
-        rows, priors = torch.block_diag(*(axis.rows for axis in axes)), [axis.prior(kernel) for axis in axes]
-        self._features, self._reading = _reading(axes, box)
-        self._free = [k for k in range(len(self._reading)) if k not in held]
-        nodes = box.to_unit(data.positions)
-        # The outputs' scales follow from the sizes, and so stay as they are in a refit.
-        spread = torch.cat([axis.sizes.spread + 1 for axis in axes]) * self._unit.square()
-        self._scale = (self._reading[:, 0] @ spread).sqrt()[self._free]
-        mean = (self._reading @ self._centre)[self._free]
-        self._origin = mean[:, 0]
-        outputs = Outputs(
-            self._features,
-            self._reading[self._free] * self._unit / self._scale[:, None, None],
-            (mean - self._origin[:, None] * identity(mean.shape[1], mean)[0]) / self._scale[:, None],
-            (self._reading[:, 0] @ effect)[self._free] * self._scale.square(),
-            nodes,
+        features, index, present = _series(axes, box)
+        self._theta = theta = Outputs(
+            features,
+            index,
+            self._unit[index] * present,
+            self._centre[index] * present,
+            effect[index[:, 0]],
+            box.to_unit(data.positions),
         )
-        self.model = LinearGP(rows, values, SeriesKernel(*priors), outputs)
+        # The outputs' origins and scales follow from the data, and so stay as they are in a refit.
+        self._free = free = [k for k in range(len(index)) if k not in held]
+        self._scale = scale = (theta.gain[:, 0] * (torch.cat([a.sizes.spread for a in axes])[index[:, 0]] + 1).sqrt())[
+            free
+        ]
+        self._origin, first = theta.centre[free, 0], identity(index.shape[1], scale)[0]
+        gain, centre = (part / scale[:, None] for part in (theta.gain[free], theta.centre[free] * (1 - first)))
+        outputs = Outputs(features, index[free], gain, centre, theta.importance[free] * scale.square(), theta.nodes)
+        means, covariances = zip(*(axis.belief for axis in axes), strict=True)
+        rows, kernel = torch.block_diag(*(axis.rows for axis in axes)), SeriesKernel(*(axis.prior() for axis in axes))
+        self.model = LinearGP(rows, values, kernel, outputs, (torch.cat(means), torch.block_diag(*covariances)))
 
     def state(self) -> dict[str, Any]:
         """The hyperparameters, as plain lists."""
@@ -127,21 +141,21 @@ class Posterior:
 
     def weights(self) -> tuple[Tensor, ...]:
         """The posterior mean of w, for each axis."""
-        return self._mean().split([len(axis.centre) for axis in self.data.axes])
+        return (self._centre + self._unit * self.model.weights()[0]).split([len(a.centre) for a in self.data.axes])
 
     def outputs(self, values: Tensor) -> Tensor:
         """The model's outputs `(..., outputs)` for parameters `(..., parameters)`."""
         return (values[..., self._free] - self._origin) / self._scale
 
     def mean(self, positions: Tensor) -> Tensor:
-        return self._features(self.box.to_unit(positions)) @ (self._reading @ self._mean()).T
+        return self._theta.features(self.box.to_unit(positions)) @ self._theta.series(self.model.weights()[0]).T
 
     def predict(self, positions: Tensor) -> Prediction:
-        x, reading = self.box.to_unit(positions), self._reading * self._unit
-        phi, covariance = self._features(x), reading @ self.model.weights()[1] @ reading.mT
+        x, theta = self.box.to_unit(positions), self._theta
+        phi, covariance = theta.features(x), theta.covariance(self.model.weights()[1])
         variance = torch.stack([(phi @ own * phi).sum(-1) for own in covariance], -1).clamp_min(0)
         if (beyond := (x - x.clamp(0, 1)).square().sum(-1, keepdim=True)).any():
-            unknown = (reading @ self.model.prior() * reading)[:, 1:].sum((1, 2))
+            unknown = theta.covariance(self.model.prior()).diagonal(0, 1, 2)[:, 1:].sum(-1)
             variance = variance - unknown * (-beyond / _FORGOTTEN**2).expm1()
         return Prediction(self.mean(positions), variance.sqrt(), outside(positions, self.data.positions, self.box.span))
 
@@ -150,28 +164,24 @@ class Posterior:
         mean, covariance = (0 * self._unit, self.model.prior()) if prior else self.model.weights()
         size = covariance.diagonal().clamp_min(1e-300).sqrt()
         drawn = mean + size * draws(0 * mean, covariance / size / size[:, None], count, seed)
-        series = torch.einsum("pfw,cw->cfp", self._reading, self._centre + self._unit * drawn)
-        return self._features(self.box.to_unit(positions)) @ series
+        return self._theta.features(self.box.to_unit(positions)) @ self._theta.series(drawn).mT
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """θ at each of the `positions` minus what the prior makes of θ at the others, and the deviation to expect."""
-        phi, found = self._features(self.model.x), self.predict(self.data.positions)
-        reading = phi @ (self._reading * self._unit)
-        covariance = reading @ self.model.prior() @ reading.mT + found.std.T.square().diag_embed()
-        jitter = 1e-12 * covariance.amax((1, 2), keepdim=True) + 1e-200
+        theta, found = self._theta, self.predict(self.data.positions)
+        phi = theta.features(theta.nodes)
+        covariance = phi @ theta.covariance(self.model.prior()) @ phi.T + found.std.T.square().diag_embed()
+        jitter = 1e-14 * covariance.amax((1, 2), keepdim=True) + 1e-200
         precision = torch.linalg.inv(covariance + jitter * identity(len(phi), phi))
-        certainty, change = precision.diagonal(0, 1, 2), found.mean.T - self._reading @ self._centre @ phi.T
+        certainty, change = precision.diagonal(0, 1, 2), found.mean.T - theta.centre @ phi.T
         return ((precision @ change[..., None])[..., 0] / certainty).T, certainty.rsqrt().T
 
     def tracking_error(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         raise InputError("this schedule was learned from tours or logs, and has no trained move; see `assess`.")
 
-    def _mean(self) -> Tensor:
-        return self._centre + self._unit * self.model.weights()[0]
 
-
-def _reading(axes: Sequence[AxisEvidence], box: Box) -> tuple[Features, Tensor]:
-    """The features of the basis's parameters, and the 0s and 1s `(parameters, features, weights)` that pick weights."""
+def _series(axes: Sequence[AxisEvidence], box: Box) -> tuple[Features, Tensor, Tensor]:
+    """The features of the basis's parameters, the index `(parameters, features)` of each weight, and which exist."""
     entries, first = [], 0
     for axis in axes:
         pairs = enumerate(zip(axis.columns.signal, axis.columns.degrees, strict=True), first)
@@ -179,9 +189,9 @@ def _reading(axes: Sequence[AxisEvidence], box: Box) -> tuple[Features, Tensor]:
         first += len(axis.centre)
     parameters, used, weights = zip(*entries, strict=True)
     degrees = tuple(sorted(dict.fromkeys(used), key=order_of))
-    reading = box.low.new_zeros(max(parameters) + 1, len(degrees), first)
-    reading[list(parameters), list(map(degrees.index, used)), list(weights)] = 1
-    return Features(box.low.new_tensor([[0.0, 1.0]] * len(box.low)), degrees, _BEYOND), reading
+    index = torch.full((max(parameters) + 1, len(degrees)), -1, device=box.low.device)
+    index[list(parameters), list(map(degrees.index, used))] = index.new_tensor(weights)
+    return Features(box.low.new_tensor([[0.0, 1.0]] * len(box.low)), degrees, _BEYOND), index.clamp_min(0), index >= 0
 
 
 def _state(prior: torch.nn.Module) -> dict[str, Any]:

@@ -66,11 +66,19 @@ class SeriesPrior(Module):
     def __init__(self, columns: Columns, sizes: Sizes, kernel: KernelChoice) -> None:
         super().__init__()
         self.sizes, like = sizes, sizes.level
-        varying = {group for group, degrees in zip(columns.group, columns.degrees, strict=True) if any(degrees)}
-        self.parts = torch.nn.ModuleList()
-        for order in sorted(set(columns.detail)):
-            if own := [j for j, group in enumerate(columns.group) if columns.detail[j] == order and group in varying]:
-                self.parts.append(_Variation(columns, own, "matern32" if order else kernel, order, like))
+        series: dict[int, set[tuple[int, ...]]] = {}
+        for group, degrees, detail in zip(columns.group, columns.degrees, columns.detail, strict=True):
+            series.setdefault(group, set()).update([] if detail else [degrees])
+        # A kernel's cost goes with the square of its nodes, so series of several variables are batched by their size.
+        several = len(columns.degrees[0]) > 1
+        batches: dict[tuple[int, int], list[int]] = {}
+        for j, (group, detail) in enumerate(zip(columns.group, columns.detail, strict=True)):
+            if len(series[group]) > 1:
+                batches.setdefault((detail, several * len(series[group]).bit_length()), []).append(j)
+        self.parts = torch.nn.ModuleList(
+            _Variation(columns, own, "matern32" if detail else kernel, detail, like)
+            for (detail, _), own in batches.items()
+        )
         self._group = torch.tensor(columns.group, device=like.device)
         self.raw_level = torch.nn.Parameter(like.new_zeros(max(columns.group) + 1))
         self.register_prior("level_prior", NormalPrior(*like.new_tensor([0.0, _LEVEL_SPREAD])), "raw_level")
@@ -108,7 +116,7 @@ class _Variation(Module):
         # Fine detail has one variable, stretched so that the usual prior of a length scale suits its order.
         series = tuple((n,) for n in range(detail + 1)) if detail else tuple(degrees)
         variables = len(series[0])
-        count = len(series) + 4 if variables == 1 else 3 * len(series)
+        count = len(series) + 4 if variables == 1 else 2 * len(series) + 8
         angles = math.pi * design("equispaced" if variables == 1 else "sobol", count, like.new_zeros(variables))
         projection = torch.linalg.pinv(Features(like, series).on_cube(angles.cos()))
         self._projection = projection[[max(n) for n in degrees]] if detail else projection

@@ -104,7 +104,8 @@ def from_json(
     data: Observations | Evidence
     if "axes" in observed:
         data = Evidence(
-            tuple(_axis_from_json(axis, bounds) for axis in observed["axes"]), tensor(observed["positions"])
+            tuple(_axis_from_json(axis, setup.kernel, bounds) for axis in observed["axes"]),
+            tensor(observed["positions"]),
         )
     else:
         data = Observations(**{name: tensor(value) for name, value in observed.items()})
@@ -127,7 +128,7 @@ def _observations_to_json(data: Observations | Evidence) -> dict[str, Any]:
     return {"positions": data.positions.tolist(), "axes": axes}
 
 
-def _axis_from_json(axis: Mapping[str, Any], like: Tensor) -> AxisEvidence:
+def _axis_from_json(axis: Mapping[str, Any], kernel: KernelChoice, like: Tensor) -> AxisEvidence:
     rows = np.zeros((len(axis["values"]),) * 2)
     rows[np.triu_indices(len(rows))] = unpacked(axis["rows"], rows.size)
     vectors: dict[str, Any] = {name: like.new_tensor(axis[name]) for name in _VECTORS}
@@ -137,6 +138,7 @@ def _axis_from_json(axis: Mapping[str, Any], like: Tensor) -> AxisEvidence:
         tuple(axis["parameters"]),
         like.new_tensor(rows),
         sizes=Sizes(**{name: like.new_tensor(size) for name, size in axis["sizes"].items()}),
+        kernel=kernel,
         **vectors,
     )
 

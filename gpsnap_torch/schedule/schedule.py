@@ -244,7 +244,7 @@ class Schedule:
     def _fitted(self, data: Observations | Evidence, state: Any) -> Regression | Posterior:
         setup, box, held = self._setup, Box(self.bounds), held_parameters(self._setup.constant, self.names)
         if isinstance(data, Evidence):
-            return Posterior(data, box, setup.kernel, held, state)
+            return Posterior(data, box, held, state)
         form = box, setup.kernel, setup.mean == "zero", held
         return regress(data, *form) if state is None else Regression(data, *form, state)
 

@@ -21,7 +21,7 @@ class Offset(Term):
         return torch.ones_like(move.position[None, :, axis])
 
     def priors(self) -> list[Prior]:
-        return [Prior("offset", 12, gain="offset")]
+        return [Prior("offset", 12, 2, gain="offset")]
 
     def code(self, code: Code, axis: int) -> list[str]:
         return [code.number(1)]
@@ -42,7 +42,7 @@ class Wave(Term):
         return torch.cat([wave, wave * move.velocity[:, axis], wave * move.acceleration[:, axis]])
 
     def priors(self) -> list[Prior]:
-        return [prior for prior in (Prior("wave", 6), Prior("delay", 2), Prior("ripple", 2)) for _ in "cs"]
+        return [prior for prior in (Prior("wave", 6, 0), Prior("delay", 2, 0), Prior("ripple", 2, 0)) for _ in "cs"]
 
     def code(self, code: Code, axis: int) -> list[str]:
         wave, rates = _wave_code(code, axis, self.period), ("velocity", "acceleration")

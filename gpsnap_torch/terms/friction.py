@@ -70,8 +70,8 @@ class Friction(Term):
         return [
             *[Prior("state", 0, positive=True, brief=True, gain="coulomb")] * lengths,
             *[Prior("rate", 0, positive=True, brief=True)] * lengths,
-            Prior("size", 8, brief=True, gain="coulomb"),
-            Prior("timing", 3, brief=True),
+            Prior("size", 8, 2, brief=True, gain="coulomb"),
+            Prior("timing", 3, 0, brief=True),
             *[Prior("creep", 0, positive=True, brief=True, gain="coulomb")] * speeds,
             *[Prior("speed", 0, brief=True)] * speeds,
             Prior("hold", 0, brief=True),

@@ -38,7 +38,7 @@ class Stops(Term):
 
     def priors(self) -> list[Prior]:
         counts = dict.fromkeys(["stop", "start"], self.speeds) | dict.fromkeys(["reversal", "leave"], self.times)
-        return [Prior(group, 2 * (group == "stop"), brief=True) for group, each in counts.items() for _ in each]
+        return [Prior(group, 2 * (group == "stop"), 0, brief=True) for group, each in counts.items() for _ in each]
 
     def code(self, code: Code, axis: int) -> list[str]:
         number, v, way = code.number, code.setpoint("velocity", axis), slip_code(code, axis, self.length)[0]

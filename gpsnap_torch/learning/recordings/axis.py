@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from gpsnap_torch.gp.kernels import KernelChoice
 from gpsnap_torch.gp.posterior import AxisEvidence
 from gpsnap_torch.learning.recordings import filters, sums
 from gpsnap_torch.learning.recordings.design import Design, Gains, Scope, Weighting
@@ -49,10 +48,6 @@ class AxisEstimate:
     stages: list[str]
     scored: Tensor
     removable: float
-
-    def weights(self, kernel: KernelChoice) -> Tensor:
-        """The posterior mean."""
-        return self.evidence.centre + self.evidence.unit * self.evidence.model(kernel).weights()[0]
 
 
 class AxisEstimator:
@@ -137,7 +132,7 @@ class AxisEstimator:
         ]
         return AxisEstimate(
             design.terms,
-            replace(evidence, centre=evidence.centre - self._builtin),
+            replace(evidence, centre=evidence.centre - self._builtin) if self._builtin.any() else evidence,
             _constant_gains(posterior, plain, self._builtin),
             self._unlearned,
             dict(zip(stages, errors, strict=True)),

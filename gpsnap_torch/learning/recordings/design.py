@@ -14,7 +14,7 @@ from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.motion.basis import LEARNED_FORCES
 from gpsnap_torch.terms import Prior, Term
 from gpsnap_torch.terms.friction import Friction
-from gpsnap_torch.terms.surface import Degrees, degrees_up_to
+from gpsnap_torch.terms.surface import Degrees, degrees_up_to, order_of
 
 GAIN_ORDER, QUICK = 10, 5  # the highest orders of a gain, and of anything in the survey
 _MOST_ORDER = {3: 7}  # by the number of variables, so that the weights stay few; with more it is 3
@@ -63,8 +63,12 @@ class Gains(Term):
         return self.scope.basis.signals(from_start, move.position).T[list(self.scope.parameters(axis))]
 
     def priors(self) -> list[Prior]:
-        columns = ((k, self.scope.basis.columns[k]) for k in self.scope.parameters(self.axis))
-        return [Prior(c.name, GAIN_ORDER * (k not in self.scope.held and c.term != "position")) for k, c in columns]
+        columns = {k: self.scope.basis.columns[k] for k in self.scope.parameters(self.axis)}
+        constant = [k for k, column in columns.items() if k in self.scope.held or column.term == "position"]
+        orders = {
+            k: GAIN_ORDER if c.axis == c.input or len(self.scope.bounds) == 1 else QUICK for k, c in columns.items()
+        }
+        return [Prior(column.name, orders[k] * (k not in constant)) for k, column in columns.items()]
 
 
 @dataclass(frozen=True)
@@ -103,7 +107,10 @@ class Block:
         fine = tuple(
             tuple(n * (v == travel) for v in range(variables)) for n in range(SMOOTH_ORDER + 1, self.detail + 1)
         )
-        return [_smooth(prior.order, variables) + fine if prior.order >= 0 else () for prior in self.priors]
+        return [
+            _smooth(prior.order, prior.across, variables, travel) + fine if prior.order >= 0 else ()
+            for prior in self.priors
+        ]
 
 
 class Weight(NamedTuple):
@@ -191,6 +198,17 @@ class Design:
 
 
 @cache
-def _smooth(order: int, variables: int) -> Degrees:
-    order = order if variables < 3 else min(order, _MOST_ORDER.get(variables, 3))
-    return degrees_up_to(order, [order] * variables)
+def _smooth(order: int, across: int | None, variables: int, travel: int | None) -> Degrees:
+    """Few enough for several variables, but a term that hardly varies `across` keeps its order along the travel."""
+    fewer = degrees_up_to(order if variables < 3 else min(order, _MOST_ORDER.get(variables, 3)), [order] * variables)
+    if across is None or travel is None:
+        return fewer
+    along = degrees_up_to(order, [order * (v == travel) for v in range(variables)])
+    return (
+        *along,
+        *(
+            n
+            for n in fewer
+            if n not in along and order_of(n) <= across + 1 and order_of(n[:travel] + n[travel + 1 :]) <= across
+        ),
+    )

@@ -59,7 +59,7 @@ class Estimate:
     def schedule(self, setup: Setup) -> Schedule:
         assert setup.drive is not None
         forces = tuple(
-            forces_of(k, variable, axis.terms, axis.evidence, axis.weights(self.scope.kernel), self.scope.bounds)
+            forces_of(k, variable, axis.terms, axis.evidence, axis.evidence.weights, self.scope.bounds)
             for k, (variable, axis) in enumerate(zip(self.scope.along, self.axes, strict=True))
         )
         setup = replace(setup, drive=replace(setup.drive, forces=forces), gains=[axis.gains for axis in self.axes])

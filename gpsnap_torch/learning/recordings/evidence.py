@@ -60,9 +60,17 @@ class AxisPosterior:
         )
         effect = sum((one.grams.sum(0).diagonal()[:-1] / one.rows for one in pool.sums[-1:]), 0 * unit)
         evidence = AxisEvidence(
-            columns, scope.parameters(design.axis), rows[:, :-1], rows[:, -1], self._centre, unit, effect, sizes
+            columns,
+            scope.parameters(design.axis),
+            rows[:, :-1],
+            rows[:, -1],
+            self._centre,
+            unit,
+            effect,
+            sizes,
+            scope.kernel,
         )
-        self._use(evidence.fitted(scope.kernel))
+        self._use(evidence.fitted())
         if (bound := at_zero(self.mean, self.covariance, pool.positive)).any():
             self._use(self.evidence.without(bound))
 
@@ -88,7 +96,6 @@ class AxisPosterior:
         return weights, slope
 
     def _use(self, evidence: AxisEvidence) -> None:
-        model = evidence.model(self.pool.design.scope.kernel)
-        mean, covariance = model.weights()
-        self.evidence, self._prior = evidence, model.prior()
+        mean, covariance = evidence.belief
+        self.evidence, self._prior = evidence, evidence.model().prior()
         self.mean, self.covariance = evidence.centre + self._unit * mean, covariance * self._unit * self._unit[:, None]
