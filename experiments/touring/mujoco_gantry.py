@@ -122,7 +122,8 @@ class MujocoGantry:
             "controller": self.pids,
             "model": {"mass": 1.05 * self.mass},
             "learning": {
-                "basis": ["velocity", "acceleration", "jerk", "snap"] + ["friction"] * (self.friction != "none"),
+                "basis": ["velocity", "acceleration", "jerk", "snap", "coriolis"]
+                + ["friction"] * (self.friction != "none"),
                 "max_trials": 12 if self.payload else 4,
             },
         }

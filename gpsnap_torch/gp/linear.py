@@ -22,7 +22,7 @@ from gpsnap_torch.gp.settings import exact
 from gpsnap_torch.tensors import identity
 from gpsnap_torch.terms.surface import Features
 
-_ENOUGH = 0.1  # of the log likelihood; a step that gains less ends the fit
+_ENOUGH = 0.03  # of the log likelihood; a step that gains less ends the fit
 
 
 @dataclass(frozen=True, eq=False)

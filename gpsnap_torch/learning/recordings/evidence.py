@@ -11,7 +11,7 @@ from gpsnap_torch.tensors import identity
 # In units of a weight's noise. float64 holds no digit of the noise beside a prior variance much above the ceiling, so
 # a weight that is larger than its root allows is taken off first, and is then free.
 _CEILING, _FREE = 1e10, 1e8
-_LEAST_NOISE = 0.05  # of the white noise that is as bad as the residual; no combination of weights is given less
+_LEAST_NOISE = 0.02  # of the white noise that is as bad as the residual; no combination of weights is given less
 
 
 class AxisPosterior:
@@ -39,10 +39,7 @@ class AxisPosterior:
 
         eye, scaled = identity(len(unit), unit), unit * unit[:, None]
         root = torch.linalg.cholesky_ex(gram[:-1, :-1] * scaled + JITTER * eye).L
-        self.scatter = 0 * eye
-        for one, noise in zip(pool.sums, pool.noise, strict=True):
-            coloured = one.scatter * (noise - one.floor) / one.correlation
-            self.scatter += (coloured + one.floor * one.grams.sum(0)[:-1, :-1]) / noise**2
+        self.scatter = pool.scatter()
         inverse = torch.linalg.solve_triangular(root, eye, upper=False)
         noise = torch.linalg.cholesky_ex(inverse @ (self.scatter * scaled) @ inverse.T + _LEAST_NOISE * eye).L
         values = inverse @ (unit * (gram[:-1, -1] - gram[:-1, :-1] @ self._centre))
@@ -62,8 +59,8 @@ class AxisPosterior:
         evidence = AxisEvidence(
             columns,
             scope.parameters(design.axis),
-            rows[:, :-1],
-            rows[:, -1],
+            rows[:, :-1].contiguous(),
+            rows[:, -1].contiguous(),
             self._centre,
             unit,
             effect,

@@ -19,6 +19,7 @@ from gpsnap_torch.terms.surface import order_of
 JITTER = 1e-12  # of the diagonal; keeps a factor real where columns repeat each other
 _VARIATION, _DECAY = 1e-2, 0.5  # a coefficient's variation over its mean, to start with, and its fall with each order
 _FIRMNESS = 0.03  # in well-determined weights; it keeps a variance that no data bear on where it started
+_LEAST = 0.1  # of its noise: the least prior variance of a weight
 _SETTLED, _MOST_ROUNDS = 0.3, 20  # a change in the logarithm of a variance
 
 
@@ -62,13 +63,13 @@ class Pool:
                 _by(family, part) for part in ((self.weights.square() / self.variance).nan_to_num(0.0), known)
             )
             variance = self.variance * ((size + _FIRMNESS) / (known + _FIRMNESS) if count else 1)
-            variance = variance.maximum(shape / self.largest(self.gram.diagonal()[:-1]) / 3).minimum(self.ceiling)
+            variance = variance.maximum(shape / self.largest(self.gram.diagonal()[:-1]) * _LEAST).minimum(self.ceiling)
             variance = variance * (self.variance > 0)
             change = torch.cat([noise / self.noise, (variance / self.variance)[known > 0.5]]).log().nan_to_num(0.0)
             if count and change.abs().max() < _SETTLED:
                 break
             self.noise, self.variance = noise, variance
-        self.sizes = self.variance
+        self.sizes, self._covariance = self.variance, covariance
         self.positive = design.flags(weight.prior.positive for weight in weights) & (self.variance > 0)
         self.variance = self.variance * ~at_zero(self.weights, covariance, self.positive)
         self.folds = sum((one.grams / noise for one, noise in zip(sums, self.noise, strict=True)), grams.new_zeros(()))
@@ -79,6 +80,24 @@ class Pool:
         """For each weight, the largest `power` `(weights,)` in its group; huge if the group has none."""
         largest = torch.zeros_like(power).scatter_reduce(0, self.group, power, "amax")[self.group]
         return largest.where(largest > 0, 1e100)
+
+    def scatter(self) -> Tensor:
+        """The covariance of the noise in Xᵀy, `(weights, weights)`.
+
+        Each recording's residual gives its shape. But what the model lacks in every move alike is no noise, so its
+        size is set by how much Xᵀy really differs between the folds of the recordings.
+        """
+        total, scores = 0 * self._covariance, []
+        for one, noise in zip(self.sums, self.noise, strict=True):
+            assert one.scatter is not None
+            coloured = one.scatter * (noise - one.floor) / one.correlation
+            total += (coloured + one.floor * one.grams.sum(0)[:-1, :-1]) / noise**2
+            scores.append((one.grams[:, :-1, -1] - one.grams[:, :-1, :-1] @ self.weights) / noise)
+        apart = torch.cat(scores)
+        apart = apart - apart.mean(0)
+        share = (apart @ self._covariance * apart).sum() / (self._covariance * total).sum().clamp_min(1e-300)
+        share = share * (len(apart) / (len(apart) - 1)) ** 2
+        return total * share.clamp(0.1, 10)
 
     def using(self, kept: Tensor | bool, free: Tensor | None = None) -> Tensor:
         """The weights if only those `kept` are used. Those that are `free` have no prior."""
