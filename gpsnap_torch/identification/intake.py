@@ -1,6 +1,7 @@
 """From files to runs that can be learned from, each with its loop."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from gpsnap_torch.identification import faults
 from gpsnap_torch.identification.loops import ClosedRun, close_loops
 from gpsnap_torch.identification.reading import Layout, Source, read_runs
 from gpsnap_torch.identification.runs import NEARLY, Run
+from gpsnap_torch.identification.upsets import without_upsets
 from gpsnap_torch.merit.wording import counted, number
 
 
@@ -21,7 +23,7 @@ def take_in(sources: Sequence[Source], layout: Layout, notes: list[str]) -> list
         raise InputError("the logs have a --variable in different units; export it in the same unit in each.")
     shortest = min(run.step for run in runs)
     step = layout.sample_time or next(run.step for run in reversed(runs) if NEARLY * run.step < shortest)
-    closed = close_loops([run.at_rate(step) for run in runs], notes)
+    closed = close_loops([reduce(without_upsets, _moving(run), run.at_rate(step)) for run in runs], notes)
     for run, entry in zip(runs, closed, strict=True):
         for axis, shift in enumerate(np.median(run.error, 0) - np.median(entry.run.error, 0)):
             if abs(shift) > 3 * run.error[:, axis].std() > 0:
@@ -41,6 +43,10 @@ def take_in(sources: Sequence[Source], layout: Layout, notes: list[str]) -> list
     return closed
 
 
+def _moving(run: Run) -> list[int]:
+    return [axis for axis in range(run.force.shape[1]) if faults.moves(run, axis)]
+
+
 def _checked(runs: list[Run], notes: list[str]) -> list[Run]:
     """The stretches of one log in which an axis moves. The longest comes last, to be judged by."""
     kept = []
@@ -48,7 +54,7 @@ def _checked(runs: list[Run], notes: list[str]) -> list[Run]:
         axes = range(run.force.shape[1])
         for axis in axes:
             faults.check_channels(run, axis)
-        if any(faults.moves(run, axis) for axis in axes):
+        if _moving(run):
             for axis in axes:
                 run = faults.without_saturation(run, axis, notes)
             kept.append(run)

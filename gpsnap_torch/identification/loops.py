@@ -29,12 +29,14 @@ class ClosedRun:
 
     Attributes:
         drives: one for each axis, or none if the controller of any could not be told.
+        rigid: the body that all runs show.
         loop: None unless it is stable with the rigid model, which is then `model`, as a table.
         rejected: the drives whose law came near the force, but does not explain it.
     """
 
     run: Run
     drives: list[AxisDrive]
+    rigid: Rigid
     loop: Loop | None = None
     model: Keys | None = None
     rejected: tuple[AxisDrive, ...] = ()
@@ -75,7 +77,7 @@ def close_loops(runs: list[Run], notes: list[str]) -> list[ClosedRun]:
             else:
                 _refuse_if_mirrored(run, axis, own, acceptable)
                 rejected += [drive] if drive else []
-        entry = ClosedRun(run, drives if len(drives) == len(axes) else [], rejected=tuple(rejected))
+        entry = ClosedRun(run, drives if len(drives) == len(axes) else [], rigid, rejected=tuple(rejected))
         closed[index] = _closed(entry, rigid) if entry.drives and weighed else entry
     return [closed[index] for index in range(len(runs))]
 

@@ -73,14 +73,13 @@ def read_runs(source: Source, layout: Layout, notes: list[str], number: int = 1)
                 leaps.unwrap(table, [len(signals) - axes + axis], said)
         names = {role: [channel.name for channel in channels] for role, channels in chosen.items()}
         runs, jumps = [], leaps.jumps(time, table[:, :axes])
-        for step, values, known in even_stretches(time, table, motion, said, jumps, len(further)):
+        for step, values, known, start in even_stretches(time, table, motion, said, jumps, len(further)):
             parts = dict(zip(chosen, np.split(values[:, : len(signals)], len(chosen), axis=1), strict=True))
             applied = parts.get("feedforward", np.zeros_like(parts["force"]))
             by_role = parts["position"], parts.get("reference"), parts["force"], applied
             scheduled = values[:, len(signals) :], list(further), [unit for _, unit in variables]
-            runs.append(
-                Run(path, step, *by_role, known, names, rotary, step, force_units, *scheduled, parts.get("motor"))
-            )
+            run = Run(path, step, *by_role, known, names, rotary, step, force_units, *scheduled, parts.get("motor"))
+            runs.append(replace(run, start=start))
     except InputError as error:
         raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
     notes += [f"{path.name}: {note}" for note in dict.fromkeys(said)]

@@ -31,6 +31,7 @@ class Rigid:
         lag: `(axes,)`, in samples beyond the hold.
         explained: `(axes,)`, the share of the force's variance; 0 for an axis that is only held.
         sign: `(axes,)`: 1 if mass or friction is clearly positive, −1 if they are clearly negative, else 0.
+        gravity: `(axes,)`, whether a torque goes with the sine of the angle.
     """
 
     mass: Array
@@ -39,6 +40,7 @@ class Rigid:
     lag: Array
     explained: Array
     sign: Array
+    gravity: np.ndarray
 
     @property
     def credible(self) -> np.ndarray:
@@ -81,7 +83,7 @@ def rigid_model(runs: Sequence[Run]) -> Rigid:
         held = (force[:, axis] + np.roll(force[:, axis], 1)) / 2
         samples = samples_of(position, held, known, step, reach, axis, runs[0].rotary[axis])
         if len(samples.force) < 40:
-            found.append((np.zeros(len(axes)), 0.0, 0.0, 0.0, 0.0, 0))
+            found.append((np.zeros(len(axes)), 0.0, 0.0, 0.0, 0.0, 0, False))
             continue
         fit = fit_rigid(samples)
         # (m s² + b s) exp(τ s) has the acceleration gain A = m + b τ and the jerk gain J = A τ − b τ²/2.
@@ -93,7 +95,7 @@ def rigid_model(runs: Sequence[Run]) -> Rigid:
         row = [fit.gains.get(f"acceleration {other}", mass) for other in axes]
         sign = _sign(fit, LONGEST_SKEW / max(1, reach // 8))
         explained = 1 - fit.unexplained if commanded[axis] else 0.0
-        found.append((row, damping, fit.gains.get("position", 0.0), lag / step, explained, sign))
+        found.append((row, damping, fit.gains.get("position", 0.0), lag / step, explained, sign, "sine" in fit.gains))
     return Rigid(*map(np.array, zip(*found, strict=True)))
 
 

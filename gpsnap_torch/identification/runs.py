@@ -31,6 +31,8 @@ class Run:
         variable_names: as the user gave them.
         variable_units: of the values in `variables`; "" where the file names none.
         motor: the position at the motor's own encoder, in any unit, where a dual loop takes its speed from there.
+        start: when it begins, in seconds from the start of its log.
+        upset: `(samples,)`, those that are not `known` since no model explains them; False if there are none.
     """
 
     path: Path
@@ -48,6 +50,8 @@ class Run:
     variable_names: list[str]
     variable_units: list[str]
     motor: Array | None = None
+    start: float = 0.0
+    upset: np.ndarray | bool = False
 
     @property
     def setpoint(self) -> Array:
@@ -74,6 +78,13 @@ class Run:
             signal[:, axis] = np.interp(rows + samples, rows, signal[:, axis])
             known &= np.interp(rows + samples, rows, self.known, left=0, right=0) > 0.99
         return replace(self, known=known, **moved)
+
+    def displaced(self, axis: int, shift: float) -> "Run":
+        """With `shift` added to the position and the setpoint of one axis."""
+        by = shift * (np.arange(self.position.shape[1]) == axis)
+        return replace(
+            self, position=self.position + by, reference=None if self.reference is None else self.reference + by
+        )
 
     def at_rate(self, step: float) -> "Run":
         """Interpolated to a servo's sample time, which may be shorter than the logger's but hardly longer."""

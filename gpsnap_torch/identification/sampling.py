@@ -22,6 +22,7 @@ class Stretch(NamedTuple):
     step: float
     values: Array
     known: np.ndarray
+    start: float = 0.0
 
 
 def even_stretches(
@@ -55,7 +56,8 @@ def even_stretches(
     stretches = [_without_repeats(stretch, motion, carried, notes) for stretch in stretches]
     if lost := sum(int((~stretch.known).sum()) for stretch in stretches):
         notes.append(f"{lost:,} lost sample(s) were bridged.")
-    return stretches
+    starts = (float(np.diff(time[: rows[0] + 1]).clip(0).sum()) for rows in parts)
+    return [stretch._replace(start=start) for stretch, start in zip(stretches, starts, strict=True)]
 
 
 def _evened(time: Array, values: Array, step: float, motion: list[int], notes: list[str]) -> Stretch:

@@ -15,7 +15,7 @@ from gpsnap_torch.campaign.learners.protocol import Step
 from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.learning.recordings.axis import WHOLE
 from gpsnap_torch.learning.recordings.estimator import Estimate, Estimator
-from gpsnap_torch.learning.recordings.held_out import ENOUGH, assessment_of
+from gpsnap_torch.learning.recordings.held_out import ENOUGH, assessment_of, error_interval
 from gpsnap_torch.learning.recordings.recording import Recording
 from gpsnap_torch.merit.assessment import Assessment
 from gpsnap_torch.merit.findings import Finding
@@ -80,7 +80,8 @@ class TourLearner:
                 measured[-1] / measured[-2].clip(1e-300), 1
             )  # if it gains as the last did
             estimate = estimate.no_better_than(last.error.new_tensor(least))
-        found = assessment_of(estimate, last.reference.position, axes)
+        interval = error_interval(estimate, last.error.new_tensor(measured[-1]))
+        found = assessment_of(estimate, last.reference.position, axes, interval)
         findings = list(found.findings or ())
         if familiar and _set_back(measured, found.stages["constant gains"]):
             findings = [*(finding for finding in findings if finding.kind != ENOUGH.kind), SET_BACK]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from gpsnap_torch.axes import default_axes
 from gpsnap_torch.identification.drive import AxisDrive
 from gpsnap_torch.identification.excitation import MOVES, count_moves, turns_throughout
 from gpsnap_torch.identification.loops import ClosedRun
+from gpsnap_torch.identification.runs import Run
+from gpsnap_torch.learning.recordings.axis import WHOLE
 from gpsnap_torch.learning.recordings.estimator import Estimate
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.merit.findings import Finding, sentences
@@ -88,6 +91,46 @@ FIGHTS = Finding(
     remedy="It is better to set the drive's velocity feedforward to 100%, and learn from a new log.",
     severity="advice",
 )
+UPSET = Finding(
+    "upset",
+    "{log} from {start} to {end} was left out, since the rest of the log does not explain the force there.",
+    "It may be a collision, a push, or one move that is far faster than the others.",
+    severity="note",
+)
+IMPOSSIBLE = Finding(
+    "impossible gain",
+    "The {what} of {axis} comes out negative, {value} ± {sigma}, which no axis has. It is taken as 0.",
+    "The usual causes are a wrong sign of the force, a force that is logged late, a spring, or friction that falls "
+    "with speed.",
+    "Check the channels, and record {moves}.",
+)
+SIMPLER = Finding(
+    "simpler stage",
+    "On data left out of the fit, further terms make {axis} worse, so its schedule ends at the stage '{stage}'.",
+    severity="note",
+)
+
+
+def excluded(runs: list[Run]) -> list[dict[str, Any]]:
+    """The upsets, in seconds from the start of their logs."""
+    edges = [(run, np.flatnonzero(np.diff(np.pad(np.atleast_1d(run.upset), 1))).reshape(-1, 2)) for run in runs]
+    times = [(run.path.name, *(run.start + run.step * ends).tolist()) for run, own in edges for ends in own]
+    return [{"log": log, "start": start, "end": end} for log, start, end in times]
+
+
+def on_the_result(found: Estimate, stages: list[str], upsets: list[dict[str, Any]]) -> Iterator[Finding]:
+    """A gain that is negative within its uncertainty is only too small to show, and is listed as left out."""
+    for upset in upsets:
+        yield UPSET.filled(log=upset["log"], start=f"{upset['start']:.2f}", end=f"{upset['end']:.2f} s")
+    for k, (axis, stage) in enumerate(zip(found.axes, stages, strict=True)):
+        for term, (value, sigma) in axis.impossible.items():
+            if -value > 2 * sigma:
+                what = "mass" if term == "acceleration" else "viscous friction"
+                yield IMPOSSIBLE.on(found.scope.basis.axes, k).filled(
+                    what=what, value=value, sigma=sigma, moves=MOVES[term]
+                )
+        if stage != WHOLE:
+            yield SIMPLER.on(found.scope.basis.axes, k).filled(stage=stage)
 
 
 def left_out(missing: list[list[str]], axes: list[str]) -> dict[str, str]:

@@ -58,15 +58,19 @@ def motion_keys(runs: list[Run], setpoints: list[Array], axes: list[str], travel
 
 
 def campaign_tables(
-    last: ClosedRun, layout: Layout, axes: list[str], motion: Keys, periods: list[float] | None
+    last: ClosedRun, layout: Layout, axes: list[str], motion: Keys, periods: list[float] | None, kept: list[list[str]]
 ) -> Keys:
-    """A whole configuration, with the loop of the `last` run. Its tours are long enough for a slow axis."""
+    """A whole configuration, with the loop of the `last` run. Its tours are long enough for a slow axis.
+
+    Beside the usual terms, which tours excite whether or not the logs did, it has those that were `kept` for any axis.
+    """
     run, moves = last.run, motion["reference"]
     lasts = np.max(
         np.divide(moves["distance"], moves["velocity"]) + np.divide(moves["velocity"], moves["acceleration"])
     )
     longest = min(max(10, math.ceil(16 * lasts)), math.floor(MAX_TOUR_SAMPLES * run.step))
-    learning: Keys = {"basis": [*TERMS[1:], "cogging", "friction"], "max_trials": 6}
+    further = [term for term in ("position", "backlash", "coriolis") if any(term in own for own in kept)]
+    learning: Keys = {"basis": [*TERMS[1:], "cogging", "friction", *further], "max_trials": 6}
     tables = {
         "sample_time": run.step,
         "axes": axes,

@@ -1,4 +1,4 @@
-"""Whether a schedule beats what ran."""
+"""Which model to hand over, and whether it beats what ran."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -7,64 +7,114 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpsnap_torch.learning.logs.fitting import as_it_ran, without_weak
 from gpsnap_torch.learning.recordings import filters
 from gpsnap_torch.learning.recordings.axis import WHOLE
 from gpsnap_torch.learning.recordings.design import Scope
 from gpsnap_torch.learning.recordings.estimator import Estimate, estimate
-from gpsnap_torch.learning.recordings.motion import Motion
+from gpsnap_torch.learning.recordings.held_out import error_interval
 from gpsnap_torch.learning.recordings.recording import Recording
-from gpsnap_torch.motion.basis import Column
+from gpsnap_torch.motion.basis import Basis
 from gpsnap_torch.motion.reference import differenced
 from gpsnap_torch.schedule.schedule import Schedule
 
-_BETTER = 0.9  # of the error that ran; a prediction is not sure enough to promise less
+ScheduleFrom = Callable[[Estimate], Schedule]
+
+_CLEAR = 2.5  # standard deviations, somewhere along the travel
+_SIMPLER = 0.95  # of the whole model's error; a simpler stage that is predicted below this is handed over in its place
+_BETTER, _NO_WORSE = 0.9, 1.1  # of the error that ran: for the prediction, and for the upper end of its interval
 _SAME = 0.5  # of that error; a force that changes it by less counts as the one that ran
 _LOOK_BACK = 3  # logs
 _MOST_SKIPPED = 0.2  # of a log
 
 
-class Proposal(NamedTuple):
-    """The `best` estimate with its `weak` terms at zero, and the one that is `proposed`."""
+class Choice(NamedTuple):
+    """An `estimate` that is fit to hand over; and for each axis its last `stage`, and the `weak` terms held at 0."""
 
-    best: Estimate
+    estimate: Estimate
+    stages: list[str]
+    weak: list[list[str]]
+
+
+class Proposal(NamedTuple):
+    """The `best` choice; and what is `proposed`, that or else what ran, with the `interval` of its error."""
+
+    best: Choice
     proposed: Estimate
-    improves: bool | None
-    weak: list[Column]
+    improves: bool | None = None
+    interval: Tensor | None = None
+
+
+def chosen(found: Estimate, schedule_from: ScheduleFrom) -> Choice:
+    """At the stage that does best on data left out, and without what cannot be trusted beyond the logged moves.
+
+    That is jerk and snap where they are lost in their own uncertainty, since sharper moves would magnify it; and an
+    impossible gain, unless it is drag that a prediction shows to do no harm beside friction's curve over speed.
+    """
+    known, columns = schedule_from(found).predict(found.nodes), found.scope.basis.columns
+    clear = (known.mean.abs() > _CLEAR * known.std).any(0).tolist()
+    axes, stages, weak = [], [], []
+    for k, axis in enumerate(found.axes):
+        sizes = {name: size[k] * (_SIMPLER if name == WHOLE else 1) for name, size in found.stages.items()}
+        stages.append(min(sizes, key=sizes.__getitem__))
+        own = {columns[p].term: (j, p) for j, p in enumerate(axis.evidence.parameters) if columns[p].axis == k}
+        weak.append([term for term in ("jerk", "snap") if term in own and not clear[own[term][1]]])
+        impossible = [term for term in axis.impossible if term != "velocity" or not axis.rows.motion.recording.loop]
+        signals = [own[term][0] for term in (*weak[k], *impossible)]
+        unused = axis.design.flags(signal in signals for signal in axis.evidence.columns.signal)
+        unused |= axis.uses[WHOLE] & ~axis.uses[stages[k]]
+        gains = axis.gains | {term: (0.0, abs(complex(*axis.gains[term]))) for term in weak[k]}
+        axes.append(replace(axis, evidence=axis.evidence.without(unused), gains=gains) if unused.any() else axis)
+    whole = torch.stack([found.held_out[stage][:, k] for k, stage in enumerate(stages)], -1)
+    return Choice(replace(found, axes=tuple(axes), held_out=found.held_out | {WHOLE: whole}), stages, weak)
 
 
 def propose(
-    recordings: list[Recording], scope: Scope, feedforward: Tensor, schedule_from: Callable[[Estimate], Schedule]
+    found: Estimate, recordings: list[Recording], feedforward: Tensor, disturbance: Tensor, schedule_from: ScheduleFrom
 ) -> Proposal:
-    """The best schedule if it is predicted to beat the last recording, which ran with `feedforward`; else what ran."""
+    """The best schedule if even a poor outcome is hardly worse than the last recording; else what ran in it.
 
-    def clear(some: list[Recording]) -> tuple[Estimate, list[Column]]:
-        found = estimate(some, scope)
-        return without_weak(found, schedule_from(found))
+    Args:
+        feedforward: that of the last recording, `(samples, axes)`.
+        disturbance: a force that the drive added to it, and that no schedule cancels.
+    """
+    last, choice = recordings[-1], chosen(found, schedule_from)
+    if last.loop is None or last.setpoint is None:
+        return Proposal(choice, choice.estimate)
+    best, impulse, setpoint = _once_settled(choice.estimate, last), last.loop.impulse, last.setpoint
+    path = differenced(best.axes[0].rows.motion.places, last.step)
+
+    def effect(force: Tensor) -> Tensor:
+        return best.size(filters.convolved(force.T, impulse.T).T)
+
+    def change(other: Estimate) -> Tensor:
+        return effect(schedule_from(other).feedforward_along(path, setpoint) - feedforward)
 
     def may_have_run() -> Iterator[Estimate]:
         """What the earlier logs gave comes first: if it was loaded, it holds beyond the moves of the last log too."""
         for count in range(len(recordings) - 1, 0, -1)[:_LOOK_BACK] if feedforward.any() else ():
-            yield clear(recordings[:count])[0]
-        yield as_it_ran(last, feedforward, scope)
+            yield chosen(estimate(recordings[:count], found.scope), schedule_from).estimate
+        yield _as_it_ran(last, feedforward, found.scope)
 
-    last, (best, weak) = recordings[-1], clear(recordings)
-    if last.loop is None or last.setpoint is None:
-        return Proposal(best, best, None, weak)
-    best, motion = _once_settled(best, last), Motion(last, scope.along, scope.rotary)
-    removed = _change_in_error(schedule_from(best), motion, feedforward)
-    error, change = best.size(last.setpoint.position - last.position).clamp_min(1e-300), best.size(removed)
-    best = best.no_better_than(error - change)  # no error falls by more than the force changes it
-    ratios = best.size(best.held_out[WHOLE]) / error
-    if ratios.min() < _BETTER and ratios.max() < 1 / _BETTER:
-        return Proposal(best, best, True, weak)
-    nearest, gap = best, (change / error).max()
+    error, own, stays = (
+        best.size(setpoint.position - last.position).clamp_min(1e-300),
+        change(best),
+        effect(disturbance),
+    )
+    best = best.no_better_than(error - own - stays)  # no error falls by more than the force changes it
+    best = best.no_better_than(torch.hypot(best.size(best.held_out[WHOLE]), stays))
+    interval, choice = error_interval(best, error, own, stays), choice._replace(estimate=best)
+    possible = not any("acceleration" in axis.impossible for axis in best.axes)
+    gains = (best.size(best.held_out[WHOLE]) < _BETTER * error).any()
+    if possible and gains and (interval[:, 1] < _NO_WORSE * error).all():
+        return Proposal(choice, best, True, interval)
+    nearest, gap = best, (own / error).max()
     for other in may_have_run():
-        if (apart := (best.size(_change_in_error(schedule_from(other), motion, feedforward)) / error).max()) <= gap:
+        if (apart := (change(other) / error).max()) <= gap:
             nearest, gap = other, apart
             if gap < _SAME:
                 break
-    return Proposal(best, nearest, False, weak)
+    again = replace(best, held_out={WHOLE: setpoint.position - last.position})
+    return Proposal(choice, nearest, False, error_interval(again, error, gap * error, stays.minimum(error)))
 
 
 def _once_settled(found: Estimate, last: Recording) -> Estimate:
@@ -76,9 +126,14 @@ def _once_settled(found: Estimate, last: Recording) -> Estimate:
     return replace(found, scored=later) if later.sum() > found.scored.sum() / 2 else found
 
 
-def _change_in_error(schedule: Schedule, motion: Motion, feedforward: Tensor) -> Tensor:
-    """What the loop would make of the schedule's force in place of `feedforward`, `(samples, axes)`."""
-    last = motion.recording
-    assert last.loop is not None and last.setpoint is not None
-    change = schedule.feedforward_along(differenced(motion.places, last.step), last.setpoint) - feedforward
-    return filters.convolved(change.T, last.loop.impulse.T).T
+def _as_it_ran(last: Recording, feedforward: Tensor, scope: Scope) -> Estimate:
+    """The schedule that comes nearest to giving `feedforward` along the setpoint of `last`.
+
+    A Coulomb force by the sign of the velocity is tried beside friction with memory, which cannot imitate it at rest.
+    """
+    basis, imitated = scope.basis, replace(last.played(feedforward), builtin=None)
+    masks = basis.masks | {"coulomb": "diagonal"}
+    plain = Basis(list(masks), axes=basis.axes, structure=masks, custom=basis.custom)
+    scopes = [replace(scope, basis=plain, forces={"cogging", "coriolis"}), scope]
+    fits = [estimate([imitated], choice) for choice in scopes[: 1 + bool(feedforward.any())]]
+    return min(fits, key=lambda fit: fit.held_out[WHOLE].norm().item())

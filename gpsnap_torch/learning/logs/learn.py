@@ -8,29 +8,26 @@ from typing import TypeAlias
 import numpy as np
 import torch
 
-from gpsnap_torch.axes import as_list, default_axes, positive_numbers
+from gpsnap_torch.axes import as_list, positive_numbers
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.gp.kernels import KernelChoice
-from gpsnap_torch.identification import faults
-from gpsnap_torch.identification.excitation import unexcited, unseen_kinds
 from gpsnap_torch.identification.intake import take_in
 from gpsnap_torch.identification.loops import ClosedRun
 from gpsnap_torch.identification.reading import Layout, Source
 from gpsnap_torch.learning.logs import advice
-from gpsnap_torch.learning.logs.campaign_file import campaign_tables, motion_keys
-from gpsnap_torch.learning.logs.fitting import recordings_of, scope_of
+from gpsnap_torch.learning.logs.campaign_file import campaign_tables
+from gpsnap_torch.learning.logs.fitting import Fit, Wishes, disturbance_of
+from gpsnap_torch.learning.logs.gains import GAINS, cogging_of, terms_of, uncertainties
 from gpsnap_torch.learning.logs.judging import propose
-from gpsnap_torch.learning.logs.result import GAINS, Evidence, Tuning, by_axis
-from gpsnap_torch.learning.recordings.estimator import Estimate
+from gpsnap_torch.learning.logs.origins import aligned
+from gpsnap_torch.learning.logs.result import Evidence, Tuning, by_axis
+from gpsnap_torch.learning.recordings.axis import WHOLE
 from gpsnap_torch.learning.recordings.held_out import assessment_of
+from gpsnap_torch.merit.findings import Finding, sentences
 from gpsnap_torch.merit.gauge import Gauge
 from gpsnap_torch.merit.units import Units
-from gpsnap_torch.motion import plan_move
-from gpsnap_torch.schedule.drive import Drive
-from gpsnap_torch.schedule.file import Setup
 from gpsnap_torch.schedule.forecast import Forecast
-from gpsnap_torch.schedule.schedule import Schedule
-from gpsnap_torch.tensors import Device, as_tensor, available_device
+from gpsnap_torch.tensors import Device, available_device
 from gpsnap_torch.terms.term import OwnTerms
 
 Names: TypeAlias = str | Sequence[str]
@@ -104,103 +101,80 @@ def learn(
     progress("Reading the logs and finding the controller")
     closed = take_in(sources, layout, notes)
     progress("Learning the feedforward")
-    return _learned(closed, layout, given_periods, notes, terms, kernel, place)
+    fit, findings = _fitted(closed, Wishes(given_periods, terms, kernel, place))
+    return _learned(fit, layout, findings, notes)
 
 
-def _learned(
-    closed: list[ClosedRun],
-    layout: Layout,
-    periods: list[float] | None,
-    notes: list[str],
-    terms: OwnTerms | None,
-    kernel: KernelChoice,
-    device: torch.device,
-) -> Tuning:
-    last, runs = closed[-1], [entry.run for entry in closed]
-    count = last.run.force.shape[1]
-    axes = default_axes(count)
-    travels = [any(faults.moves(run, k) for run in runs) for k in range(count)]
-    along = [sum(travels[:k]) if travels[k] else None for k in range(count)]
-    missing = [unexcited(runs, k) for k in range(count)]
-    recordings = recordings_of(closed, sum(travels), device)
-    setpoints = [(r.setpoint or r).position.cpu().numpy() for r in recordings]
-    motion, further = motion_keys(runs, setpoints, axes, travels), np.concatenate([run.variables for run in runs])
-    ranges = motion["positions"] | {
-        name: [x.min(), x.max()] for name, x in zip(last.run.variable_names, further.T, strict=True)
-    }
-    scope = scope_of(
-        last, axes, along, as_tensor(list(ranges.values()), "positions").to(device), missing, periods, terms, kernel
+def _fitted(closed: list[ClosedRun], wishes: Wishes) -> tuple[Fit, list[Finding]]:
+    """Fits again if the logs turn out to have different origins, or the last one an upset."""
+    fit = Fit(closed, wishes)
+    moved, findings = aligned(closed, fit.recordings, fit.scope)
+    fit = Fit(moved, wishes) if findings else fit
+    if (last := fit.without_upsets()) is not fit.closed[-1]:
+        fit = Fit([*fit.closed[:-1], last], wishes)
+    return fit, findings
+
+
+def _learned(fit: Fit, layout: Layout, findings: list[Finding], notes: list[str]) -> Tuning:
+    last, runs, axes, setpoints = fit.closed[-1], [entry.run for entry in fit.closed], fit.axes, fit.setpoints
+    feedforward, disturbance, error = map(
+        fit.scope.bounds.new_tensor, (last.run.feedforward, disturbance_of(last), last.run.error)
     )
-    scope = replace(scope, unseen=unseen_kinds(setpoints))
-    limits = {name: values for name, values in motion["reference"].items() if name != "along"}
-    typical = plan_move(**limits, sample_time=last.run.step, settle=0.05, device=device)  # within what the logs reached
-
-    def schedule_from(found: Estimate, forecast: Forecast | None = None) -> Schedule:
-        basis = found.scope.basis
-        return found.schedule(
-            Setup(basis.names, tuple(ranges), scope.bounds, kernel, "auto", (), Drive(basis, typical), forecast)
-        )
-
-    best, proposed, improves, weak = propose(
-        recordings, scope, scope.bounds.new_tensor(last.run.feedforward), schedule_from
+    (best, stages, weak), proposed, improves, interval = propose(
+        fit.estimate, fit.recordings, feedforward, disturbance, fit.schedule
     )
-
-    for column in weak:
-        missing[column.axis].append(column.term)
+    missing = [[*own, *more, *axis.impossible] for own, more, axis in zip(fit.missing, weak, best.axes, strict=True)]
     rotary = {axis: "rad" if turns else "m" for axis, turns in zip(axes, last.run.rotary, strict=True)}
-    units = Units.guess(axes, list(ranges), rotary)
-    units = replace(
-        units,
-        variables=dict(units.variables) | dict(zip(last.run.variable_names, last.run.variable_units, strict=True)),
+    units = Units.guess(axes, list(fit.ranges), rotary)
+    further = dict(zip(last.run.variable_names, last.run.variable_units, strict=True))
+    gauge = Gauge(
+        last.run.step, fit.motion["reference"]["distance"], replace(units, variables={**units.variables, **further})
     )
-    gauge = Gauge(last.run.step, motion["reference"]["distance"], units)
-    assessment, error = (
-        assessment_of(best, torch.from_numpy(setpoints[-1]), axes),
-        best.size(scope.bounds.new_tensor(last.run.error)).cpu().numpy(),
-    )
-    span = slice(*np.flatnonzero(best.scored.cpu())[[0, -1]] + [0, 1])
-    warnings = [*advice.warnings(last), *advice.on_the_moves(setpoints, best, axes) * (improves is not False)]
+    assessment = assessment_of(best, torch.from_numpy(setpoints[-1]), axes, interval)
+    ran, span = best.size(error).tolist(), slice(*np.flatnonzero(best.scored.cpu())[[0, -1]] + [0, 1])
+
+    excluded = advice.excluded(runs)
+    findings = [*findings, *advice.on_the_result(best, stages, excluded)]
+    warnings = [*advice.warnings(last), *sentences(findings)]
+    warnings += advice.on_the_moves(setpoints, best, axes) * (improves is not False)
     forecast = Forecast(gauge.units, None, None, None, warnings, last.run.force_unit, advice.role(last, improves))
     peaks = np.max([np.abs(run.force[run.known]).max(0) for run in runs], axis=0).tolist()
     forecast = replace(forecast, peak_force=peaks, own_gains=[drive.terms for drive in last.drives])
     if last.loop:
-        expected = assessment.stages["with scheduling"] if improves else error.tolist()
-        forecast = replace(forecast, error=expected, response=last.loop.process_sensitivity, setpoint=setpoints[-1])
-        forecast = replace(forecast, interval=assessment.interval if improves else None)
+        forecast = replace(forecast, error=assessment.stages[WHOLE] if improves else ran, interval=assessment.interval)
+        forecast = replace(forecast, response=last.loop.process_sensitivity, setpoint=setpoints[-1])
     evidence = Evidence(
         logs=list(dict.fromkeys(run.path.name for run in runs)),
         seconds=sum(len(run.known) * run.step for run in runs),
         gauge=gauge,
-        ran=(last.run.error[span], setpoints[-1][span]) if layout.reference else None,
+        ran=((last.run.error * best.scored.cpu().numpy()[:, None])[span], setpoints[-1][span])
+        if layout.reference
+        else None,
         assessment=assessment,
         loop=last.loop,
         forecast=forecast,
         advice=advice.on_the_drive(last, gauge),
+        upset=[run for run in runs if np.any(run.upset)],
     )
-    schedule = schedule_from(proposed, forecast)
-    found_periods, amplitudes = _cogging(schedule)
+    schedule = fit.schedule(proposed, forecast)
+    (periods, amplitudes), terms = cogging_of(schedule), terms_of(schedule)
+    sigmas = list(map(uncertainties, best.axes, fit.unexplained, missing))
+    shown = terms if improves else terms_of(fit.schedule(best))
     return Tuning(
         schedule=schedule,
         gains={name: by_axis(axis.gains.get(name, [0.0])[0] for axis in proposed.axes) for name in GAINS},
-        periods=by_axis(found_periods),
+        periods=by_axis(periods),
         amplitudes=by_axis(amplitudes),
-        error=by_axis(error) if layout.reference else None,
+        error=by_axis(ran) if layout.reference else None,
         predicted={name: by_axis(sizes) for name, sizes in assessment.stages.items() if last.loop},
         improves=improves,
         left_out=advice.left_out(missing, axes),
-        campaign=campaign_tables(last, layout, axes, motion, periods) if last.loop else None,
+        campaign=campaign_tables(last, layout, axes, fit.motion, fit.wishes.periods, shown) if last.loop else None,
         warnings=warnings,
-        notes=list(dict.fromkeys([*notes, *advice.on_the_fit(last, layout.sample_time)])),
+        notes=list(dict.fromkeys([*notes, *advice.on_the_fit(last, layout.sample_time), *sentences(findings, "note")])),
         _evidence=evidence,
+        uncertainty={name: by_axis(own[name] for own in sigmas) for name in GAINS},
+        error_interval=assessment.interval and by_axis(assessment.interval),
+        terms=by_axis(terms),
+        excluded=excluded,
     )
-
-
-def _cogging(schedule: Schedule) -> tuple[list[list[float]], list[list[float]]]:
-    """Each axis's periods and their amplitudes, strongest first."""
-    periods, amplitudes = [], []
-    for forces in schedule.drive.forces:
-        sizes = forces.waves(schedule.positions).abs().median(0).values.cpu().numpy()
-        order = np.argsort(-sizes)
-        periods.append([float(forces.cogging.periods[k]) for k in order if forces.cogging])
-        amplitudes.append(sizes[order].tolist())
-    return periods, amplitudes

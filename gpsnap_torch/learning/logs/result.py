@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from gpsnap_torch.files import write_text
+from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.learning.logs.campaign_file import write_campaign
 from gpsnap_torch.merit.assessment import Assessment
 from gpsnap_torch.merit.gauge import Gauge, Trace
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.systems import Loop
-
-GAINS = ("velocity", "acceleration", "jerk", "snap", "coulomb", "offset")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +27,7 @@ class Evidence:
         ran: the measured error of the last log and its setpoint; None without a setpoint.
         assessment: of the best schedule that was found, proposed or not. Without a `loop` its errors are forces.
         advice: what to do about the drive's own settings.
+        upset: the runs of which a stretch was left out.
     """
 
     logs: list[str]
@@ -38,6 +38,7 @@ class Evidence:
     loop: Loop | None
     forecast: Forecast
     advice: list[str]
+    upset: list[Run]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,11 @@ class Tuning:
         campaign: the tables of a campaign that goes on from here; None if the loop is not known.
         warnings: what to heed before the schedule is used.
         notes: what was assumed about the logs, or mended.
+        uncertainty: one σ for each of the `gains`; for a term that was left out, the size that it could have unseen.
+        error_interval: `[low, high]`, the 90% interval of the RMS error if the last log's moves are played again with
+            the schedule; None if the loop is not known.
+        terms: the names of those that the schedule has.
+        excluded: the stretches that were left out as unexplained, each a "log", a "start" and an "end" in s.
     """
 
     schedule: Schedule
@@ -71,10 +77,15 @@ class Tuning:
     warnings: list[str]
     notes: list[str]
     _evidence: Evidence = field(repr=False)
+    uncertainty: dict[str, Any] = field(default_factory=dict)
+    error_interval: list[Any] | None = None
+    terms: list[Any] = field(default_factory=list)
+    excluded: list[dict[str, Any]] = field(default_factory=list)
 
     def to_json(self) -> dict[str, Any]:
         """What `gpsnap learn --json` prints."""
-        names = ("gains", "periods", "amplitudes", "error", "predicted", "improves", "left_out")
+        names: tuple[str, ...] = ("gains", "periods", "amplitudes", "error", "predicted", "improves", "left_out")
+        names += ("uncertainty", "error_interval", "terms", "excluded")
         content = {"axes": list(self.schedule.drive.basis.axes)} | {name: getattr(self, name) for name in names}
         loop = {name: self.campaign and self.campaign[name] for name in ("controller", "model")}
         return content | loop | {"warnings": self.warnings, "notes": self.notes}

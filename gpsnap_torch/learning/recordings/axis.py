@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gpsnap_torch.gp.posterior import AxisEvidence
 from gpsnap_torch.learning.recordings import filters, sums
+from gpsnap_torch.learning.recordings.constants import constant_gains
 from gpsnap_torch.learning.recordings.design import Design, Gains, Scope, Weighting
 from gpsnap_torch.learning.recordings.equations import Equations, ErrorEquations, ForceEquations
 from gpsnap_torch.learning.recordings.evidence import AxisPosterior
@@ -17,7 +18,7 @@ from gpsnap_torch.learning.recordings.recording import Recording
 from gpsnap_torch.learning.recordings.rows import Rows
 from gpsnap_torch.learning.recordings.survey import refine, survey
 from gpsnap_torch.terms import Term
-from gpsnap_torch.terms.cogging import Offset
+from gpsnap_torch.terms.cogging import Gravity, Offset
 from gpsnap_torch.terms.forces import OVER_POSITION
 from gpsnap_torch.terms.friction import Friction
 
@@ -33,21 +34,29 @@ class AxisEstimate:
     Attributes:
         terms: those beside the basis.
         gains: the best constant value of each parameter, and of "coulomb" and "offset", each with its σ. Cross terms
-            have their full names.
+            have their full names, and "gravity" is its amplitude.
+        impossible: the gains of the whole axis that came out negative, with their σ. In `gains` they count as 0.
         unlearned: "cogging" and "friction", where the axis shows them and they were not asked for.
         held_out: by stage, the error `(samples,)` to expect in the last recording; `stages` names those that apply.
         scored: the samples of that recording that count.
         removable: the fraction of that error which the posterior's uncertainty causes.
+        uses: by stage, which of the weights of the `design` it has. `whole` is their mean, the drive's share included.
+        rows: of the last recording.
     """
 
     terms: tuple[Term, ...]
     evidence: AxisEvidence
     gains: dict[str, tuple[float, float]]
+    impossible: dict[str, tuple[float, float]]
     unlearned: list[str]
     held_out: dict[str, Tensor]
     stages: list[str]
     scored: Tensor
     removable: float
+    uses: dict[str, Tensor]
+    design: Design
+    whole: Tensor
+    rows: Rows
 
 
 class AxisEstimator:
@@ -133,7 +142,7 @@ class AxisEstimator:
         return AxisEstimate(
             design.terms,
             replace(evidence, centre=evidence.centre - self._builtin) if self._builtin.any() else evidence,
-            _constant_gains(posterior, plain, self._builtin),
+            *constant_gains(posterior, plain, self._builtin),
             self._unlearned,
             dict(zip(stages, errors, strict=True)),
             applies,
@@ -142,46 +151,22 @@ class AxisEstimator:
             )[: errors.shape[1]]
             > 0.5,
             1 - (1 - share) ** 0.5,
+            {name: kept | ~explains for name, kept in stages.items()},
+            design,
+            posterior.mean,
+            last.rows,
         )
 
 
 def _stages(design: Design) -> tuple[Tensor, dict[str, Tensor]]:
     """The weights that a drive's constant gains have, a Coulomb force and an offset included; and each stage's."""
     used, rubbing = design.used, design.flags(w.block.term.on_setpoint for w in design.weights)
-    plain = design.of_kind(Gains, Offset) & design.flags(not weight.varies for weight in design.weights) & used
+    plain = design.of_kind(Gains, Offset, Gravity) & design.flags(not weight.varies for weight in design.weights) & used
     groups = [w.prior.group * isinstance(w.block.term, Friction) for w in design.weights]
     if "state" in groups:
         plain[groups.index("creep" if "creep" in groups else "state")] = True
     stages = {"constant gains": plain, "with friction": plain | rubbing}
     return plain, stages | {"with cogging": plain | rubbing | design.of_kind(*OVER_POSITION), WHOLE: used}
-
-
-def _constant_gains(posterior: AxisPosterior, plain: Tensor, builtin: Tensor) -> dict[str, tuple[float, float]]:
-    """Those that track best, beside the terms that would bias them if left out: cogging, presliding and other axes.
-
-    Their σ holds the noise, and how much they differ between stretches of the recordings.
-    """
-    pool, design = posterior.pool, posterior.pool.design
-    columns = [design.scope.basis.columns[p] for p in design.scope.parameters(design.axis)]
-    names, kept = [], []
-    for weight in design.weights:
-        column = columns[weight.signal] if weight.signal < len(columns) else None
-        crossing = column is not None and column.axis != column.input
-        name = (column.name if crossing or column.term == "preview" else column.term) if column else weight.prior.gain
-        names.append(name * (weight.block.fed and not weight.varies))
-        shaped = (
-            isinstance(weight.block.term, Friction) and weight.block.fed
-        )  # of friction, only what is 1 while it slides
-        kept.append(crossing or bool(names[-1]) if column or shaped else True)
-    order, flags = list(dict.fromkeys(["coulomb", "offset", *filter(None, names)])), design.flags(iter(kept))
-    reading = builtin.new_tensor([[name == wanted for name in names] for wanted in order])
-    flags &= design.used
-    weights, slope = posterior.using(flags, plain, pool.gram)
-    apart = (posterior.using(flags, plain, pool.gram - pool.folds)[0] - weights) @ reading.T
-    variance = (reading @ slope @ posterior.scatter * (reading @ slope)).sum(-1).clamp_min(0)
-    variance = variance + (sums.FOLDS - 1) * apart.square().mean(0)
-    pairs = zip((reading @ (weights - builtin)).tolist(), variance.sqrt().tolist(), strict=True)
-    return dict(zip(order, pairs, strict=True))
 
 
 def _builtin(design: Design, motions: Sequence[Motion]) -> Tensor:
@@ -195,7 +180,8 @@ def _builtin(design: Design, motions: Sequence[Motion]) -> Tensor:
         [ForceEquations(one, Weighting(1.0, 2.0)) for one in rows],
         design.flags(w.block.fed for w in design.weights),
     )
-    straight = design.flags(sum(w.degrees) <= isinstance(w.block.term, Offset) for w in design.weights)
+    sloped = "position" not in scope.basis.terms
+    straight = design.flags(sum(w.degrees) <= sloped * isinstance(w.block.term, Offset) for w in design.weights)
     for used in (straight & design.of_kind(Gains, Offset), fed):  # a cascade's gains can dwarf the rest, so first alone
         pool = pooled(design, parts, used)[0]
         if misfit(pool.gram, pool.weights) < _EXACT * pool.gram[-1, -1]:

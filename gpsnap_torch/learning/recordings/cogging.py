@@ -9,12 +9,18 @@ from torch import Tensor
 from gpsnap_torch.learning.recordings.design import QUICK, Block, Design
 from gpsnap_torch.learning.recordings.equations import ForceEquations
 from gpsnap_torch.learning.recordings.periods import new_wavenumbers, refined
-from gpsnap_torch.learning.recordings.pool import Pool, pooled
-from gpsnap_torch.terms.cogging import Offset, Wave
+from gpsnap_torch.learning.recordings.pool import Pool, misfit, pooled, ridge
+from gpsnap_torch.terms import Term
+from gpsnap_torch.terms.cogging import Gravity, Offset, Wave
 from gpsnap_torch.terms.surface import Features
 
 _SEARCHES, _MOST_PERIODS = 5, 12
-_FAINTEST = 0.02  # of the strongest wave
+_FAINTEST = (0.02, 0.05)  # of the strongest wave; without a known loop, a delay between channels makes faint harmonics
+_REPEATS = 0.4  # of what a wave explains of the data that it was fitted to, it must explain of data left out
+_EARNS = (
+    1.2  # how many times gravity, or a series beside it or a spring, must lower the residual's power on data left out
+)
+_APART = 0.02  # of the acceleration's power; if a force over position leaves less, it cannot be told from the mass
 
 
 def find_cogging(design: Design, parts: Sequence[ForceEquations]) -> tuple[list[Block], Pool]:
@@ -28,39 +34,87 @@ def find_cogging(design: Design, parts: Sequence[ForceEquations]) -> tuple[list[
     path[:, variable] = x = torch.linspace(low, high, len(path), dtype=path.dtype, device=path.device)
     turns = rotary and high - low > 2 * math.tau  # then the cogging is the same in every turn
 
+    loads = [Block.of(Offset()), *[Block.of(Gravity())] * (design.axis in scope.hanging)]
+
     def blocks(waves: Sequence[float]) -> list[Block]:
         own = (Block.of(Wave(1 / wave), scope.unseen) for wave in waves)
-        return [Block.of(Offset()), *(block.up_to(0) if turns else block for block in own)]
+        return [*loads, *(block.up_to(0) if turns else block for block in own)]
+
+    def fit(waves: Sequence[float]) -> tuple[Pool, list[Tensor]]:
+        return pooled(design.with_blocks(*design.blocks, *(block.up_to(QUICK) for block in blocks(waves))), parts)
 
     given = [1 / period for period in known or ()]
-    waves = list(given)
+    waves, failed = list(given), []
     for remaining in reversed(range(_SEARCHES)):
-        tried = design.with_blocks(*design.blocks, *(block.up_to(QUICK) for block in blocks(waves)))
-        pool, residuals = pooled(tried, parts)
-        amplitudes = _amplitudes(pool, path)
+        pool, residuals = fit(waves)
+        if false := [wave for wave in waves if wave not in given and not _repeats(pool, Wave(1 / wave))]:
+            waves, failed = [wave for wave in waves if wave not in false], failed + false
+            pool, residuals = fit(waves)
+        amplitudes = amplitudes_of(pool, path, Wave)
         strength = dict(zip(waves, amplitudes.abs().square().mean(0).sqrt().tolist(), strict=True))
         waves = refined(waves, x.cpu().numpy(), amplitudes.cpu().numpy(), given, rotary)
         if not remaining or (known is not None and not known):
             break
-        if not (new := new_wavenumbers(parts, residuals, waves)[: max(_MOST_PERIODS - len(waves), 0)]):
+        if not (new := new_wavenumbers(parts, residuals, waves, failed)[: max(_MOST_PERIODS - len(waves), 0)]):
             break
         waves += new
     sizes = {wave: strength[min(strength, key=lambda before: abs(before - wave))] for wave in waves}
-    kept = [wave for wave in waves if wave in given or sizes[wave] > _FAINTEST * max(sizes.values())]
+    faint = _FAINTEST[parts[-1].rows.motion.recording.loop is None] * max(sizes.values(), default=0)
+    kept = [wave for wave in waves if wave in given or sizes[wave] > faint]
+    if loads[1:] and not _earns(pool, pool.design.of_kind(Gravity), pool.design.of_kind(Offset)):
+        del loads[1]
+        pool = fit(kept)[0]
+    if not _needs_series(pool):
+        loads[0] = loads[0].up_to(0)
+        pool = fit(kept)[0]
     return blocks(sorted(kept, key=lambda wave: -sizes[wave])), pool
 
 
-def _amplitudes(pool: Pool, path: Tensor) -> Tensor:
-    """Of each wave at standstill along `path` `(points, d)`: complex, `(points, waves)`."""
+def amplitudes_of(pool: Pool, path: Tensor, *kinds: type[Term]) -> Tensor:
+    """Of each wave of these `kinds` at standstill along `path` `(points, d)`: complex, `(points, waves)`."""
     weights = [
-        (j, w) for j, w in enumerate(pool.design.weights) if w.prior.group == "wave" and isinstance(w.block.term, Wave)
+        (j, w)
+        for j, w in enumerate(pool.design.weights)
+        if w.prior.group in ("wave", "gravity") and isinstance(w.block.term, kinds)
     ]
     if not weights:
         return path[:, :0]
     signals = sorted({w.signal for _, w in weights})
-    terms = (
-        Features(pool.design.scope.bounds, tuple(w.degrees for _, w in weights))(path)
-        * pool.weights[[j for j, _ in weights]]
-    )
+    features = Features(pool.design.scope.bounds, tuple(w.degrees for _, w in weights))
+    terms = features(path) * pool.weights[[j for j, _ in weights]]
     parts = terms @ path.new_tensor([[w.signal == signal for signal in signals] for _, w in weights])
     return torch.complex(parts[:, 0::2], -parts[:, 1::2])
+
+
+def _repeats(pool: Pool, wave: Wave) -> bool:
+    """Whether stretches that are left out of the fit bear the `wave` out. Ringing or chance fits only its own."""
+    others = pool.design.flags(weight.block.term != wave for weight in pool.design.weights)
+    fitted = misfit(pool.gram, pool.using(others)) - misfit(pool.gram, pool.weights)
+    gains = pool.left_out(others) - pool.left_out()
+    return bool(gains.sum() > _REPEATS * fitted and gains.median() > 0)
+
+
+def _needs_series(pool: Pool) -> bool:
+    """Whether the offset may vary with position. It would take a share of a spring or of gravity, and in a swing or
+    a sine, whose acceleration is a function of position, it would take the mass too."""
+    design, scope = pool.design, pool.design.scope
+    columns = [scope.basis.columns[p] for p in scope.parameters(design.axis)]
+    own = {column.term: k for k, column in enumerate(columns) if column.axis == design.axis}
+    series = design.flags(isinstance(w.block.term, Offset) and w.varies for w in design.weights)
+    if "acceleration" in own:
+        mass = next(j for j, w in enumerate(design.weights) if w.signal == own["acceleration"])
+        order = [*design.of_kind(Offset).nonzero()[:, 0].tolist(), mass]
+        gram = pool.gram[order][:, order]
+        if misfit(gram, ridge(gram, 1e9 / gram.diagonal()[:-1].clamp_min(1e-200), False)[0]) < _APART * gram[-1, -1]:
+            return False
+    return _earns(pool, series) if "position" in own or design.of_kind(Gravity).any() else True
+
+
+def _earns(pool: Pool, weights: Tensor, rivals: Tensor | None = None) -> bool:
+    """Whether the flagged `weights` predict data left out better, while their `rivals` do not vary with position."""
+    others = (
+        torch.ones_like(weights)
+        if rivals is None
+        else ~(rivals & pool.design.flags(w.varies for w in pool.design.weights))
+    )
+    return bool(pool.left_out(others & ~weights).sum() > _EARNS * pool.left_out(others).sum())

@@ -33,6 +33,7 @@ class Scope:
         periods: those of the cogging that are known, for each axis. Others are sought too, unless there are none.
         held: the indices of the basis's parameters that do not vary with position.
         unseen: groups of signals that the moves cannot show, and that get no weights.
+        hanging: the axes that bear `Gravity`.
     """
 
     basis: Basis
@@ -45,6 +46,7 @@ class Scope:
     held: Sequence[int] = ()
     unseen: Sequence[str] = ()
     kernel: KernelChoice = "rbf"
+    hanging: Collection[int] = ()
 
     def parameters(self, axis: int) -> tuple[int, ...]:
         """The indices of the basis's parameters that drive `axis`."""

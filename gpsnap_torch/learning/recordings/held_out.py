@@ -12,6 +12,9 @@ from gpsnap_torch.merit.findings import Finding
 
 _BETTER = 0.9  # of the error with constant gains
 _PIECES = 12
+_NINETY = 1.645  # standard deviations
+# In the logarithm of the error: how well it repeats; how the median rises with the leap; and the spread of a long leap.
+_REPEATS, _HOPE, _SPREAD = 0.05, 0.1, 0.3
 
 _IDLE = "On data left out of the fit, the schedule is no better than constant gains on {axis}."
 ENOUGH = Finding(
@@ -27,8 +30,40 @@ UNLEARNED = Finding(
 )
 
 
-def assessment_of(estimate: Estimate, setpoint: Tensor, axes: Sequence[str]) -> Assessment:
-    """`setpoint` `(samples, axes)` is that of the last recording."""
+def error_interval(
+    estimate: Estimate, ran: Tensor, change: Tensor | None = None, stays: Tensor | float = 0.0
+) -> Tensor:
+    """The 90% interval `(axes, 2)` of the RMS error if the last recording's moves are played with the schedule.
+
+    The error is taken as log-normal. The prediction p holds along the motion that was recorded, and a new force changes
+    that motion, as at every stop where friction takes hold. So the further p lies below the error that `ran`, the more
+    is left to what the model lacks: the median rises above p, and the spread grows beyond that between stretches.
+
+    Args:
+        ran: the RMS error of that recording, `(axes,)`.
+        change: the RMS error that the change of force would cause by itself; by default all that p lacks of `ran`.
+        stays: the part of p that a disturbance causes, which may or may not be there again.
+    """
+    predicted = estimate.size(estimate.held_out[WHOLE]).clamp_min(1e-300)
+    change = (ran.square() - predicted.square()).abs().sqrt() if change is None else change
+    calm = (predicted.square() - stays**2).clamp_min(1e-6 * predicted.square()).sqrt()
+    ends = []
+    for error, side in ((calm, -_NINETY), (predicted, _NINETY)):
+        leap = torch.hypot(error, change).log() - error.log()
+        spread = (_doubt(estimate).square() + _REPEATS**2 + _SPREAD**2 * leap / (1 + leap)).sqrt()
+        ends.append(error * (_HOPE * leap + side * spread).exp())
+    return torch.stack(ends, -1)
+
+
+def _doubt(estimate: Estimate) -> Tensor:
+    """The relative standard deviation `(axes,)` of the predicted error, from its scatter between stretches."""
+    pieces = estimate.held_out[WHOLE][estimate.scored].tensor_split(_PIECES)
+    power = torch.stack([piece.square().mean(0) for piece in pieces])
+    return power.std(0) / power.mean(0).clamp_min(1e-300) / _PIECES**0.5 / 2
+
+
+def assessment_of(estimate: Estimate, setpoint: Tensor, axes: Sequence[str], interval: Tensor | None) -> Assessment:
+    """`setpoint` `(samples, axes)` is that of the last recording, and `interval` is from `error_interval`."""
     stages, scored, error = estimate.stages, estimate.scored.nonzero()[:, 0], estimate.held_out[WHOLE]
     idle = [
         whole > _BETTER * constant > 0 for whole, constant in zip(stages[WHOLE], stages["constant gains"], strict=True)
@@ -40,10 +75,8 @@ def assessment_of(estimate: Estimate, setpoint: Tensor, axes: Sequence[str]) -> 
             findings.append(UNLEARNED.on(axes, k).filled(idle=f"{_IDLE} " * idle[k], forces=forces, terms=terms))
         elif all(idle):
             findings.append(ENOUGH.on(axes, k))
-    power = torch.stack([piece.square().mean(0) for piece in error[scored].tensor_split(_PIECES)])
-    doubt = power.std(0) / power.mean(0).clamp_min(1e-300) / _PIECES**0.5 / 2
     span = slice(int(scored[0]), int(scored[-1]) + 1)
     traces = [(error[span].cpu().numpy(), setpoint[span].cpu().numpy())]
-    return Assessment(
-        stages, doubt.max().item(), max(a.removable for a in estimate.axes), traces=traces, findings=findings
-    )
+    doubt, removable = _doubt(estimate).max().item(), max(axis.removable for axis in estimate.axes)
+    ends = None if interval is None else interval.tolist()
+    return Assessment(stages, doubt, removable, traces=traces, interval=ends, findings=findings)

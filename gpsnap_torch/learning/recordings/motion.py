@@ -15,6 +15,7 @@ NOISE = 3.0  # standard deviations of the sensor's noise, within which the axis 
 _CUTOFF, _HIGHEST = 2.0, 0.2  # times the loop's bandwidth; above it a mass is all that is trusted of the inverse model
 _RATE = 12.0  # times the cutoff, for the rows of the regression
 _ROWS_A_TRAVEL = 600  # or a turn, at the usual speed; however soft the loop is, the rows must follow the cogging
+_NOISY = (1e-4, 1e-2)  # of the acceleration's power: noise that is harmless, and the most that is let in
 _SPEED_NOISE = 2e-4  # of the top speed
 
 
@@ -42,8 +43,11 @@ class Motion:
     def __init__(self, recording: Recording, along: tuple[int | None, ...], rotary: tuple[bool, ...]) -> None:
         self.recording, position, step, loop = recording, recording.position, recording.step, recording.loop
         self.noise, self.force = filters.noise_level(position.T), recording.force
-        passing = _passing(position if recording.setpoint is None else recording.setpoint.position, along, rotary)
-        band = _CUTOFF * filters.bandwidth(loop.impulse.T) if loop else _content(position.T, self.noise, passing)
+        usable = torch.ones_like(position[:, 0]).bool() if recording.usable is None else recording.usable.all(-1)
+        passing = _passing((recording.setpoint or recording).position, usable, along, rotary)
+        band = (
+            _CUTOFF * filters.bandwidth(loop.impulse.T) if loop else _content(position.T, self.force.T, usable, passing)
+        )
         self.cutoff = band.clamp_max(_HIGHEST)
         self.block = max(1, int(1 / max(_RATE * self.cutoff.max().item(), _ROWS_A_TRAVEL * passing)))
 
@@ -77,10 +81,10 @@ class Motion:
         return crisp
 
 
-def _passing(position: Tensor, along: tuple[int | None, ...], rotary: tuple[bool, ...]) -> float:
+def _passing(position: Tensor, usable: Tensor, along: tuple[int | None, ...], rotary: tuple[bool, ...]) -> float:
     """The largest share of its travel, or of a turn, that an axis covers in a sample at its usual speed."""
     stride = max(len(position) // 2000, 1)
-    steps, shares = position[::stride].diff(dim=0).abs() / stride, [0.0]
+    steps, shares = position[::stride].diff(dim=0).abs() / stride * usable[stride::stride, None], [0.0]
     for x, step, variable, turns in zip(position.T, steps.T, along, rotary, strict=True):
         if variable is not None and step.any():
             span = min((x.max() - x.min()).item(), math.tau if turns else math.inf)
@@ -88,14 +92,35 @@ def _passing(position: Tensor, along: tuple[int | None, ...], rotary: tuple[bool
     return max(shares)
 
 
-def _content(position: Tensor, noise: Tensor, passing: float) -> Tensor:
+def _content(position: Tensor, force: Tensor, usable: Tensor, passing: float) -> Tensor:
     """A frequency `(axes,)` a little above nearly all of the acceleration that is not noise.
 
-    Smooth moves would leave no room for cogging, so it is higher where the noise allows.
+    Smooth moves would leave no room for cogging, so it is higher where the noise allows. Noise that is left on the
+    acceleration biases the mass low by its share of the power, so that share is bounded.
     """
-    frequency, power = filters.spectrum(position.diff(n=2), max(position.shape[-1] // 8, 8))
-    floor = noise[:, None] ** 2 * (2 * (math.pi * frequency).sin()) ** 4
-    total = (power * (power > 5 * floor)).cumsum(-1)
-    quiet = frequency[((floor.cumsum(-1) <= 1e-3 * total[:, -1:]).sum(-1) - 1).clamp_min(0)]
+    window = filters.blur((~filters.within(~usable, 8)).to(position), 3.0)[1:-1]
+    signals = torch.stack([position.diff(n=2), (force - force[:, usable].mean(-1, keepdim=True))[:, 1:-1]])
+    frequency, (power, pushing) = filters.spectrum(signals * window, max(position.shape[-1] // 8, 8))
+    rise = (2 * (math.pi * frequency).sin()) ** 4
+    variance, valley = _noise(power, rise)
+    floor, beyond = variance[:, None] * rise, frequency > frequency[valley, None]
+    # Lines amid the noise are cogging if the force has little else. Beside real moves they may be the logger's beat.
+    noisy = beyond & ((pushing * beyond).sum(-1) < pushing.sum(-1) / 2)[:, None]
+    total, noise = (power * (power > 5 * floor) * ~noisy).cumsum(-1), power.where(noisy, floor).cumsum(-1)
+    quiet, bearable = (frequency[((noise <= share * total[:, -1:]).sum(-1) - 1).clamp_min(2)] for share in _NOISY)
     content = 1.5 * frequency[(total < 0.98 * total[:, -1:]).sum(-1).clamp(2, len(frequency) - 1)]
-    return content.maximum(quiet.clamp_max(_ROWS_A_TRAVEL * passing / 6))
+    return content.minimum(bearable).maximum(quiet.clamp_max(_ROWS_A_TRAVEL * passing / 6))
+
+
+def _noise(power: Tensor, rise: Tensor) -> tuple[Tensor, Tensor]:
+    """The variance of the position's noise, and the index from which it rules the `power` of the second difference.
+
+    Interpolation, a filter in the drive and uneven stamps all colour the noise, so the top of the spectrum may show
+    little of it. But only noise makes an acceleration rise with frequency, and it counts down to where that begins.
+    """
+    octaves = [slice(len(rise) >> (k + 1), len(rise) >> k) for k in range(max(len(rise).bit_length() - 3, 2))]
+    level, white = (torch.stack([x[:, o].median(-1).values for o in octaves], -1) for x in (power, power / rise))
+    rising = level[:, :-1] > 2 * level[:, 1:]
+    rising[:, 0] = True
+    rising = rising.cumprod(-1)
+    return (white[:, :-1] * rising).amax(-1), len(rise) >> rising.sum(-1)

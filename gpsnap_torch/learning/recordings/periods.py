@@ -16,13 +16,14 @@ _APART = 2.2  # cycles over the travel; a wave's varying strength takes up any t
 _STANDS_OUT = 20.0  # times the spectrum around it; noise does that once in some 10⁸ frequencies
 _STANDS_OUT_AS_HARMONIC = 8.0  # only a few frequencies are tried for those
 # Of what separate waves explain by direction, by speed and in alternate moves, one wave must explain this much: if it
-# is large, a harmonic, or neither. Ringing at a much-used speed can come close to the last by chance.
-_AGREEMENT = (0.55, 0.72, 0.87)
-_LARGE = 0.05  # of the residual's power
-_LEAST_SHARE = 0.001  # of the residual's power
+# is large or a harmonic, or else. Ringing in moves that repeat exactly is borne out by data left out, but not by this.
+_AGREEMENT, _LARGE = (0.55, 0.87), 0.05
+_SLOWER, _RUNGS = 4.0, 3  # shorter periods are sought in stretches that are this many times slower, in so many steps
+_FEWEST_ROWS, _MOST_CELLS = 200, 2**16
+_LEAST_SHARE = (0.001, 0.005)  # of the residual's power: for a harmonic, and for any other
 _LARGE_SHARE = 0.25  # of its power in the spectrum around
 _AROUND = 41  # cycles over the travel
-_SAME = 0.15  # cycles over the travel
+_SAME, _SAME_TURN = 0.15, 0.5  # cycles over the travel
 
 
 class _OnHost(NamedTuple):
@@ -45,19 +46,35 @@ class _OnHost(NamedTuple):
 
 
 def new_wavenumbers(
-    equations: Sequence[ForceEquations], residuals: Sequence[Tensor], known: Sequence[float]
+    equations: Sequence[ForceEquations], residuals: Sequence[Tensor], known: Sequence[float], failed: Sequence[float]
 ) -> list[float]:
-    """Those that the `residuals` show beside the `known` ones, strongest first.
+    """Those that the `residuals` may show beside the `known` ones and those that `failed`, strongest first.
 
     A resonance or hum repeats in time, and a misfit in each move's shape. Only cogging is the same at a position
-    whatever the speed and the direction.
+    whatever the speed and the direction. Periods too short for the usual speed are sought in slower stretches.
     """
     parts = list(map(_OnHost.of, equations, residuals))
-    low, span = min(part.x.min() for part in parts), float(np.ptp(np.concatenate([part.x for part in parts])))
     stride = min(np.sqrt(np.average(p.v**2, weights=p.mask**2 * np.abs(p.v) + 1e-300)) * p.step for p in parts)
-    if not (span and stride):
+    found: list[float] = []
+    for rung in range(_RUNGS if stride else 0):
+        most = stride / _SLOWER**rung
+        slow = [p._replace(mask=p.mask * (np.abs(p.v) * p.step < 1.5 * most)) for p in parts] if rung else parts
+        if sum(p.mask @ np.abs(p.v) * p.step for p in slow) > _FEWEST_ROWS * most:
+            least = _FASTEST / 2 / most / _SLOWER * bool(rung)
+            found += _candidates(slow, most, least, known, failed)
+        if found:
+            break
+    return found
+
+
+def _candidates(
+    parts: Sequence[_OnHost], stride: float, least: float, known: Sequence[float], failed: Sequence[float]
+) -> list[float]:
+    """Above the wavenumber `least`, and up to what rows a `stride` apart can hold."""
+    low, span = min(part.x.min() for part in parts), float(np.ptp(np.concatenate([part.x for part in parts])))
+    cells = int(np.clip(2 * span / stride, 64, _MOST_CELLS))
+    if not span or _FASTEST / 4 * cells / span <= least:
         return []
-    cells = int(np.clip(2 * span / stride, 64, 2**16))
     size = fft.next_fast_len(_PADDING * cells)
     wavenumber = np.arange(int(_FASTEST * size / 4)) * cells / size / span
     spectra = [_spectra(part, (part.x - low) / span * cells, size, wavenumber) for part in parts]
@@ -67,10 +84,11 @@ def new_wavenumbers(
     apart = (2 * np.abs(sums) ** 2 / energies).sum(0)
     classes = max(np.count_nonzero(sums.any(1)), 1)
     around = ndimage.median_filter(apart[::_PADDING], _AROUND, mode="mirror").repeat(_PADDING) / classes
-    share = together / sum(map(len, residuals))
+    share = together / sum(len(part.x) for part in parts)
 
-    is_peak = (together == ndimage.maximum_filter1d(together, 3 * _PADDING + 1)) & (share > _LEAST_SHARE)
-    peaks = np.flatnonzero((is_peak & (wavenumber * span >= _FEWEST_CYCLES) & (together > _AGREEMENT[0] * apart))[:-1])
+    is_peak = (together == ndimage.maximum_filter1d(together, 3 * _PADDING + 1)) & (share > _LEAST_SHARE[0])
+    is_peak &= (wavenumber >= max(least, _FEWEST_CYCLES / span)) & (together > _AGREEMENT[0] * apart)
+    peaks = np.flatnonzero(is_peak[:-1])
     found: list[float] = []
     for k in peaks[np.argsort(-together[peaks])]:
         before, top, after = np.log(together[k - 1 : k + 2])
@@ -79,10 +97,16 @@ def new_wavenumbers(
             [*known, *found],
         )
         # A strong wave's side lobes pass for waves until it is fitted, so weak ones wait for the next round.
-        if any(abs(wave - other) * span < _APART for other in others) or together[k] < 0.05 * together[peaks].max():
+        if (
+            any(abs(wave - other) * span < _APART for other in [*others, *failed])
+            or together[k] < 0.05 * together[peaks].max()
+        ):
             continue
         harmonic = any(1.5 < wave / other < 12.5 and abs(wave - _related(wave, other)) * span < 0.5 for other in others)
-        if together[k] < _AGREEMENT[0 if share[k] > _LARGE else 1 if harmonic else 2] * apart[k]:
+        if (
+            together[k] < _AGREEMENT[not (harmonic or share[k] > _LARGE)] * apart[k]
+            or share[k] < _LEAST_SHARE[not harmonic]
+        ):
             continue
         # Over a short travel the harmonics crowd the spectrum, and nothing stands out.
         crowded = not found and wave * span < _AROUND / 4
@@ -109,11 +133,17 @@ def refined(
         wave = wavenumbers[k] + np.clip(drift[k], -0.5 / span, 0.5 / span)
         if any(abs(wave - other) * span < 0.8 * _APART for other in result):
             continue
-        exact = [_related(wave, other) for other in result]
-        if rotary and span > np.pi:
-            exact.insert(0, round(2 * np.pi * wave) / (2 * np.pi))
-        result.append(float(next((e for e in exact if e and abs(e - wave) * span < _SAME), wave)))
+        exact = [(_related(wave, other), _SAME) for other in result]
+        if rotary and span > np.pi:  # many turns, or a stronger wave, show that no gear lies between
+            direct = span > 4 * np.pi or any(_whole(other) == other for other in result)
+            exact.insert(0, (_whole(wave), _SAME_TURN if direct else _SAME))
+        result.append(float(next((e for e, near in exact if e and abs(e - wave) * span < near), wave)))
     return result
+
+
+def _whole(wave: float) -> float:
+    """The nearest with a whole number of cycles to a turn."""
+    return round(2 * np.pi * wave) / (2 * np.pi)
 
 
 def _related(wave: float, other: float) -> float:
@@ -129,9 +159,10 @@ def _spectra(part: _OnHost, place: np.ndarray, size: int, wavenumber: np.ndarray
     """
     weight = 1 / max(part.power, 1e-300)
     pull, speed, cell = part.pull * weight, np.abs(part.v), place.astype(int)
-    moving = speed >= 0.02 * speed.max()
+    counts = part.mask > 1e-3
+    moving = counts & (speed >= 0.02 * speed[counts].max(initial=0))
     odd = np.cumsum(np.diff(moving, prepend=False) & moving) % 2
-    kind = 4 * odd + 2 * (part.v > 0) + (speed > np.median(speed[moving]))
+    kind = 4 * odd + 2 * (part.v > 0) + (speed > np.median(speed[moving] if moving.any() else 0))
     hertz, gain = np.linspace(0, 0.5 / part.step, len(part.gain)), np.abs(part.gain) ** 2
     sums, energies = np.zeros((8, len(wavenumber)), complex), np.zeros((8, len(wavenumber)))
     for k in np.unique(kind[moving]):
@@ -140,7 +171,7 @@ def _spectra(part: _OnHost, place: np.ndarray, size: int, wavenumber: np.ndarray
         binned = np.bincount(cell[rows], pull[rows] - upper, size) + np.bincount(cell[rows] + 1, upper, size)
         sums[k] = fft.rfft(binned)[: len(wavenumber)]
         time, edges = np.histogram(speed[rows], 24, weights=part.mask[rows] ** 2)
-        energies[k] = (
-            weight * time @ np.interp(np.outer((edges[1:] + edges[:-1]) / 2, wavenumber), hertz, gain, right=0)
-        )
+        coarse = np.geomspace(wavenumber[1], wavenumber[-1], 400)
+        passed = np.interp(np.outer((edges[1:] + edges[:-1]) / 2, coarse), hertz, gain, right=0)
+        energies[k] = np.interp(wavenumber, coarse, weight * time @ passed)
     return sums, energies

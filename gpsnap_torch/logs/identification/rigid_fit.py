@@ -13,6 +13,7 @@ TERMS = ("acceleration", "velocity", "coulomb", "offset")
 INSEPARABLE = 1e-3  # share of a column's power that the others leave unexplained
 _NOISE_SHARE = 1e-3  # of the acceleration's power; the mass is biased low by as much
 _STANDSTILL = 0.01  # of the top speed
+_CLEAR = 5  # standard errors
 _BLOCKS = 20  # of time, whose residuals count as independent
 
 
@@ -87,13 +88,18 @@ def samples_of(
 
 
 def fit_rigid(samples: Samples) -> RigidFit:
-    """With the spring or the gravity, if any, that the Bayesian information criterion prefers."""
+    """With the spring or the gravity, if any, that the Bayesian information criterion prefers.
+
+    A weak spring hardly lowers a residual that holds cogging, so it is also kept if it stands clear of its own error.
+    """
     names = [*TERMS, *(name for name in samples.columns if " " in name)]
     names += ["jerk"] * bool(own_shares(samples, [*TERMS, "jerk"]).min() > 10 * INSEPARABLE)
     loads = [[], ["position"], *[["sine"], ["sine", "cosine"]] * ("sine" in samples.columns)]
     loads = [load for load in loads if not load or own_shares(samples, [*load, *TERMS])[len(load)] > 10 * INSEPARABLE]
     fits = [_fitted(samples, names + load) for load in loads]
-    return min(fits, key=lambda fit: _BLOCKS * np.log(fit.unexplained + 1e-12) + len(fit.gains) * np.log(_BLOCKS))
+    best = min(fits, key=lambda fit: _BLOCKS * np.log(fit.unexplained + 1e-12) + len(fit.gains) * np.log(_BLOCKS))
+    clear = (fit for fit in fits if fit.gains.get("position", 0) > _CLEAR * fit.std.get("position", 0))
+    return next(clear, best) if best is fits[0] else best
 
 
 def own_shares(samples: Samples, names: Sequence[str]) -> Array:

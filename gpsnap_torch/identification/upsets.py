@@ -1,0 +1,80 @@
+"""Stretches of a log that the rest of it cannot explain, such as a collision, or one jump amid a crawl."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import label, maximum_filter1d
+
+from gpsnap_torch.identification.runs import Run
+from gpsnap_torch.logs.channels.log import Array
+from gpsnap_torch.logs.identification.rigid_fit import quiet_reach
+from gpsnap_torch.logs.signals import clear_of, derivatives, smooth, solve
+
+_STANDS_OUT, _FADED = 5.0, 2.0  # times the residual that five samples in six stay below: at its peak, and at its ends
+_LARGE = 0.3  # of the force, both there and at its usual peaks
+_GRIP = 3.0  # times the sliding force: what friction may do around a stop or a reversal
+_MOST, _LONGEST = 4, 0.25  # upsets in a log, and their share of it; more are how the machine behaves
+_BLOCKS = 40
+
+
+def without_upsets(run: Run, axis: int) -> Run:
+    """Judged by a rigid body with friction and a load, each stretch by a fit to the others."""
+    x, samples = run.position[:, axis], len(run.known)
+    least = min(max(6, round(0.015 / run.step)), samples // 40)
+    reach = min(quiet_reach(x, least) or samples, max(samples // 100, least))
+    _, speeds, accelerations = (smooth(order, reach) for order in derivatives(run.position, run.step)[:3])
+    loads = [np.sign(speeds[:, axis]), x - x.mean(), *([np.sin(x), np.cos(x)] if run.rotary[axis] else [])]
+    varying = run.variables - run.variables.mean(0)
+    columns = [smooth(np.column_stack([*loads, varying]), reach), speeds, accelerations, np.ones(samples)]
+    columns += [np.gradient(accelerations[:, axis]), varying * accelerations[:, [axis]]]
+    table = np.column_stack([*columns, smooth(run.force[:, axis], reach)])
+    scale = table.std(0) + np.abs(table.mean(0)) + 1e-300
+    blocks, inner = np.array_split(table / scale, _BLOCKS), clear_of(np.zeros(samples, bool), reach + 2)
+
+    def left_out(kept: np.ndarray) -> tuple[Array, float]:
+        masks = np.array_split(kept & inner, _BLOCKS)
+        grams = np.array([block[mask].T @ block[mask] for block, mask in zip(blocks, masks, strict=True)])
+        others = (grams.sum(0) - grams[max(k - 1, 0) : k + 2].sum(0) for k in range(_BLOCKS))
+        gains = np.array([solve(gram[:-1, :-1], gram[:-1, -1]) for gram in others])
+        residual = np.concatenate([b[:, -1] - b[:, :-1] @ own for b, own in zip(blocks, gains, strict=True)])
+        return residual * scale[-1] * inner, float(abs(np.median(gains[:, 0])) * scale[-1] / scale[0])
+
+    return marked(run, axis, left_out, reach)
+
+
+def marked(run: Run, axis: int, unexplained: Callable[[np.ndarray], tuple[Array, float]], reach: int) -> Run:
+    """With the upsets of one axis no longer `known`.
+
+    Args:
+        unexplained: from the samples to trust, the force `(samples,)` that a model leaves, and its sliding friction.
+        reach: of the smoothing that this force has had.
+    """
+
+    def size(signal: Array) -> Array:
+        return np.sqrt(smooth(signal**2, reach).clip(0))
+
+    force = size(smooth(run.force[:, axis] - np.median(run.force[:, axis]), reach))
+    speed = np.abs(smooth(np.gradient(run.position[:, axis]), reach))
+    stopping = maximum_filter1d(speed <= 0.05 * np.quantile(speed, 0.9), 2 * reach + 1)
+    upset, (residual, _) = np.zeros(len(force), bool), unexplained(run.known)
+    for _ in range(_MOST + 1):
+        kept, burst = run.known & ~upset, size(residual)
+        if kept.sum() < len(kept) / 2:
+            return run
+        # An upset spoils the fit to all else, so its measure is taken from a fit without it.
+        peak = int(np.argmax(burst * kept))
+        residual, friction = unexplained(kept & ~_around(peak, burst > burst[peak] / 10, reach, len(kept) // 10))
+        burst = size(residual)
+        usual = np.quantile(burst[kept], 5 / 6)
+        large = _LARGE * max(force[peak], np.quantile(force[kept], 0.9))
+        if burst[peak] <= max(_STANDS_OUT * usual, large, _GRIP * friction * stopping[peak]):
+            return replace(run, known=kept, upset=upset | run.upset) if 0 < upset.mean() < _LONGEST else run
+        upset |= _around(peak, burst > _FADED * usual, reach, len(kept))
+    return run
+
+
+def _around(peak: int, flags: np.ndarray, reach: int, most: int) -> np.ndarray:
+    """The unbroken stretch of `flags` that holds `peak`, with a margin, up to `most` samples to each side."""
+    stretches, _ = label(maximum_filter1d(flags, 2 * reach + 1))
+    return (stretches == stretches[peak]) & (np.abs(np.arange(len(flags)) - peak) <= most)
