@@ -2,7 +2,7 @@
 
     python experiments following --out results/following
 
-Each machine is learned from tours. Errors are RMS, against the command, and without the first quarter of a run.
+Each machine is learned from tours or logs. Errors are RMS, against the command, and without the first quarter of a run.
 """
 
 import math
@@ -15,13 +15,15 @@ from typing import Any
 import numpy as np
 from common import command_line, save_results
 from compiled_follower import CompiledFollower
+from logged_moves import machine_of, record
 
-from gpsnap_torch import Campaign, Reference, Schedule, SimulatedMachine, run_campaign
+from gpsnap_torch import Campaign, Reference, Schedule, learn, run_campaign
 from gpsnap_torch.config import read_config
 from gpsnap_torch.io import Export, export
 from gpsnap_torch.motion.reference import stacked
 from gpsnap_torch.simulation import kernel
 from gpsnap_torch.simulation.tuned_drive import random_job
+from gpsnap_torch.simulation.yardstick import Feedforward
 from gpsnap_torch.study import random_drive
 
 KINDS = ("linear_motor", "vertical", "screw", "belt", "dual_loop")
@@ -38,18 +40,30 @@ DRIFTS: dict[str, Change] = {
 
 
 class Machine:
-    """One of `random_drive`, with the schedule that its tours gave. That is kept in `out`, and used again."""
+    """One of `random_drive`, with the schedule from so many `tours`, or if none from two logs. `out` keeps that."""
 
     def __init__(self, kind: str, seed: int, tours: int, out: Path) -> None:
         self.name, self.seed, self.out = f"{kind}_{seed}", seed, out
         self.tables = random_drive(seed, kind)
-        self.tables["learning"]["max_trials"] = tours
-        campaign = Campaign.create(None, self.tables)
-        self.simulated = SimulatedMachine.from_config(self.tables, campaign.model.controller)
-        if not (saved := out / f"{self.name}.json").exists():
-            run_campaign(campaign, self.simulated)
-            export(campaign, saved, whole=True)
+        self.simulated = machine_of(self.tables)
+        if not (saved := out / f"{self.name}_{tours}.json").exists():
+            export(self._toured(tours) if tours else self._logged(), saved, whole=True)
         self.schedule = Schedule.load(saved)
+
+    def _toured(self, tours: int) -> Campaign:
+        campaign = Campaign.create(None, self.tables | {"learning": self.tables["learning"] | {"max_trials": tours}})
+        run_campaign(campaign, self.simulated)
+        return campaign
+
+    def _logged(self) -> Schedule:
+        logs = []
+        loaded: Feedforward = self.simulated.datasheet
+        for number in (1, 2):
+            path, _ = random_job(read_config(self.tables), [0], 100 * self.seed + number)
+            logs.append(record(self.simulated, path, loaded, seed=number))
+            schedule = learn(logs, reference="setpoint", feedforward="feedforward").schedule
+            loaded = schedule.feedforward_along
+        return schedule
 
     def compiled(self, label: str, **options: Any) -> tuple[CompiledFollower, Export]:
         header = self.out / f"{self.name}_{label}.h"
@@ -227,7 +241,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="default: all")
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS, help="default: all")
     parser.add_argument("--seeds", nargs="+", type=int, default=[24, 31])
-    parser.add_argument("--tours", type=int, default=4)
+    parser.add_argument("--tours", type=int, default=4, help="with 0, the machines are learned from logs")
     options, results = parser.parse_args(), {}
     options.out.mkdir(parents=True, exist_ok=True)
     for kind in options.kinds:

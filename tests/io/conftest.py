@@ -8,10 +8,12 @@ import torch
 
 from gpsnap_torch import Basis, Schedule, plan_move
 from gpsnap_torch.motion.reference import DERIVATIVES, Reference
+from gpsnap_torch.terms.backlash import Backlash
 from gpsnap_torch.terms.cogging import Gravity, Offset, Wave
 from gpsnap_torch.terms.coriolis import Coriolis
 from gpsnap_torch.terms.forces import AxisForces
 from gpsnap_torch.terms.friction import Friction
+from gpsnap_torch.terms.stops import Stops
 from gpsnap_torch.terms.surface import Features, Surface, degrees_up_to
 
 AWKWARD = ['*/ #error "x" /*', "=1+1;µ??/\n\\", "*) {x} (* '\n;;\n"]
@@ -45,8 +47,9 @@ def two_axes():
     features, forces = Features(torch.from_numpy(bounds), degrees_up_to(40, [40, 1])), []
     friction = Friction((2e-7, 4e-6, 5e-4), (0.2, 0.5, 0.3), (2e-3, 0.05), (0.002, 0.01))
     first = (friction, Offset(), Wave(0.024), Wave(0.0071), Gravity())
+    brief = Stops(1e-6, 1e-3, (0.01,), (0.002, 0.01)), Backlash(1e-6, 2.0, (0.003,))
     for axis, (variable, terms) in enumerate(
-        [(0, first), (None, (Friction((1e-6,), (1.0,), (0.01,), ()), Coriolis(2)))]
+        [(0, first), (None, (Friction((1e-6,), (1.0,), (0.01,), ()), Coriolis(2), *brief))]
     ):
         groups = np.array([prior.group for term in terms for prior in term.priors()])
         weights = rng.normal(size=(len(features.degrees), len(groups)))

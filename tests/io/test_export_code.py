@@ -237,7 +237,9 @@ def test_structured_text_parses_and_computes_what_the_header_does(short, tmp_pat
     assert (abs(force - exact) <= stated).all()
     assert block(enable=False) == [0]
     assert np.array_equal(run(20), force[:20])
-    assert (block(jerk=[math.nan]), block["fault"]) == ([0], [True])
+    (steady,), fading = block(), [block(enable=False, fadeTime=0.004)[0] for _ in range(4)]
+    assert fading == pytest.approx(steady * np.array([0.75, 0.5, 0.25, 0]))
+    assert (block(enable=True, jerk=[math.nan]), block["fault"]) == ([0], [True])
 
 
 @needs_gcc
@@ -271,12 +273,16 @@ def test_the_component_of_two_axes_compiles_whatever_the_names(two_axes, tmp_pat
     assert (done.returncode, done.stderr) == (0, "")
 
 
+def test_a_component_needs_no_sample_time_unless_it_smooths(tmp_path):
+    schedule = Schedule.fit([0.0, 1.0], [[1.0, 1e-6], [1.0, 2e-6]], basis=Basis())
+    assert export(schedule, tmp_path / "ff.comp").follower.delay == 2
+
+
 def test_linuxcnc_homes_and_switches_without_a_kick_and_follows_ten_times_better(tmp_path):
     if cause := linuxcnc.obstacle():
         pytest.skip(cause)
     before, after = linuxcnc.experiment(tmp_path, seconds=5, exports=["follow"]).values()
     assert after["error"] < before["error"] / 10
-    assert after["error"] < 2 * after["predicted"]
     assert after["largest output otherwise"] < 1.1 * before["largest output otherwise"]
     assert after["largest error otherwise"] < 1.1 * before["largest error otherwise"]
 

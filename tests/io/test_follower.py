@@ -139,6 +139,12 @@ def test_the_factors_find_friction_and_drag_whatever_the_mass_and_the_load(adapt
     assert friction * COULOMB + 0.4 * drag * DRAG == pytest.approx(1.2 * COULOMB + 0.4 * 0.85 * DRAG, rel=0.01)
 
 
+def test_a_payload_that_is_added_does_not_stop_the_factors(adapting):
+    (code, result), x = adapting, trapezoids(8)
+    driven(code.reset([0]), result.follower, x)
+    assert driven(code, result.follower, x, 0.8, 0.8, load=40.0) == pytest.approx((0.8, 0.8), abs=0.01)
+
+
 def test_the_factors_hold_still_when_they_should(adapting):
     (code, result), x = adapting, trapezoids(12)
     way, time = np.sign(np.gradient(x, axis=0)), np.arange(len(x))[:, None]

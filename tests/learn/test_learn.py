@@ -29,6 +29,11 @@ def test_the_command_learns_what_the_axis_needs_and_starts_a_campaign(bench, pla
     other = bench.path(seed=1)
     after = error(bench.log(feedforward=loaded(Schedule.load(tmp_path / "out/schedule.json")), path=other))
     assert after < error(plain) / 10 and 0.2 < after / found["predicted"]["with scheduling"] < 5
+    exported = json.loads(gpsnap("export", "out", "--json"))
+    gains = {name: gain for name, gain in found["gains"].items() if gain}
+    assert dict(zip(exported["names"], exported["values"], strict=True)) == pytest.approx(gains, rel=1e-12, abs=0)
+    (limit,) = json.loads(gpsnap("export", "out", "--out", "ff.h", "--json"))["force_limit"]
+    assert limit == pytest.approx(2 * abs(plain["force"]).max(), rel=0.01)
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert page.index("lower") < page.index("What is worth doing") < page.index("<img") and "<b>set" not in page
     trial = json.loads(gpsnap("ask", "out", "--json"))

@@ -13,7 +13,7 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.files import write_text
 from gpsnap_torch.io.exports.comments import about, quoted, rounded_up
 from gpsnap_torch.io.exports.follower.design import Design
-from gpsnap_torch.io.exports.follower.state import HUGE, LEAST_DELAY
+from gpsnap_torch.io.exports.follower.state import HUGE, LEAST_DELAY, Follower
 from gpsnap_torch.io.exports.follower.writing import written
 from gpsnap_torch.io.exports.grid import interpolator, mean_at, trained_range
 from gpsnap_torch.io.exports.job import Export, Job
@@ -136,12 +136,13 @@ def program(job: Job, path: Path, suffix: str, options: Options) -> Export:
 
 def _following(job: Job, result: Export, options: Options, suffix: str) -> Export:
     """`result` with its follower. A LinuxCNC component always has one, since it gets no more than positions."""
-    motion = job.scale.motion
+    motion, smooths = job.scale.motion, options.follow or suffix != ".comp"
+    if job.limits is None and not (smooths or options.adapt):  # the component takes its thread's period
+        return replace(result, follower=Follower(LEAST_DELAY, 1e-3, [HUGE] * len(motion), result.force_limit))
     steps = positive_numbers(per_axis(options.setpoint_step, len(motion), "--setpoint-step"), "--setpoint-step")
     design = Design(
         job, np.array([(step or unit.counted) * unit.size for step, unit in zip(steps, motion, strict=True)])
     )
-    smooths = options.follow or suffix != ".comp"
     delay = options.delay or (design.least_delay() if smooths else LEAST_DELAY)
     notes = design.notes(delay, options.adapt, result.predicted_error)
     warnings = [str(_HARSH.filled(delay=delay, rise=rise))] if (rise := float(design.rise(delay).max())) > 0.1 else []

@@ -72,7 +72,9 @@ class Statements:
         return self._say("memory", self.memories - 1)
 
     def keep(self, memory: str, value: str) -> None:
-        self._lines.append((None, wrapped(self._say("set", memory, value))))
+        """A lag would decay into subnormal numbers at rest, which are slow. Adding and taking away a little ends it."""
+        little = self._say.number(1e-20)
+        self._lines.append((None, wrapped(self._say("set", memory, f"(({value}) + {little}) - {little}"))))
 
     def frozen(self) -> Iterator[str]:
         """force = Ψθ."""

@@ -71,7 +71,7 @@ def smooth(s: Any, c: Any, setpoint: Any, command: Any) -> None:
 
 
 def watch(s: Any, c: Any, applied: Any) -> None:
-    """Sum the products of 1, acceleration, friction, drag and the force that the schedule missed, while sliding.
+    """Sum the products of 1, acceleration, friction, drag and the force that the schedule missed, for each direction.
 
     Each is first averaged over a block of samples, which takes out the feedback's noise. A block in which the drive's
     output never changed is left out, since the drive is then saturated.
@@ -90,17 +90,16 @@ def watch(s: Any, c: Any, applied: Any) -> None:
             for i in range(5):
                 s.block[k][i] += s.sample[k][i]
             if s.block[k][0] > c.block - 0.5:
-                if applied[k] != s.opening[k]:
-                    for i in range(5):
-                        for j in range(5):
-                            s.sums[k][5 * i + j] += s.block[k][i] * s.block[k][j] / (c.block * c.block)
-                    if s.block[k][3] > 0.0:
-                        s.forward[k] += 1.0
+                for m in range(2):
+                    if applied[k] != s.opening[k] and s.block[k][3] * s.ways[m] > 0.0:
+                        for i in range(5):
+                            for j in range(5):
+                                s.gathered[k][25 * m + 5 * i + j] += s.block[k][i] * s.block[k][j] / (c.block * c.block)
                 s.block[k][0] = 0.0
 
 
 def estimate(s: Any, c: Any) -> None:
-    """Once an axis has slid both ways, fit its sums by least squares, and start new ones.
+    """After each stroke, fit the sums of the latest stroke in each direction by least squares.
 
     A load and a wrong mass are fitted too, and not used. The larger the residual, the less the factors move. They stay
     if it is too large, if they would pass their bound, or if the load has changed about as much as the friction: a
@@ -108,22 +107,32 @@ def estimate(s: Any, c: Any) -> None:
     unless they clearly differ.
     """
     for k in range(c.axes):
-        count = s.sums[k][0]
-        if count > c.most_blocks or (not s.sliding[k] and min(s.forward[k], count - s.forward[k]) > c.least_blocks):
-            s.sums[k][6] += 1.0e-6 * count
+        fresh = False
+        for m in range(2):
+            count = s.gathered[k][25 * m]
+            if count > c.most_blocks or (count > c.least_blocks and not s.sliding[k]):
+                fresh = True
+                for i in range(25):
+                    s.latest[k][25 * m + i] = s.gathered[k][25 * m + i]
+                    s.gathered[k][25 * m + i] = 0.0
+        if fresh and min(s.latest[k][0], s.latest[k][25]) > 0.0:
+            for i in range(25):
+                s.sums[i] = s.latest[k][i] + s.latest[k][25 + i]
+            count = s.sums[0]
+            s.sums[6] += 1.0e-6 * count
             for m in range(2):  # Gauss's elimination of the load and the mass
                 for i in range(m + 1, 5):
-                    ratio = s.sums[k][5 * i + m] / s.sums[k][6 * m]
+                    ratio = s.sums[5 * i + m] / s.sums[6 * m]
                     for j in range(m + 1, 5):
-                        s.sums[k][5 * i + j] -= ratio * s.sums[k][5 * m + j]
-            ff = s.sums[k][12] / count
-            fd = s.sums[k][13] / count
-            dd = s.sums[k][18] / count
-            fy = s.sums[k][14] / count
-            dy = s.sums[k][19] / count
+                        s.sums[5 * i + j] -= ratio * s.sums[5 * m + j]
+            ff = s.sums[12] / count
+            fd = s.sums[13] / count
+            dd = s.sums[18] / count
+            fy = s.sums[14] / count
+            dy = s.sums[19] / count
             u = s.friction[k] + s.friction_due[k] - 1.0
             w = s.drag[k] + s.drag_due[k] - 1.0
-            missed = s.sums[k][24] / count - 2.0 * (u * fy + w * dy) + u * u * ff + 2.0 * u * w * fd + w * w * dd
+            missed = s.sums[24] / count - 2.0 * (u * fy + w * dy) + u * u * ff + 2.0 * u * w * fd + w * w * dd
             fy -= u * ff + w * fd
             dy -= u * fd + w * dd
             ridge = c.least_ridge
@@ -133,17 +142,18 @@ def estimate(s: Any, c: Any) -> None:
             apart = u - w
             u += du
             w += dw
-            offset = (s.sums[k][4] - u * s.sums[k][2] - w * s.sums[k][3]) / count
+            offset = (s.sums[4] - u * s.sums[2] - w * s.sums[3]) / count
             spread = ff + 2.0 * fd + dd
             plausible = u * u * ff + 2.0 * u * w * fd + w * w * dd < c.bound * c.bound * spread
             noise = max(missed - explained, 0.0)
-            if plausible and noise < c.most_noise and spread > c.least_spread:
+            if plausible and noise < c.most_noise:
                 if not s.loaded[k]:
                     s.load[k] = offset
                     s.loaded[k] = True
                 offset -= s.load[k]
                 s.load[k] += offset * c.load_pace
-                if offset * offset < c.usual_change + 0.25 * explained:
+                shift = offset * offset
+                if shift < c.usual_shift + 0.25 * explained or shift > 16.0 * explained:
                     ridge += c.caution * noise / (c.usual_change + explained)
                     tie = (u - w) * (u - w) / (c.alike * c.alike)
                     tie = c.tie / (1.0 + tie * tie)
@@ -155,9 +165,6 @@ def estimate(s: Any, c: Any) -> None:
                     du = (dd * fy - fd * dy) / (ff * dd - fd * fd)
                     s.friction_due[k] += du
                     s.drag_due[k] += (dy - fd * du) / dd
-            s.forward[k] = 0.0
-            for i in range(25):
-                s.sums[k][i] = 0.0
 
 
 def adjust(s: Any, c: Any, force: Any, rubbing: Any) -> None:

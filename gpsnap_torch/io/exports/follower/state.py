@@ -21,11 +21,11 @@ _BOUND, _PACE = 0.5, 0.5  # how far the factors may go from 1, and how fast, per
 _BLOCK, _LEAST_EACH_WAY, _LONGEST = 0.02, 0.1, 5.0  # s of sliding
 _FIT = {  # Forces are in units of the usual friction and drag together, and mostly squared.
     "least_ridge": 1e-5,
-    "least_spread": 0.1,  # of friction and drag, without which they cannot be told from a load
     "most_noise": 0.2**2,  # of the residual
     "usual_change": 0.01**2,  # from one fit to the next
+    "usual_shift": 0.03**2,  # of the load, likewise
     "caution": 0.1,  # a fit's residual counts as ten independent samples
-    "load_pace": 0.05,  # of the way to its new value, at each fit
+    "load_pace": 0.03,  # of the way to its new value, at each fit
     "tie": 0.1,  # the weight on the difference of the two factors, while it is under
     "alike": 0.04,
 }
@@ -75,8 +75,8 @@ class Follower:
 
 
 def lengths_of(delay: int) -> list[int]:
-    """Of the four averages. They differ, so that their notches spread and the steps of a count do not pile up."""
-    ends = np.rint(np.cumsum([0, 0.2, 0.23, 0.265, 0.305]) * 2 * (delay - LEAST_DELAY))
+    """Of the four averages. Unequal ones spread their notches, and for the same delay start and stop more gently."""
+    ends = np.rint(np.cumsum([0, 0.1, 0.17, 0.28, 0.45]) * 2 * (delay - LEAST_DELAY))
     return [1 + int(length) for length in np.diff(ends)]
 
 
@@ -124,7 +124,10 @@ def members_of(follower: Follower) -> dict[str, Member]:
         "loaded": Member(False, axes),
         "sample": Member(0.0, (*axes, 5)),
         "block": Member(0.0, (*axes, 5)),
-        "sums": Member(0.0, (*axes, 25)),
+        "gathered": Member(0.0, (*axes, 50)),
+        "latest": Member(0.0, (*axes, 50)),
+        "sums": Member(0.0, (25,)),
+        "ways": Member([1.0, -1.0], (2,)),
     }
-    members |= dict.fromkeys(["friction_due", "drag_due", "forward", "opening", "load"], Member(0.0, axes))
+    members |= dict.fromkeys(["friction_due", "drag_due", "opening", "load"], Member(0.0, axes))
     return members | {name: Member(values, axes) for name, values in follower._adapting.items()}

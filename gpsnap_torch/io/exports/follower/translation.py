@@ -41,7 +41,8 @@ class Translation:
         match node:
             case ast.Assign([target], value):
                 if isinstance(target, ast.Name):
-                    (self.flags if isinstance(value, ast.Compare | ast.BoolOp) else self.numbers)[target.id] = None
+                    is_flag = isinstance(value, ast.Compare | ast.BoolOp) or ast.unparse(value) in ("True", "False")
+                    (self.flags if is_flag else self.numbers)[target.id] = None
                 yield wrapped(say("set", self._text(target), self._text(value)))
             case ast.AugAssign(target, operator, value):
                 yield wrapped(say("set", self._text(target), self._text(ast.BinOp(target, operator, value))))

@@ -29,5 +29,7 @@ def _reset(name: str, member: Member, say: Language) -> list[str]:
     if len(shape) == 2:
         rows = (say("set", say("element", target, k, "i"), say.literal(member.first)) for k in range(shape[0]))
         return say.loop("i", 0, shape[1] - 1, "\n".join(rows)).splitlines()
+    if shape > (4,) and np.ndim(member.first) == 0:
+        return say.loop("i", 0, shape[0] - 1, say("set", f"{target}[i]", say.literal(member.first))).splitlines()
     values = np.broadcast_to(member.first, shape).reshape(-1).tolist()
     return [say("set", target + f"[{k}]" * bool(shape), say.literal(value)) for k, value in enumerate(values)]
