@@ -32,22 +32,22 @@ def without_upsets(run: Run, axis: int) -> Run:
     scale = table.std(0) + np.abs(table.mean(0)) + 1e-300
     blocks, inner = np.array_split(table / scale, _BLOCKS), clear_of(np.zeros(samples, bool), reach + 2)
 
-    def left_out(kept: np.ndarray) -> tuple[Array, float]:
+    def left_out(kept: np.ndarray) -> Array:
         masks = np.array_split(kept & inner, _BLOCKS)
         grams = np.array([block[mask].T @ block[mask] for block, mask in zip(blocks, masks, strict=True)])
         others = (grams.sum(0) - grams[max(k - 1, 0) : k + 2].sum(0) for k in range(_BLOCKS))
         gains = np.array([solve(gram[:-1, :-1], gram[:-1, -1]) for gram in others])
         residual = np.concatenate([b[:, -1] - b[:, :-1] @ own for b, own in zip(blocks, gains, strict=True)])
-        return residual * scale[-1] * inner, float(abs(np.median(gains[:, 0])) * scale[-1] / scale[0])
+        return residual * scale[-1] * inner
 
     return marked(run, axis, left_out, reach)
 
 
-def marked(run: Run, axis: int, unexplained: Callable[[np.ndarray], tuple[Array, float]], reach: int) -> Run:
+def marked(run: Run, axis: int, unexplained: Callable[[np.ndarray], Array], reach: int) -> Run:
     """With the upsets of one axis no longer `known`.
 
     Args:
-        unexplained: from the samples to trust, the force `(samples,)` that a model leaves, and its sliding friction.
+        unexplained: from the samples to trust, the force `(samples,)` that a model leaves.
         reach: of the smoothing that this force has had.
     """
 
@@ -55,20 +55,23 @@ def marked(run: Run, axis: int, unexplained: Callable[[np.ndarray], tuple[Array,
         return np.sqrt(smooth(signal**2, reach).clip(0))
 
     force = size(smooth(run.force[:, axis] - np.median(run.force[:, axis]), reach))
-    speed = np.abs(smooth(np.gradient(run.position[:, axis]), reach))
-    stopping = maximum_filter1d(speed <= 0.05 * np.quantile(speed, 0.9), 2 * reach + 1)
-    upset, (residual, _) = np.zeros(len(force), bool), unexplained(run.known)
+    velocity = smooth(np.gradient(run.position[:, axis]), reach)
+    still = np.abs(velocity) <= 0.05 * np.quantile(np.abs(velocity), 0.9)
+    ways = [run.force[:, axis][way].mean() for way in (~still & (velocity > 0), ~still & (velocity < 0)) if way.any()]
+    sliding = np.ptp(ways) / 2 if ways[1:] else abs(sum(ways))
+    grip, whole = _GRIP * sliding * maximum_filter1d(still, 2 * reach + 1), ~maximum_filter1d(~run.known, 2 * reach + 1)
+    upset, residual = np.zeros(len(force), bool), unexplained(run.known)
     for _ in range(_MOST + 1):
         kept, burst = run.known & ~upset, size(residual)
         if kept.sum() < len(kept) / 2:
             return run
         # An upset spoils the fit to all else, so its measure is taken from a fit without it.
-        peak = int(np.argmax(burst * kept))
-        residual, friction = unexplained(kept & ~_around(peak, burst > burst[peak] / 10, reach, len(kept) // 10))
+        peak = int(np.argmax(burst * kept * whole))
+        residual = unexplained(kept & ~_around(peak, burst > burst[peak] / 10, reach, len(kept) // 10))
         burst = size(residual)
         usual = np.quantile(burst[kept], 5 / 6)
         large = _LARGE * max(force[peak], np.quantile(force[kept], 0.9))
-        if burst[peak] <= max(_STANDS_OUT * usual, large, _GRIP * friction * stopping[peak]):
+        if burst[peak] <= max(_STANDS_OUT * usual, large, grip[peak]):
             return replace(run, known=kept, upset=upset | run.upset) if 0 < upset.mean() < _LONGEST else run
         upset |= _around(peak, burst > _FADED * usual, reach, len(kept))
     return run

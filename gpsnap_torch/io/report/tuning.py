@@ -7,8 +7,14 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
+
+from gpsnap_torch.identification.runs import Run
+from gpsnap_torch.io.plots.dressing import label
 from gpsnap_torch.io.report import parts, verdict
-from gpsnap_torch.io.report.page import Block, Table, Verdict, write_page
+from gpsnap_torch.io.report.page import Block, Table, Verdict, picture, write_page
+from gpsnap_torch.learning.logs.advice import excluded
 from gpsnap_torch.learning.logs.result import Tuning
 from gpsnap_torch.merit.outlook import expectation
 from gpsnap_torch.merit.wording import counted, listed, number, quantity
@@ -19,6 +25,7 @@ _FIRST_STAGES = {
     "with friction": "Constant gains and the friction are enough",
     "with cogging": "The gains need no scheduling",
 }
+_PER = {"position": "/{}", "velocity": "·s/{}", "acceleration": "·s²/{}", "jerk": "·s³/{}", "snap": "·s⁴/{}"}
 _FILTERS = {"velocity_filter": "a velocity filter", "notches": "a notch", "low_pass": "a low-pass filter"}
 
 
@@ -29,6 +36,7 @@ def write_tuning(path: str | PathLike[str], tuning: Tuning) -> Verdict:
     sections = {
         "Error before and after": _before_and_after(tuning),
         "Gains and cogging": tables(tuning),
+        **({"What was left out": _left_out(tuning)} if evidence.upset else {}),
         "What was learned": parts.schedule_pictures(tuning.schedule, evidence.gauge.units),
     }
     loop = {name: tuning.campaign[name] for name in ("controller", "model")} if tuning.campaign else None
@@ -47,15 +55,17 @@ def tables(tuning: Tuning) -> Iterator[Table]:
     for k, (axis, motion) in enumerate(units.axes.items()):
         logged = evidence.forecast.force_units[k]
         force = logged or units.force(axis)
-        for (term, values), per in zip(tuning.gains.items(), ["s", "s²", "s³", "s⁴", "", ""], strict=True):
-            unit = logged + f"·{per}/{motion}" * bool(per) if logged else units.parameter(term, k, k)
-            gain = _of(values, k, several)
+        for term, values in tuning.gains.items():
+            per = _PER.get(term, "").format(motion)
+            unit = logged + per if logged else units.parameter(term, k, k) or force
+            gain, sigma = _of(values, k, several), _of(tuning.uncertainty[term], k, several)
             absent = not gain and term.replace("coulomb", "friction") in tuning.left_out
-            gains.append([*[axis] * several, term, unit, "left out" if absent else f"{gain:.5g}"])
+            if gain or term not in ("position", "gravity"):
+                gains.append([*[axis] * several, term, unit, "left out" if absent else f"{gain:.5g}", f"{sigma:.2g}"])
         for period, size in zip(_of(tuning.periods, k, several), _of(tuning.amplitudes, k, several), strict=True):
             turn = f" ({number(math.tau / period)} a turn)" * (motion == "rad")
             waves.append([*[axis] * several, quantity(period, motion) + turn, quantity(size, force)])
-    yield Table([*["axis"] * several, "term", "unit", "constant gain"], gains, evidence.forecast.role, 2 + several)
+    yield Table([*["axis"] * several, "term", "unit", "constant gain", "σ"], gains, evidence.forecast.role, 2 + several)
     if waves:
         yield Table([*["axis"] * several, "cogging period", "amplitude"], waves, text_columns=int(several))
 
@@ -72,6 +82,7 @@ def _verdict(tuning: Tuning) -> Verdict:
         sure = expectation(gauge, assessment, "On data left out of the fit", f"the moves of {evidence.logs[-1]}")
     answers = {
         "What is worth doing": [*_worth(tuning), *verdict.earned(gauge, assessment.stages if evidence.loop else {})],
+        "What the schedule holds": list(_kept(tuning)),
         "How sure": sure,
     }
     appendix = {"The controller": list(_controller(tuning)), "About the logs": tuning.notes}
@@ -83,8 +94,8 @@ def _errors(tuning: Tuning) -> list[verdict.Errors]:
     evidence = tuning._evidence
     if evidence.ran is None:
         return []
-    label = "this schedule" if tuning.improves else "the best schedule found"
-    predicted = verdict.Errors(label, "predicted", evidence.assessment.traces, evidence.gauge)
+    name = "this schedule" if tuning.improves else "the best schedule found"
+    predicted = verdict.Errors(name, "predicted", evidence.assessment.traces, evidence.gauge)
     return [verdict.Errors("what ran", "measured", [evidence.ran], evidence.gauge), predicted][
         : 1 + bool(evidence.loop)
     ]
@@ -100,10 +111,18 @@ def _worth(tuning: Tuning) -> Iterator[str]:
             of_axis = f" of {axis}" * (len(best) > 1)
             yield f"On data left out of the fit, the RMS force{of_axis} that is not explained is {'; '.join(steps)}."
     elif not tuning.improves:
-        yield "No change: nothing found is predicted to beat what ran. Keep the machine as it is."
+        yield "No change: nothing found is sure enough to beat what ran. Keep the machine as it is."
     else:
         enough = [name for name, sizes in earlier if all(a < _ENOUGH * b for a, b in zip(sizes, best, strict=True))]
         yield f"{_FIRST_STAGES[enough[0]]}." if enough else "Load the whole schedule."
+
+
+def _kept(tuning: Tuning) -> Iterator[str]:
+    axes = tuning._evidence.gauge.axes
+    for k, axis in enumerate(axes):
+        if terms := _of(tuning.terms, k, len(axes) > 1):
+            over = listed(list(tuning.schedule.variables))
+            yield f"The terms{f' of {axis}' * bool(axes[1:])} that were kept are {listed(terms)}, over {over}."
 
 
 def _next(tuning: Tuning) -> Iterator[str]:
@@ -134,6 +153,27 @@ def _before_and_after(tuning: Tuning) -> Iterator[Block]:
         yield parts.figure_table(errors)
         yield from parts.stage_tables(evidence.gauge, evidence.assessment.stages if evidence.loop else {})
         yield from parts.error_pictures(errors)
+
+
+def _left_out(tuning: Tuning) -> Iterator[Block]:
+    rows = [[one["log"], f"{one['start']:.3f}", f"{one['end']:.3f}"] for one in tuning.excluded]
+    yield Table(["log", "from, s", "to, s"], rows, "The rest of the log does not explain the force in these stretches.")
+    units = tuning._evidence.gauge.units
+    for run in tuning._evidence.upset:
+        for k, axis in enumerate(units.axes):
+            caption = (
+                f"The force{f' of {axis}' * bool(run.rotary[1:])} in {run.path.name}; what was left out is shaded."
+            )
+            yield picture(caption, _draw_upsets, run, k, run.force_unit[k] or units.force(axis))
+
+
+def _draw_upsets(ax: Axes, run: Run, axis: int, unit: str) -> None:
+    time = run.start + run.step * np.arange(len(run.known))
+    ax.plot(time, run.force[:, axis], linewidth=0.6)
+    for one in excluded([run]):
+        ax.axvspan(one["start"], one["end"], color="tab:orange", alpha=0.3)
+    label(ax.xaxis, "time", "s")
+    label(ax.yaxis, "force", unit)
 
 
 def _of(values: Any, axis: int, several: bool) -> Any:

@@ -101,7 +101,7 @@ class Fit:
                 self.unexplained[k].cpu().numpy(),
                 np.arange(len(run.known)),
             )
-            force = np.interp(samples / rows.motion.block, np.arange(len(left)), left), rows.sliding
+            force = np.interp(samples / rows.motion.block, np.arange(len(left)), left)
             reach = min(round(rows.period * rows.motion.block / 2), len(samples) // 50)
             run = marked(run, k, lambda _, force=force: force, reach)  # type: ignore[misc]
         return entry if run is entry.run else replace(entry, run=run)

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from gpsnap_torch.learning.logs.fitting import Fit, disturbance_of
 from gpsnap_torch.learning.recordings import filters
 from gpsnap_torch.learning.recordings.axis import WHOLE
 from gpsnap_torch.learning.recordings.design import Scope
@@ -68,19 +70,15 @@ def chosen(found: Estimate, schedule_from: ScheduleFrom) -> Choice:
     return Choice(replace(found, axes=tuple(axes), held_out=found.held_out | {WHOLE: whole}), stages, weak)
 
 
-def propose(
-    found: Estimate, recordings: list[Recording], feedforward: Tensor, disturbance: Tensor, schedule_from: ScheduleFrom
-) -> Proposal:
-    """The best schedule if even a poor outcome is hardly worse than the last recording; else what ran in it.
-
-    Args:
-        feedforward: that of the last recording, `(samples, axes)`.
-        disturbance: a force that the drive added to it, and that no schedule cancels.
-    """
+def propose(fit: Fit) -> Proposal:
+    """The best schedule if even a poor outcome is hardly worse than the last log; else what ran in it."""
+    found, recordings, schedule_from, run = fit.estimate, fit.recordings, fit.schedule, fit.closed[-1].run
     last, choice = recordings[-1], chosen(found, schedule_from)
     if last.loop is None or last.setpoint is None:
         return Proposal(choice, choice.estimate)
-    best, impulse, setpoint = _once_settled(choice.estimate, last), last.loop.impulse, last.setpoint
+    signals = run.feedforward, disturbance_of(fit.closed[-1]), run.known * 0.0 + run.upset
+    feedforward, disturbance, upset = map(last.force.new_tensor, signals)
+    best, impulse, setpoint = _once_settled(choice.estimate, last, upset > 0), last.loop.impulse, last.setpoint
     path = differenced(best.axes[0].rows.motion.places, last.step)
 
     def effect(force: Tensor) -> Tensor:
@@ -117,13 +115,16 @@ def propose(
     return Proposal(choice, nearest, False, error_interval(again, error, gap * error, stays.minimum(error)))
 
 
-def _once_settled(found: Estimate, last: Recording) -> Estimate:
-    """Without the start of the last log, where the integrator and friction still hold what came before it."""
+def _once_settled(found: Estimate, last: Recording, upset: Tensor) -> Estimate:
+    """Without the start of the last log, where the integrator and friction still hold what came before it; and
+    likewise without the aftermath of each `upset`."""
     assert last.loop is not None and last.setpoint is not None
     energy, x, samples = last.loop.impulse.square().cumsum(0), last.setpoint.position, len(found.scored)
-    first = (x != x[0]).any(1).int().argmax() + 2 * (energy < 0.999 * energy[-1]).sum(0).max()
-    later = found.scored & (torch.arange(samples, device=x.device) >= first.clamp_max(int(_MOST_SKIPPED * samples)))
-    return replace(found, scored=later) if later.sum() > found.scored.sum() / 2 else found
+    settling, most = 2 * int((energy < 0.999 * energy[-1]).sum(0).max()), int(_MOST_SKIPPED * samples)
+    first, half = (x != x[0]).any(1).int().argmax() + settling, min(settling, most) // 2
+    later = found.scored & (torch.arange(samples, device=x.device) >= first.clamp_max(most))
+    later &= ~filters.within(pad(upset, (half, 0)), half)[:samples]
+    return replace(found, scored=later) if later.sum() > found.scored.sum() / 3 else found
 
 
 def _as_it_ran(last: Recording, feedforward: Tensor, scope: Scope) -> Estimate:

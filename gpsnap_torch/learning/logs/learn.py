@@ -16,7 +16,7 @@ from gpsnap_torch.identification.loops import ClosedRun
 from gpsnap_torch.identification.reading import Layout, Source
 from gpsnap_torch.learning.logs import advice
 from gpsnap_torch.learning.logs.campaign_file import campaign_tables
-from gpsnap_torch.learning.logs.fitting import Fit, Wishes, disturbance_of
+from gpsnap_torch.learning.logs.fitting import Fit, Wishes
 from gpsnap_torch.learning.logs.gains import GAINS, cogging_of, terms_of, uncertainties
 from gpsnap_torch.learning.logs.judging import propose
 from gpsnap_torch.learning.logs.origins import aligned
@@ -117,12 +117,7 @@ def _fitted(closed: list[ClosedRun], wishes: Wishes) -> tuple[Fit, list[Finding]
 
 def _learned(fit: Fit, layout: Layout, findings: list[Finding], notes: list[str]) -> Tuning:
     last, runs, axes, setpoints = fit.closed[-1], [entry.run for entry in fit.closed], fit.axes, fit.setpoints
-    feedforward, disturbance, error = map(
-        fit.scope.bounds.new_tensor, (last.run.feedforward, disturbance_of(last), last.run.error)
-    )
-    (best, stages, weak), proposed, improves, interval = propose(
-        fit.estimate, fit.recordings, feedforward, disturbance, fit.schedule
-    )
+    (best, stages, weak), proposed, improves, interval = propose(fit)
     missing = [[*own, *more, *axis.impossible] for own, more, axis in zip(fit.missing, weak, best.axes, strict=True)]
     rotary = {axis: "rad" if turns else "m" for axis, turns in zip(axes, last.run.rotary, strict=True)}
     units = Units.guess(axes, list(fit.ranges), rotary)
@@ -131,7 +126,10 @@ def _learned(fit: Fit, layout: Layout, findings: list[Finding], notes: list[str]
         last.run.step, fit.motion["reference"]["distance"], replace(units, variables={**units.variables, **further})
     )
     assessment = assessment_of(best, torch.from_numpy(setpoints[-1]), axes, interval)
-    ran, span = best.size(error).tolist(), slice(*np.flatnonzero(best.scored.cpu())[[0, -1]] + [0, 1])
+    ran, span = (
+        best.size(fit.scope.bounds.new_tensor(last.run.error)).tolist(),
+        slice(*np.flatnonzero(best.scored.cpu())[[0, -1]] + [0, 1]),
+    )
 
     excluded = advice.excluded(runs)
     findings = [*findings, *advice.on_the_result(best, stages, excluded)]

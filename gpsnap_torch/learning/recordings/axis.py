@@ -42,6 +42,7 @@ class AxisEstimate:
         removable: the fraction of that error which the posterior's uncertainty causes.
         uses: by stage, which of the weights of the `design` it has. `whole` is their mean, the drive's share included.
         rows: of the last recording.
+        fitted: the error `(samples,)` that the fit to all data leaves in it.
     """
 
     terms: tuple[Term, ...]
@@ -57,6 +58,7 @@ class AxisEstimate:
     design: Design
     whole: Tensor
     rows: Rows
+    fitted: Tensor
 
 
 class AxisEstimator:
@@ -131,7 +133,8 @@ class AxisEstimator:
             residuals[name] = sums.from_folds(
                 folded[:, -1] - (weights[:, None] @ folded[:, :-1])[:, 0], matrix.shape[1]
             )
-        errors = last.as_error(torch.stack(list(residuals.values())))
+        errors = last.as_error(torch.stack([*residuals.values(), left(matrix, posterior.mean * explains)]))
+        errors, fitted = errors[:-1], errors[-1]
         uncertain = (pool.sums[-1].grams.sum(0)[:-1, :-1] * posterior.covariance).sum()
         share = (uncertain / residuals[WHOLE].square().sum().clamp_min(1e-300)).clamp(0, 1).item()
         applies = [
@@ -155,6 +158,7 @@ class AxisEstimator:
             design,
             posterior.mean,
             last.rows,
+            fitted,
         )
 
 

@@ -39,6 +39,8 @@ def error_interval(
     that motion, as at every stop where friction takes hold. So the further p lies below the error that `ran`, the more
     is left to what the model lacks: the median rises above p, and the spread grows beyond that between stretches.
 
+    These very moves were in the fit, so the lower end starts from the error that the fit itself leaves.
+
     Args:
         ran: the RMS error of that recording, `(axes,)`.
         change: the RMS error that the change of force would cause by itself; by default all that p lacks of `ran`.
@@ -46,7 +48,12 @@ def error_interval(
     """
     predicted = estimate.size(estimate.held_out[WHOLE]).clamp_min(1e-300)
     change = (ran.square() - predicted.square()).abs().sqrt() if change is None else change
-    calm = (predicted.square() - stays**2).clamp_min(1e-6 * predicted.square()).sqrt()
+    fitted, unseen = (
+        estimate.size(torch.stack(errors, -1))
+        for errors in zip(*((a.fitted, a.held_out[WHOLE]) for a in estimate.axes), strict=True)
+    )
+    calm = (predicted.square() - stays**2 - (unseen.square() - fitted.square()).clamp_min(0)).sqrt().nan_to_num(0.0)
+    calm = calm.maximum(fitted.minimum(predicted)).clamp_min(1e-300)
     ends = []
     for error, side in ((calm, -_NINETY), (predicted, _NINETY)):
         leap = torch.hypot(error, change).log() - error.log()

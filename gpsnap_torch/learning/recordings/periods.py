@@ -20,7 +20,7 @@ _STANDS_OUT_AS_HARMONIC = 8.0  # only a few frequencies are tried for those
 _AGREEMENT, _LARGE = (0.55, 0.87), 0.05
 _SLOWER, _RUNGS = 4.0, 3  # shorter periods are sought in stretches that are this many times slower, in so many steps
 _FEWEST_ROWS, _MOST_CELLS = 200, 2**16
-_LEAST_SHARE = (0.001, 0.005)  # of the residual's power: for a harmonic, and for any other
+_LEAST_SHARE = (0.001, 0.005, 0.02)  # of the residual's power: for a harmonic, any other, and one of slow stretches
 _LARGE_SHARE = 0.25  # of its power in the spectrum around
 _AROUND = 41  # cycles over the travel
 _SAME, _SAME_TURN = 0.15, 0.5  # cycles over the travel
@@ -86,7 +86,9 @@ def _candidates(
     around = ndimage.median_filter(apart[::_PADDING], _AROUND, mode="mirror").repeat(_PADDING) / classes
     share = together / sum(len(part.x) for part in parts)
 
-    is_peak = (together == ndimage.maximum_filter1d(together, 3 * _PADDING + 1)) & (share > _LEAST_SHARE[0])
+    is_peak = (together == ndimage.maximum_filter1d(together, 3 * _PADDING + 1)) & (
+        share > _LEAST_SHARE[2 * bool(least)]
+    )
     is_peak &= (wavenumber >= max(least, _FEWEST_CYCLES / span)) & (together > _AGREEMENT[0] * apart)
     peaks = np.flatnonzero(is_peak[:-1])
     found: list[float] = []
@@ -136,6 +138,8 @@ def refined(
         exact = [(_related(wave, other), _SAME) for other in result]
         if rotary and span > np.pi:  # many turns, or a stronger wave, show that no gear lies between
             direct = span > 4 * np.pi or any(_whole(other) == other for other in result)
+            already = direct and abs(_whole(wavenumbers[k]) - wavenumbers[k]) * span < _SAME
+            wave = wavenumbers[k] if already else wave
             exact.insert(0, (_whole(wave), _SAME_TURN if direct else _SAME))
         result.append(float(next((e for e, near in exact if e and abs(e - wave) * span < near), wave)))
     return result

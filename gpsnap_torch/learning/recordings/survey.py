@@ -59,7 +59,9 @@ def survey(rows: Sequence[Rows]) -> Survey:
     unlearned = ["cogging"] * (len(cogging) > 1 and "cogging" not in scope.forces)
     unlearned += ["friction"] * (shows and not rubbing)
     blocks = gains, *rubbing * wanted, *cogging * ("cogging" in scope.forces), *others
-    options = backlash_blocks(rows, friction) if friction and "backlash" in scope.forces else []
+    options: list[Block] = []
+    if friction and "backlash" in scope.forces:  # it would stand in for friction that a fast force hid from the survey
+        options = friction_blocks(rows, friction) if wanted and not rubbing else backlash_blocks(rows, friction)
     return Survey(replace(design, weighting=weighting).with_blocks(*blocks), unlearned, options)
 
 
