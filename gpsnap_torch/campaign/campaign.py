@@ -64,6 +64,7 @@ class Campaign:
         model: Any = None,
         controller: Any = None,
         reference: Reference | None = None,
+        job: Reference | ArrayLike | None = None,
         terms: OwnTerms | None = None,
         kernel: Kernel | None = None,
         acquisition: Acquisition | None = None,
@@ -78,6 +79,7 @@ class Campaign:
                 frequency response data, or a function from position to a system.
             controller: in place of all of `[controller]`, its cascade and `setpoint` too; a system of those libraries.
             reference: in place of `[reference]`.
+            job: in place of `reference.job`: the absolute setpoints `(samples, axes)` that tours are to serve.
             terms: your own basis functions and `Term`s, under the names that `learning.basis` gives them.
             kernel: a GPyTorch kernel, in place of `gp.kernel`.
             acquisition: a function from the GP to a BoTorch acquisition, in place of `placement.strategy`.
@@ -87,7 +89,7 @@ class Campaign:
             raise occupied(directory)
         if not isinstance(kernel, Kernel | None) or not (acquisition is None or callable(acquisition)):
             raise InputError("expected a GPyTorch kernel and a callable acquisition; names go in the configuration.")
-        definition = Definition.build(read_config(config), model, controller, reference, terms)
+        definition = Definition.build(read_config(config), model, controller, reference, terms, job)
         definition.check()
         definition.check_model()
         names = definition.basis.names

@@ -13,6 +13,8 @@ from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.gp.designs import Box, design, first_best
 from gpsnap_torch.schedule.schedule import Schedule
 
+_SETTINGS = 6
+
 
 def next_places(
     definition: Definition, results: Sequence[Result], schedule: Callable[[], Schedule], acquisition: Acquisition | None
@@ -65,13 +67,29 @@ def _next_start(
 ) -> Tensor:
     """Where the next tour starts, `(d,)`. Once every allowed position has had its turn, they come round again."""
     starts = torch.stack([result.position for result in results]) if results else definition.bounds.T[:0]
-    if len(
-        fresh := next_positions(definition, starts.unique(dim=0), schedule, acquisition, _untried(definition, starts))
-    ):
+    fresh = next_positions(definition, starts.unique(dim=0), schedule, acquisition, _untried(definition, starts))
+    if len(fresh):
         return fresh[0]
     allowed = allowed_positions(definition)
     choices = starts.unique(dim=0) if allowed is None else allowed
     return choices[len(results) % len(choices)]
+
+
+def next_settings(definition: Definition, results: Sequence[Result], start: Tensor) -> Tensor:
+    """`start` with a few untried values of the variables that are set trial by trial, `(count, d)`.
+
+    The ends of their ranges come first, since a schedule is not trusted beyond what was run.
+    """
+    tried = torch.stack([result.position for result in results])
+    points = _untried(definition, tried)
+    assert definition.touring is not None and points is not None
+    fixed, bounds = definition.touring.fixed, definition.bounds[definition.touring.fixed]
+    values = points[:, fixed].unique(dim=0)
+    ends = ((values[..., None] == bounds) & (tried[:, fixed, None] != bounds).all(0)).sum((1, 2))
+    values = values[ends == ends.max()]
+    starts = start.repeat(min(len(values), _SETTINGS), 1)
+    starts[:, fixed] = values[torch.linspace(0, len(values) - 1, len(starts), device=start.device).round().long()]
+    return starts
 
 
 def _untried(definition: Definition, starts: Tensor) -> Tensor | None:
@@ -80,8 +98,7 @@ def _untried(definition: Definition, starts: Tensor) -> Tensor | None:
     The GP is sure of itself between three payloads on one line, though only a fourth can show that it is right.
     """
     assert definition.touring is not None
-    fixed = [k for k in range(starts.shape[1]) if k not in definition.touring.scope.along]
-    if not (fixed and len(starts)):
+    if not ((fixed := definition.touring.fixed) and len(starts)):
         return None
     box, points = Box(definition.bounds), survey(definition)
     gaps = (box.to_unit(points)[:, None] - box.to_unit(starts))[..., fixed].norm(dim=-1).amin(-1)

@@ -24,9 +24,10 @@ def check_adjustable(present: Config, wanted: Config) -> Config:
 
 
 def _fixed_keys(config: Config) -> dict[str, Any]:
-    # The files that a model names are read once, and their paths change when the folder moves.
+    # The files of a model and of a job are read once, and their paths change when the folder moves.
     ignored: Any = dict.fromkeys([*_FREE_TABLES, "plant"], True) | {
         "learning": set(STOPPING_KEYS),
+        "reference": {"job"},
         "model": {"shapes": True, "frequency_response": {"file"}},
     }
     tables = config.model_dump(exclude=ignored) | {"the order of positions": list(config.positions)}

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self, TypeAlias
 from pydantic import Field, model_validator
 
 from gpsnap_torch.config.controller import Controller
-from gpsnap_torch.config.fields import Count, Name, NotNegative, OneOrMore, Pair, Positive, Table
+from gpsnap_torch.config.fields import Count, File, Name, NotNegative, OneOrMore, Pair, Positive, Table
 from gpsnap_torch.config.plant import Plant
 from gpsnap_torch.config.specification import Specification, UnitNames
 from gpsnap_torch.config.systems import Model
@@ -29,6 +29,7 @@ class Move(Table):
     integration: Literal["exact", "euler"] = "exact"
     along: OneOrMore[str] | None = None
     longest_trial: Positive = 10.0
+    job: File | None = None
 
 
 class Learning(Table):

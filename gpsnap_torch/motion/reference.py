@@ -146,7 +146,7 @@ def plan_move(
 
     signals = np.zeros((5, samples, axes))
     for axis in np.flatnonzero(durations):
-        profile = _unit_profile(windows[axis], integration == "exact") * distances[axis]
+        profile = unit_profile(windows[axis], integration == "exact") * distances[axis]
         end = offsets[axis] + durations[axis]
         signals[:, offsets[axis] : end, axis] = profile / step ** np.arange(5)[:, None]
         signals[0, end:, axis] = distances[axis]
@@ -169,7 +169,7 @@ def _check_length(samples: float) -> None:
         )
 
 
-def _unit_profile(windows: tuple[int, int, int, int], exact: bool) -> np.ndarray:
+def unit_profile(windows: tuple[int, int, int, int], exact: bool) -> np.ndarray:
     """Position to snap, `(5, samples)`, of a move of 1 with a sample time of 1, summed in whole numbers."""
     samples = sum(windows)
     signals = np.zeros((5, samples))

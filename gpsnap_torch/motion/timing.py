@@ -8,6 +8,7 @@ shortest whole-sample solution is searched for around the continuous one.
 """
 
 import math
+from functools import partial, reduce
 
 import numpy as np
 from scipy.optimize import brentq
@@ -30,6 +31,21 @@ def window_lengths(products: np.ndarray) -> tuple[int, int, int, int]:
     shortest = lengths[:, lengths.sum(0) == lengths.sum(0).min()]
     a, b, c, d = (int(n) for n in shortest[:, shortest.prod(0).argmax()])  # of equally fast moves, the gentlest
     return a, b, c, d
+
+
+def quick_window_lengths(products: np.ndarray) -> np.ndarray:
+    """`window_lengths` for many moves at once, `(..., 4)`. They keep every limit, but may take a few samples more."""
+    needed = np.maximum(products, 1.0)
+    by_velocity, by_acceleration, by_jerk, distance = (needed[..., k] for k in range(4))
+    velocity, acceleration, jerk = distance / by_velocity, distance / by_acceleration, distance / by_jerk
+    least, most = partial(reduce, np.minimum), partial(reduce, np.maximum)
+    n4 = np.ceil(least([(distance / 8) ** (1 / 4), np.cbrt(velocity / 2), np.sqrt(acceleration), jerk]))
+    jerk = np.minimum(jerk, n4)
+    ends = acceleration / jerk, np.sqrt(n4**2 / 4 + velocity / jerk) - n4 / 2, np.cbrt(distance / jerk / 2) - 0.6 * n4
+    n3 = np.maximum(np.ceil(least(ends)), n4)
+    short, area = n3 + n4, most([by_acceleration, by_jerk / n3, distance / (n3 * n4)])
+    n2 = np.maximum(np.ceil(np.minimum(area / by_velocity, np.sqrt(short**2 / 4 + area) - short / 2)), short)
+    return np.stack([np.ceil(most([by_velocity, area / n2, n2 + short])), n2, n3, n4], -1).astype(int)
 
 
 def _around(length: float) -> np.ndarray:

@@ -1,18 +1,31 @@
-"""Tours: many moves in one trial, with varied lengths and limits."""
+"""Tours: many moves in one trial, with varied lengths, limits and rests.
 
-from collections.abc import Iterable, Sequence
+A move is a row of six numbers: where it stops, its four limits, and the samples of the rest that follows it.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.motion.reference import Reference, plan_move, stacked, unstacked
+from gpsnap_torch.motion.reference import Reference, plan_move, unit_profile, unstacked
+from gpsnap_torch.motion.timing import quick_window_lengths
 
 _GENTLEST = np.array([0.3, 0.4, 0.4, 0.4])  # the least fractions of the four limits that a move is given
 _AT_THE_LIMITS = 0.3  # the share of moves that get the limits in full
+_LONG, _LONG_REST, _HABITUAL = 0.1, 0.1, 0.75  # shares of moves that go far, that rest long, and that are a job's own
+_ONWARD = 0.4  # the mean direction of moves while there is a way to go; the others step back
+_SHORTEST = 0.3  # of a typical move
 _RUN_IN = np.array([0.5, 0.4, 0.25, 0.15])  # of the limits
 _TRAVELLING = 0.55  # of a tour's time, at most, goes into covering its range
+_TRIES = 8  # random moves are drawn at a time, and the first that fits is made
+_ALTERNATIVES = 3
+
+# Given an axis, where it stands, and a test of which moves fit the time: the move to make, or None for a random one.
+Choice = Callable[[int, float, Callable[[np.ndarray], np.ndarray]], np.ndarray | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +36,9 @@ class Leg:
         low, high: it stays between these.
         distance: of a typical move; 0 for an axis that is to stand still.
         limits: velocity, acceleration, jerk and snap, `(4,)`.
-        stops: where it should stop if there is time, the most wanted first. None for an axis that has no range to
-            cover, and moves to and fro.
+        stops: where it should stop if there is time. None for an axis that has no range to cover.
+        habits: the moves of the user's job, each with its length in place of its stop, `(any number, 6)`.
+        planned: a route to follow, as far as the range, the limits and the time allow.
     """
 
     low: float
@@ -32,6 +46,8 @@ class Leg:
     distance: float
     limits: np.ndarray
     stops: Sequence[float] | None = None
+    habits: np.ndarray | None = None
+    planned: np.ndarray | tuple[()] = ()
 
 
 @dataclass(frozen=True)
@@ -43,10 +59,34 @@ class Timing:
     step: float
     integration: str = "exact"
 
-    def move(self, distance: float, limits: np.ndarray) -> np.ndarray:
-        """Position to snap, `(5, samples)`."""
-        move = plan_move(distance, *limits, self.step, integration=self.integration)  # type: ignore[arg-type, call-arg]
-        return stacked(move)[..., 0].numpy()
+    def fastest(self, distance: float, limits: np.ndarray) -> int:
+        """The samples of that move from `plan_move`."""
+        return len(plan_move(distance, *limits, self.step).position)  # type: ignore[call-arg]
+
+    def windows(self, distances: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """`(..., 4)` for `distances` `(...)` and `limits` `(..., 4)`. A move lasts their sum."""
+        return quick_window_lengths(abs(distances)[..., None] / limits / self.step ** np.arange(1, 5))
+
+    def tracks(self, starts: np.ndarray, moves: np.ndarray) -> list[np.ndarray]:
+        """Position to snap, `(5, samples)`, of each of `moves` `(count, 6)` from its start, with its rest."""
+        tracks, scales, every = (
+            [],
+            self.step ** np.arange(5)[:, None],
+            self.windows(moves[:, 0] - starts, moves[:, 1:5]),
+        )
+        for start, (stop, *_, rest), windows in zip(starts.tolist(), moves.tolist(), every.tolist(), strict=True):
+            track, count = np.zeros((5, sum(windows) + int(rest))), sum(windows)
+            track[:, :count] = unit_profile(tuple(windows), self.integration == "exact") * ((stop - start) / scales)
+            track[0, :count], track[0, count:] = (track[0, :count] + start).clip(*sorted([start, stop])), stop
+            tracks.append(track)
+        return tracks
+
+    def lasts(self, distances: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """The samples `(...)` of such moves."""
+        return self.windows(distances, limits).sum(-1)
+
+    def coarse(self, stride: int) -> "Timing":
+        return Timing(self.samples // stride, self.rest // stride, self.step * stride)
 
 
 def reach(distance: float, limits: np.ndarray, timing: Timing) -> float:
@@ -57,81 +97,125 @@ def reach(distance: float, limits: np.ndarray, timing: Timing) -> float:
 
 def run_in(distances: Iterable[float], limits: Iterable[np.ndarray], timing: Timing) -> int:
     """The samples of the slow first move and the rests around it, in which the states that a trial starts with fade."""
-    moves = [timing.move(distance / 2, most * _RUN_IN) for distance, most in zip(distances, limits, strict=True)]
-    return max(move.shape[1] for move in moves) + 2 * timing.rest
+    moves = zip(distances, limits, strict=True)
+    return max(timing.fastest(distance / 2, most * _RUN_IN) for distance, most in moves) + 2 * timing.rest
 
 
-def plan_tour(legs: Sequence[Leg], timing: Timing, seed: Sequence[int]) -> Reference:
-    """A tour from 0 that ends where it began. The axes move at the same time, each to its own rhythm."""
-    tracks = []
+def plan_tour(
+    legs: Sequence[Leg], timing: Timing, seed: Sequence[int], choice: Choice | None = None
+) -> tuple[Reference, list[np.ndarray]]:
+    """A tour from 0 that ends where it began, and each axis's route: its moves `(count, 6)`, the run-in first.
+
+    The axes move at the same time, each to its own rhythm. Without a `choice`, the moves are random.
+    """
     first = run_in([leg.distance for leg in legs], [leg.limits for leg in legs], timing)
-    for axis, leg in enumerate(legs):
-        tracks.append(_fitting_track(leg, timing, first, [*seed, axis]) if leg.distance else np.zeros((5, 1)))
-    samples = max(track.shape[1] for track in tracks)
-    signals = np.stack([np.pad(track, [(0, 0), (0, samples - track.shape[1])], "edge") for track in tracks], -1)
-    return unstacked(torch.from_numpy(signals), timing.step)
+    routes = [
+        _route(leg, timing, first, np.random.default_rng([*seed, axis]), choice and partial(choice, axis))
+        for axis, leg in enumerate(legs)
+    ]
+    tracks = [
+        np.hstack([np.zeros((5, timing.rest)), *timing.tracks(np.append(0, route[:, 0])[:-1], route)])
+        for route in routes
+    ]
+    signals = np.zeros((5, max(track.shape[1] for track in tracks) + timing.rest, len(legs)))
+    for axis, track in enumerate(tracks):
+        signals[:, : track.shape[1], axis] = track
+    return unstacked(torch.from_numpy(signals), timing.step), routes
 
 
-def _fitting_track(leg: Leg, timing: Timing, first: int, seed: Sequence[int]) -> np.ndarray:
-    """The track with the most moves that fits the time; over a smaller range if none does."""
-    typical = timing.move(leg.distance, 0.7 * leg.limits).shape[1] + timing.rest
-    moves = max((timing.samples - first) // typical, 2)
-    while leg.high - leg.low >= leg.distance / 2:
-        track = _track(leg, timing, first, moves, np.random.default_rng(seed))
-        if (excess := track.shape[1] - timing.samples) <= 0:
-            return track
-        if moves <= 4:
-            leg = replace(leg, low=0.85 * leg.low, high=0.85 * leg.high)
-        moves = max(moves - 1 - excess // typical, min(moves, 4) - (moves <= 4), 2)
-    raise InputError(f"a tour does not fit in {timing.samples * timing.step:g} s; raise longest_trial.")
+def alternatives(leg: Leg, timing: Timing, route: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Moves between the stops of a `route`, a few from each, so that many other routes can be made of them.
+
+    Returns:
+        `(count, 8)`: where the `route` came from, the stop that it came to, and a move from there.
+    """
+    stops = np.append(0, route[:, 0])
+    places = np.column_stack([stops[:-1], stops[1:]])
+    more = places.repeat(_ALTERNATIVES, 0)
+    moves = _drawn(leg, timing, more[:, 1], 0.0, rng)
+    gaps = np.where(stops == more[:, 1:], np.inf, abs(stops - moves[:, :1]))
+    moves[:, 0] = stops[gaps.argmin(-1)]
+    return np.vstack([np.hstack([places[:-1], route[1:]]), np.hstack([more, moves])])
 
 
-def _track(leg: Leg, timing: Timing, first: int, moves: int, rng: np.random.Generator) -> np.ndarray:
-    """One axis, `(5, samples)`."""
-    here = np.clip(leg.distance / 2 * (1 if leg.high >= -leg.low else -1), leg.low, leg.high)
-    parts = [np.zeros((5, timing.rest)), timing.move(here, leg.limits * _RUN_IN)]
-    parts.append(parts[-1][:, -1:].repeat(first - sum(part.shape[1] for part in parts), 1))
-    stops = _to_and_fro(leg, here, moves, rng) if leg.stops is None else _sweep(leg, here, moves, rng)
-    for stop in stops:
-        fractions = 1.0 if rng.random() < _AT_THE_LIMITS else rng.uniform(_GENTLEST, 1)
-        if abs(stop - here) > 4 * leg.distance:
-            fractions = np.maximum(fractions, [0.9, 0, 0, 0])
-        move = timing.move(stop - here, leg.limits * fractions)
-        move[0] = (move[0] + here).clip(leg.low, leg.high)
-        parts += [move, move[:, -1:].repeat(round(timing.rest * rng.uniform(0.3, 1.1)), 1)]
-        here = stop
-    return np.hstack([*parts, parts[-1][:, -1:].repeat(timing.rest, 1)])
+def _route(
+    leg: Leg, timing: Timing, first: int, rng: np.random.Generator, choose: Callable[..., np.ndarray | None] | None
+) -> np.ndarray:
+    """The moves of one axis. Each leaves the time to visit both ends of the range and go home."""
+    if not leg.distance:
+        return np.zeros((0, 6))
+    way = 1 if leg.high >= -leg.low else -1
+    here, slow = np.clip(way * leg.distance / 2, leg.low, leg.high), leg.limits * _RUN_IN
+    ends = [] if leg.stops is None else [end for end in [leg.high, leg.low][::way] if end != here]
+    lasts = timing.lasts(here, slow)
+    route = [np.array([here, *slow, max(first - timing.rest - lasts, 1)])]
+    left = timing.samples - 2 * timing.rest - lasts - route[0][5]
+    if (spare := left - _times(leg, timing, here, ends, route[0][None])[1][0]) < 0:
+        if leg.high - leg.low < leg.distance / 2 or not ends:
+            raise InputError(f"a tour does not fit in {timing.samples * timing.step:g} s; raise longest_trial.")
+        return _route(replace(leg, low=0.85 * leg.low, high=0.85 * leg.high), timing, first, rng, choose)
+
+    def fits(moves: np.ndarray) -> np.ndarray:
+        return (sum(_times(leg, timing, here, ends, moves)) <= left) & (moves[:, 0] != here)
+
+    def fitting(moves: np.ndarray) -> np.ndarray | None:
+        return next(iter(moves[fits(moves)]), None)
+
+    wanted, typical = np.array(leg.stops or []), timing.lasts(np.array(leg.distance), 0.7 * leg.limits) + timing.rest
+    while True:
+        goal, move = ends[0] if ends else 0.0, None
+        if len(route) < len(leg.planned):
+            stop, *limits, rest = leg.planned[len(route)]
+            move = fitting(np.array([[np.clip(stop, leg.low, leg.high), *np.minimum(limits, leg.limits), rest]]))
+        elif choose:
+            move = choose(here, fits)
+        if move is None:
+            ahead = abs(np.diff([here, *ends, 0])).sum() / max(spare / typical, 1)  # over the stops there is time for
+            moves = _drawn(leg, timing, np.full(_TRIES, here), np.sign(goal - here) * ahead, rng)
+            for stop in wanted:  # a move that would pass it ends there
+                moves[(stop - here) * (moves[:, 0] - stop) > 0, 0] = stop
+            move = fitting(moves)
+        if move is None and goal == here:
+            return np.array(route)
+        route.append(np.array([goal, *leg.limits, timing.rest]) if move is None else move)
+        (lasts,), (needed,) = _times(leg, timing, here, ends, route[-1][None])
+        here, left = route[-1][0], left - lasts
+        ends, wanted, spare = [end for end in ends if end != here], wanted[wanted != here], left - needed
 
 
-def _to_and_fro(leg: Leg, here: float, moves: int, rng: np.random.Generator) -> list[float]:
-    stops = [here]
-    for length in leg.distance * rng.uniform(0.3, 1.3, moves - 1):
-        options = [stop for stop in (stops[-1] + length, stops[-1] - length) if leg.low <= stop <= leg.high]
-        stops.append(rng.choice(options) if options else leg.low + leg.high - stops[-1] + length / 4)
-    return [*np.clip(stops[1:], leg.low, leg.high), 0.0]
+def _times(
+    leg: Leg, timing: Timing, here: float, ends: Sequence[float], moves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The samples of each of `moves`, and those that it then takes at the limits to visit the `ends` and come to 0."""
+    places = [np.full(len(moves), here), moves[:, 0]]
+    for end in ends:
+        places.append(np.where(moves[:, 0] == end, places[-1], end))
+    distances = np.diff([*places, 0 * places[0]], axis=0)
+    limits = np.tile(leg.limits, (*distances.shape, 1))
+    limits[0] = moves[:, 1:5]
+    lasts = timing.lasts(distances, limits)
+    return lasts[0] + moves[:, 5], ((lasts[1:] + timing.rest) * (distances[1:] != 0)).sum(0)
 
 
-def _sweep(leg: Leg, here: float, moves: int, rng: np.random.Generator) -> list[float]:
-    """To one end, to the other and home, as many times as the moves allow, with a step back now and then."""
-    sign = np.sign(here)
-    far, near = (leg.high, leg.low) if sign > 0 else (leg.low, leg.high)
-    span = leg.high - leg.low
-    laps = max(1, round(moves * leg.distance / (2 * span)))
-    corners = np.array([here, *[far, near] * laps, 0.0])
-    travel = np.append(0, np.abs(np.diff(corners)).cumsum())
-    backs = moves // 3
-    marks = list(np.unique(travel))
-    wanted = [stop for stop in leg.stops or [] if leg.low < stop < leg.high][: moves // 3]
-    while len(marks) <= moves - backs:  # in the widest gap: at a wanted stop if one lies there
-        k = int(np.diff(marks).argmax())
-        ends = np.interp(marks[k : k + 2], travel, corners)
-        inside = [stop for stop in wanted if 0.15 < (stop - ends[0]) / (ends[1] - ends[0]) < 0.85]
-        fraction = (inside[0] - ends[0]) / (ends[1] - ends[0]) if inside else rng.uniform(0.25, 0.75)
-        wanted = [stop for stop in wanted if stop not in inside[:1]]
-        marks.insert(k + 1, marks[k] + fraction * (marks[k + 1] - marks[k]))
-    stops = list(np.interp(marks, travel, corners))
-    for k in sorted(rng.permutation(len(stops) - 2)[:backs] + 1, reverse=True):
-        back = stops[k] - np.sign(stops[k + 1] - stops[k]) * leg.distance * rng.uniform(0.4, 1.1)
-        if leg.low <= back <= leg.high:
-            stops.insert(k + 1, back)
-    return stops[1:]
+def _drawn(leg: Leg, timing: Timing, here: np.ndarray, pace: float, rng: np.random.Generator) -> np.ndarray:
+    """A random move from each of `here`, `(count, 6)`. On average they advance by about `pace`.
+
+    Short ones give the many stops from which friction is learned. Long ones and long rests are what a job has.
+    """
+    count, least = len(here), _SHORTEST * leg.distance
+    drift = _ONWARD * np.clip(pace / leg.distance, -1, 1)
+    up = (rng.uniform(-1, 1, count) < drift) & (leg.high - here > least) | (here - leg.low <= least)
+    way, room = np.where(up, 1, -1), np.where(up, leg.high - here, here - leg.low)
+    far = rng.random(count) < _LONG * (1 + drift * way / _ONWARD)
+    full, resting, habitual = rng.random((3, count)) < [[_AT_THE_LIMITS], [_LONG_REST], [_HABITUAL]]
+    short = leg.distance * rng.uniform(_SHORTEST, 1.3, count)
+    lengths = np.maximum(short, np.where(far, room, 2 * pace * way) * rng.uniform(0, 1.1, count))
+    fractions = np.maximum(rng.uniform(_GENTLEST, 1, (count, 4)), full[:, None])
+    fractions[:, 0] = fractions[:, 0].clip(np.where(lengths > 4 * leg.distance, rng.uniform(0.5, 1, count), 0))
+    rests = timing.rest * np.where(resting, rng.uniform(1.5, 4, count), rng.uniform(0.4, 1.5, count))
+    moves = np.column_stack([lengths, leg.limits * fractions, rests])
+    if leg.habits is not None and len(leg.habits):
+        moves[habitual] = (rng.choice(leg.habits, count) * rng.uniform(0.85, 1.15, (count, 6)))[habitual]
+    stops = here + way * moves[:, 0]
+    stops = np.where(room - moves[:, 0] < least / 2, np.where(up, leg.high, leg.low), stops)
+    return np.column_stack([stops, np.minimum(moves[:, 1:5], leg.limits), np.ceil(moves[:, 5]).clip(1)])

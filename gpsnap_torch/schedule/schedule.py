@@ -266,6 +266,12 @@ def content_of(schedule: Schedule) -> dict[str, Any]:
     return file.to_json(schedule._fit.data, schedule._setup, schedule.state())
 
 
+def posterior_of(schedule: Schedule) -> Posterior:
+    """The GP behind a schedule that was learned from tours or logs."""
+    assert isinstance(schedule._fit, Posterior)
+    return schedule._fit
+
+
 def held_parameters(constant: Sequence[str], names: Sequence[str]) -> list[int]:
     """The indices of the parameters that `constant` names, singly or by term."""
     terms = [name.partition("[")[0] for name in names]

@@ -1,10 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpsnap_torch import InputError
-from gpsnap_torch.motion.tour import Leg, Timing, plan_tour, reach
+from gpsnap_torch.motion.timing import quick_window_lengths, window_lengths
+from gpsnap_torch.motion.tour import Leg, Timing, alternatives, plan_tour, reach
 
 LIMITS = np.array([0.25, 6.0, 400.0, 5e4])
 TIMING = Timing(4000, 40, 1e-3)
@@ -15,7 +18,7 @@ TIMING = Timing(4000, 40, 1e-3)
 def test_a_tour_covers_its_range_both_ways_within_every_limit(start, span, distance, seed):
     legs = [Leg(-start * span, (1 - start) * span, distance, LIMITS, []), Leg(-0.01, 0.01, 0.01, LIMITS / 2)]
     assert span < reach(distance, LIMITS, TIMING)
-    tour = plan_tour(legs, TIMING, [seed])
+    tour = plan_tour(legs, TIMING, [seed])[0]
     x, *derivatives = (
         signal.numpy() for signal in (tour.position, tour.velocity, tour.acceleration, tour.jerk, tour.snap)
     )
@@ -33,9 +36,43 @@ def test_a_tour_covers_its_range_both_ways_within_every_limit(start, span, dista
 
 
 def test_a_tour_stops_where_it_is_asked_to():
-    tour = plan_tour([Leg(0.0, 0.2, 0.02, LIMITS, [0.1234, 0.0567])], TIMING, [0])
+    tour = plan_tour([Leg(0.0, 0.2, 0.02, LIMITS, [0.1234, 0.0567])], TIMING, [0])[0]
     stops = tour.position[tour.velocity == 0].unique().numpy()
     assert all(abs(stops - wanted).min() < 1e-12 for wanted in (0.1234, 0.0567))
+
+
+def test_quick_timing_keeps_every_limit_and_is_nearly_the_fastest():
+    products = np.cumprod(10 ** np.random.default_rng(0).uniform(0.5, 3, (200, 4)), 1)
+    windows = quick_window_lengths(products)
+    n1, n2, n3, n4 = windows.T
+    assert (windows.cumprod(1) >= products).all() and (n2 >= n3 + n4).all() and (n1 >= n2 + n3 + n4).all()
+    assert (windows.sum(1) <= 1.05 * np.array([sum(window_lengths(row)) for row in products]) + 8).all()
+
+
+def test_a_tour_has_many_stops_of_both_kinds_and_both_short_and_long_moves_and_rests():
+    leg, timing = Leg(-0.1, 0.3, 0.02, LIMITS, []), replace(TIMING, samples=10000)
+    for seed in range(5):
+        route = plan_tour([leg], timing, [seed])[1][0]
+        lengths, rests = np.diff(route[:, 0]), route[1:, 5]
+        turns = lengths[1:] * lengths[:-1] < 0
+        assert min(turns.sum(), (~turns).sum()) >= 6
+        assert abs(lengths).min() < 0.02 < 0.1 < abs(lengths).max() and rests.min() < 25 < 70 < rests.max()
+
+
+def test_a_tour_that_is_slowed_keeps_its_stops_while_there_is_time():
+    leg = Leg(0.0, 0.1, 0.02, LIMITS, [])
+    route = plan_tour([leg], TIMING, [0])[1][0]
+    tour, (slower,) = plan_tour([replace(leg, limits=LIMITS / [1.2, 2, 1, 1], planned=route)], TIMING, [1])
+    assert np.array_equal(slower[: len(route) // 2, 0], route[: len(route) // 2, 0])
+    assert tour.acceleration.abs().max() <= 3 + 1e-9 and len(tour.position) <= TIMING.samples
+
+
+def test_alternatives_lead_from_each_stop_to_another():
+    leg = Leg(0.0, 0.1, 0.02, LIMITS, [])
+    route = plan_tour([leg], TIMING, [0])[1][0]
+    _, here, there, *limits, _ = alternatives(leg, TIMING, route, np.random.default_rng(0)).T
+    assert set(there) <= set(here) == set(route[:, 0]) and (here != there).all()
+    assert (np.transpose(limits) <= LIMITS).all()
 
 
 def test_a_tour_that_cannot_fit_is_refused():

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpsnap_torch.axes import default_axes, per_axis
 from gpsnap_torch.campaign.definition.first_trial import check_first_trial
+from gpsnap_torch.campaign.definition.job import job_positions
 from gpsnap_torch.campaign.definition.nominal import loop_arrays, nominal_loop, restored_loop
 from gpsnap_torch.campaign.definition.touring import Touring, touring
 from gpsnap_torch.config import Config
@@ -34,7 +35,7 @@ from gpsnap_torch.terms.term import Own, OwnTerms, classes, functions
 
 @dataclass(frozen=True, eq=False)
 class Definition:
-    """The configuration, the nominal loop, the move, the basis and the user's `own` terms beside it.
+    """The configuration, the nominal loop, the move, the basis, the user's `own` terms beside it, and their `job`.
 
     The configuration has no `[plant]`, nor a `[controller]` if one was given in Python: the force that a cascade
     derives from the setpoint is read from that table.
@@ -45,12 +46,19 @@ class Definition:
     reference: Reference
     basis: Basis
     own: tuple[Own, ...] = ()
+    job: Tensor | None = None
 
     @classmethod
     def build(
-        cls, config: Config, model: Any, controller: Any, reference: Reference | None, terms: OwnTerms | None
+        cls,
+        config: Config,
+        model: Any,
+        controller: Any,
+        reference: Reference | None,
+        terms: OwnTerms | None,
+        job: Any = None,
     ) -> "Definition":
-        """On the CPU. `model`, `controller` and `reference` take the place of their tables."""
+        """On the CPU. `model`, `controller`, `reference` and `job` take the place of their tables or keys."""
         config = config.model_copy(update={"plant": None} | ({} if controller is None else {"controller": None}))
         loop = nominal_loop(config, model, controller)
         axes = config.axes or default_axes(loop.plant.inputs)
@@ -72,7 +80,7 @@ class Definition:
         own = tuple(Own(name, len(term.priors()), term) for name, term in classes(terms).items())
         for term in own:
             term.signals(move, 0)  # so that no trial is spent on one that cannot work
-        return cls(config, loop, move, basis, own)
+        return cls(config, loop, move, basis, own, job_positions(config, job, axes))
 
     @classmethod
     def restore(
@@ -92,7 +100,7 @@ class Definition:
             custom=recorded_terms(signals, move, terms),
         )
         own = tuple(Own(name, count, classes(terms).get(name)) for name, count in counts.items())
-        return cls(config, restored_loop(arrays, config.sample_time, device), move, basis, own)
+        return cls(config, restored_loop(arrays, config.sample_time, device), move, basis, own, stored.get("job"))
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """What `restore` needs, so that no file is read and nothing is planned or fitted a second time."""
@@ -110,6 +118,7 @@ class Definition:
         tensors |= {
             f"term_{k}": as_tensor(term(self.reference), "term") for k, term in enumerate(basis.custom.values())
         }
+        tensors |= {} if self.job is None else {"job": self.job}
         arrays = {name: tensor.detach().cpu().double().numpy() for name, tensor in tensors.items()}
         return settings, arrays | loop_arrays(self.loop)
 
@@ -155,7 +164,7 @@ class Definition:
     @cached_property
     def touring(self) -> Touring | None:
         """None if each trial is `reference`; otherwise that is only a typical move."""
-        return touring(self.config, self.loop, self.basis, self.reference, self.own, self.gauge.units)
+        return touring(self.config, self.loop, self.basis, self.reference, self.own, self.gauge.units, self.job)
 
     @cached_property
     def gauge(self) -> Gauge:
@@ -174,7 +183,7 @@ def _move(config: Config, given: Reference | None, axes: int) -> Reference:
     if given is None:
         if config.reference is None:
             raise InputError("the configuration has no [reference]; add one, or pass reference= in Python.")
-        keys = config.reference.model_dump(exclude={"along", "longest_trial"})
+        keys = config.reference.model_dump(exclude={"along", "longest_trial", "job"})
         keys["distance"] = per_axis(keys["distance"], axes, "reference.distance")
         given = plan_move(**keys, sample_time=config.sample_time)
     if not isinstance(given, Reference):

@@ -3,10 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from torch import Tensor
 
 from gpsnap_torch.axes import per_axis
+from gpsnap_torch.campaign.definition.job import coarse_job, moves_of
 from gpsnap_torch.config import Config
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.learning.recordings.design import Scope
@@ -23,6 +26,7 @@ from gpsnap_torch.systems import Loop
 from gpsnap_torch.terms.term import Own
 
 _REST = 1.5  # periods of the loop's bandwidth, or half a move if that is shorter, unless `settle` is given
+_COARSE = 12.0  # times the loop's bandwidth
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,8 @@ class Touring:
         run_in: the samples at the start of a tour that are neither fitted nor scored.
         response: of the nominal loop.
         integrates: whether an axis's controller has an integrator, `(axes,)`.
+        stride: the samples to one at the coarse rate, at which moves are judged before they run.
+        job: the user's, at that rate and in absolute positions.
     """
 
     scope: Scope
@@ -44,10 +50,22 @@ class Touring:
     run_in: int
     response: Response
     integrates: np.ndarray
+    stride: int
+    job: Reference | None
+
+    @property
+    def fixed(self) -> list[int]:
+        """The indices of the variables that no axis changes, and that are set trial by trial."""
+        return [k for k in range(len(self.scope.bounds)) if k not in self.scope.along]
+
+    @cached_property
+    def habits(self) -> list[np.ndarray | None]:
+        """`Leg.habits`, for each axis."""
+        return [self.job and moves_of(self.job, axis, self.stride) for axis in range(len(self.distances))]
 
 
 def touring(
-    config: Config, loop: Loop, basis: Basis, move: Reference, own: Sequence[Own], units: Units
+    config: Config, loop: Loop, basis: Basis, move: Reference, own: Sequence[Own], units: Units, job: Tensor | None
 ) -> Touring | None:
     """None if each trial is a single move: no axis travels, and the basis has no force beside Ψ."""
     table, learning, axes, step = config.reference, config.learning, len(basis.axes), config.sample_time
@@ -63,6 +81,8 @@ def touring(
             f'axis\'s own motion changes, as in along = "{next(iter(config.positions))}".'
         )
     if not (any(names) or beside):
+        if job is not None:
+            raise InputError("a job is for tours, which need `along` in [reference]; single moves repeat that move.")
         return None
     if table is None:
         raise InputError(f"{beside[0]!r} is learned from tours, which need the distance and the limits of [reference].")
@@ -84,11 +104,8 @@ def touring(
 
     response = Response.of(loop, max(samples // 2, 16))
     hertz, most = bandwidth(response.impulse.T).min().item() / step, np.column_stack(limits)
-    lasts = max(Timing(0, 0, step).move(*move).shape[1] for move in zip(distances, most, strict=True))
-    rest = max(
-        table.settle or 1.5 * min(_REST / hertz, lasts * step / 2),
-        table.lead_in,
-    )
+    lasts = max(Timing(0, 0, step).fastest(*move) for move in zip(distances, most, strict=True))
+    rest = max(table.settle or min(_REST / hertz, lasts * step / 2), table.lead_in)  # stored run-ins depend on it
     timing = Timing(samples, math.ceil(rest / step), step, table.integration)
     first = run_in(distances, most, timing)
     if samples < (least := first + 4 * (lasts + timing.rest) + round(3 / hertz / step)):
@@ -109,7 +126,9 @@ def touring(
     slower, slow = (
         loop.controller.frequency_response([1e-5 * hertz, 1e-3 * hertz]).diagonal(0, -1, -2).abs().cpu().numpy()
     )
-    return Touring(scope, distances, most, timing, first, response, slower > 10 * slow)
+    stride = max(int(1 / (_COARSE * bandwidth(response.impulse.T).max().item())), 1)
+    coarse = None if job is None else coarse_job(job, stride, config, along)
+    return Touring(scope, distances, most, timing, first, response, slower > 10 * slow, stride, coarse)
 
 
 def _require_no_spring(config: Config, move: Reference, cancels: Sequence[bool], axes: Sequence[str]) -> None:
