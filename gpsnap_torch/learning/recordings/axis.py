@@ -12,8 +12,9 @@ from gpsnap_torch.learning.recordings.constants import constant_gains
 from gpsnap_torch.learning.recordings.design import Design, Gains, Scope, Weighting
 from gpsnap_torch.learning.recordings.equations import Equations, ErrorEquations, ForceEquations
 from gpsnap_torch.learning.recordings.evidence import AxisPosterior
+from gpsnap_torch.learning.recordings.lessons import Lesson, current
 from gpsnap_torch.learning.recordings.motion import Motion
-from gpsnap_torch.learning.recordings.pool import Pool, left, misfit, pooled
+from gpsnap_torch.learning.recordings.pool import Pool, misfit, pooled
 from gpsnap_torch.learning.recordings.recording import Recording
 from gpsnap_torch.learning.recordings.rows import Rows
 from gpsnap_torch.learning.recordings.survey import refine, survey
@@ -67,7 +68,7 @@ class AxisEstimator:
     def __init__(self, scope: Scope, axis: int) -> None:
         self._scope, self._axis = scope, axis
         self._surveyed: list[Recording] = []
-        self._sums: dict[Recording, sums.Sums] = {}
+        self._lessons: dict[Recording, Lesson] = {}
 
     def __call__(
         self,
@@ -87,23 +88,17 @@ class AxisEstimator:
             pool = refine(found, list(parts.values()))
             self._design, self._typical, self._unlearned = pool.design, pool.weights, found.unlearned
             self._builtin = _builtin(self._design, [one.motion for one in rows])
-            self._surveyed, self._sums = list(recordings[:surveyed]), {}
+            self._surveyed, self._lessons = list(recordings[:surveyed]), {}
         design = self._design
         for recording in recordings:
-            if recording not in self._sums or recording is recordings[-1]:
+            if recording not in self._lessons or recording is recordings[-1]:
                 part = parts.get(recording) or self._equations(
                     Rows(motion_of(recording), self._scope, self._axis), design, recording is recordings[0]
                 )
-                matrix = part.matrix(design)
-                residual = left(matrix, self._typical)
-                self._sums[recording] = replace(
-                    sums.Sums.of(part, design, matrix),
-                    correlation=sums.correlation(residual),
-                    scatter=sums.scatter(part, matrix, residual),
-                )
+                self._lessons[recording] = Lesson.of(part, design, self._typical)
         assert part is not None
-        posterior = AxisPosterior(Pool(design, [self._sums[r] for r in recordings], design.used))
-        return self._estimate(posterior, part, matrix)
+        posterior = AxisPosterior(Pool(design, current([self._lessons[recording] for recording in recordings])))
+        return self._estimate(posterior, part, part.matrix(design))
 
     def _equations(self, rows: Rows, design: Design, first: bool) -> Equations:
         """In the error, once there is friction and the feedforward does most of the work against it."""
@@ -126,7 +121,7 @@ class AxisEstimator:
         design, pool, evidence = self._design, posterior.pool, posterior.evidence
         plain, stages = _stages(design)
         # Terms that are only fitted explain what the error did to friction; any others stay in the error.
-        explains = design.flags(weight.block.fed or weight.block.slip for weight in design.weights)
+        explains = design.flags(weight.block.fed or weight.block.only == "force" for weight in design.weights)
         folded, residuals = sums.by_fold(matrix), {}
         for name, kept in stages.items():
             weights = posterior.using(kept | ~explains, plain & (name != WHOLE), pool.gram - pool.folds)[0] * explains

@@ -83,7 +83,7 @@ class Block:
         fed: whether it is a part of the feedforward. Others are fitted only lest they bias the rest.
         slip: its signals are how those along the measured motion differ from those along the setpoint. They explain
             what the error did to friction in one recording, such as holding the axis back.
-        by_error: only the measured error says what its weights should be, and the measured force does not.
+        only: "force" or "error", if just the equations in that have it.
     """
 
     term: Term
@@ -91,7 +91,7 @@ class Block:
     detail: int = 0
     fed: bool = True
     slip: bool = False
-    by_error: bool = False
+    only: str = ""
 
     @classmethod
     def of(cls, term: Term, without: Collection[str] = ()) -> "Block":
@@ -99,7 +99,7 @@ class Block:
         return cls(term, tuple(replace(p, order=-1) if p.group in without else p for p in term.priors()))
 
     def __hash__(self) -> int:
-        return hash((self.term, self.detail, self.slip))
+        return hash((self.term, self.detail, self.slip, self.only))
 
     def up_to(self, order: int) -> "Block":
         return replace(self, priors=tuple(replace(prior, order=min(prior.order, order)) for prior in self.priors))

@@ -13,7 +13,7 @@ from gpsnap_torch.learning.recordings.rows import Rows
 
 _LIFTED = 8.0  # times the bandwidth; W is lifted no further, since above that there is only noise
 # Of the error, by which a rough mass at high frequencies, and a rough J, can move any one weight.
-_FORCE_BIAS, _ERROR_BIAS = 2e-3, 0.05
+_FORCE_BIAS, _ERROR_BIAS = 2e-3, 0.02
 _SETTLED = 0.9999  # of the energy of SG
 
 
@@ -124,7 +124,7 @@ class ForceEquations(Equations):
         return self._through(forces * self.mask, self.gain)
 
     def _shows(self, block: Block) -> bool:
-        return not block.by_error
+        return block.only != "error"
 
 
 class ErrorEquations(Equations):
@@ -139,6 +139,9 @@ class ErrorEquations(Equations):
     Args:
         rows: of the recording as `played` with f.
         error: `(samples,)`.
+
+    Attributes:
+        measured: the error's part of the `target`.
     """
 
     def __init__(self, rows: Rows, error: Tensor, compliance: float) -> None:
@@ -150,8 +153,11 @@ class ErrorEquations(Equations):
         unsettled = filters.within(pad(rows.usable < 0.5, (settling // 2, 0)), settling // 2)[: len(rows.x)]
         self.mask = rows.usable * filters.blur(1 - unsettled.to(rows.x), rows.period / 3).clamp(0, 1)
         self._find_drifts()
-        measured = self._less_drifts(self.mask * filters.thin(error, rows.motion.block))
-        self.target, self.bias = self.weigh(rows.force) + measured, (_ERROR_BIAS * measured).square().sum().item()
+        self.measured = self._less_drifts(self.mask * filters.thin(error, rows.motion.block))
+        self.target, self.bias = (
+            self.weigh(rows.force) + self.measured,
+            (_ERROR_BIAS * self.measured).square().sum().item(),
+        )
 
     def as_error(self, residual: Tensor) -> Tensor:
         return self._with_fast(residual, self._error)
@@ -161,4 +167,4 @@ class ErrorEquations(Equations):
         return self.mask * (self._holds[0](linear) + self._holds[1](linear)) / 2
 
     def _shows(self, block: Block) -> bool:
-        return not block.slip
+        return block.only != "force"

@@ -42,7 +42,7 @@ def friction_blocks(rows: Sequence[Rows], friction: Friction | None, creeps: boo
         return []
     without = [*rows[0].scope.unseen, *["creep"] * (not creeps)]
     still = [prior.group for prior in friction.priors() if prior.group not in _SLIPPING]
-    slip = replace(Block.of(friction, [*without, *still]), fed=False, slip=True)
+    slip = replace(Block.of(friction, [*without, *still]), fed=False, slip=True, only="force")
     return [Block.of(friction, without), *[slip] * all(one.motion.recording.setpoint is not None for one in rows)]
 
 
@@ -84,7 +84,7 @@ def friction_law(moving: Pool, rows: Sequence[Rows], friction: Friction) -> tupl
     rests = [(one.x[a:b], one.force[a:b]) for one in rows for a, b in one.rests if one.usable[a:b].min() > 0.9]
     slowest = friction.speeds[0]
     stops = Stops(friction.lengths[0], slowest / 40, (*friction.speeds[::-1], slowest / 4), _times(rows[-1]))
-    return [*blocks, replace(Block.of(stops), by_error=True)], replace(weighting, compliance=compliance_of(rests))
+    return [*blocks, replace(Block.of(stops), only="error")], replace(weighting, compliance=compliance_of(rests))
 
 
 def backlash_blocks(rows: Sequence[Rows], friction: Friction) -> list[Block]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gpsnap_torch.learning.recordings.cogging import find_cogging
 from gpsnap_torch.learning.recordings.design import QUICK, Block, Design, Gains, Weighting
-from gpsnap_torch.learning.recordings.equations import Equations, ForceEquations
+from gpsnap_torch.learning.recordings.equations import Equations, ErrorEquations, ForceEquations
 from gpsnap_torch.learning.recordings.friction import (
     AT_REST,
     backlash_blocks,
@@ -68,6 +68,11 @@ def survey(rows: Sequence[Rows]) -> Survey:
 def refine(found: Survey, parts: Sequence[Equations]) -> Pool:
     """The fit with those of the options, and of finer series, that predict data left out better."""
     design, scope = found.design, found.design.scope
+    if any(isinstance(part, ErrorEquations) for part in parts):
+        found = replace(found, options=[replace(block, only="error") for block in found.options])
+        # What best explains the force at stops and reversals need not track best, so that gets weights of its own.
+        rubbing = [block for block in design.blocks if block.term.on_setpoint and not block.only]
+        design = design.with_blocks(*design.blocks, *(replace(b.up_to(0), fed=False, only="force") for b in rubbing))
     changes: list[dict[Block | None, list[Block]]] = [{None: found.options}] if found.options else []
     changes += [{block: [replace(block, detail=_DETAIL)]} for block in design.blocks if isinstance(block.term, Offset)]
     if len(scope.bounds) == 1 and scope.along[design.axis] is not None:
@@ -96,5 +101,7 @@ def _changed(design: Design, changes: Sequence[dict[Block | None, list[Block]]])
 
 def _within(larger: Design, smaller: Design) -> Tensor:
     """Which weights of one design the other has too."""
-    known = {(w.block.term, w.block.slip, w.prior.group, w.degrees) for w in smaller.weights}
-    return larger.flags((w.block.term, w.block.slip, w.prior.group, w.degrees) in known for w in larger.weights)
+    known = {(w.block.term, w.block.slip, w.block.only, w.prior.group, w.degrees) for w in smaller.weights}
+    return larger.flags(
+        (w.block.term, w.block.slip, w.block.only, w.prior.group, w.degrees) in known for w in larger.weights
+    )

@@ -1,0 +1,78 @@
+"""What each recording still has to say once later ones have tracked better.
+
+A recording's equations in the error predict what a change of force will do. At stops and starts, friction makes the
+true effect several times smaller or larger than that. An early recording would then hold the weights back where it
+predicted no error, though later ones have measured one there. So from the recording that tracked best onwards all
+count in full, and those before it say in which direction to go, but not how far.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from gpsnap_torch.learning.recordings.design import Design
+from gpsnap_torch.learning.recordings.equations import Equations, ErrorEquations
+from gpsnap_torch.learning.recordings.pool import left, ridge
+from gpsnap_torch.learning.recordings.sums import FOLDS, Sums, correlation, scatter
+from gpsnap_torch.tensors import identity
+
+_DOUBT = 2.0  # the standard deviation of the step that is needed, over the step that was predicted
+_AS_GOOD = 1.2  # times the least error; the moves of two recordings differ by that much
+_EVENTS = {"stop": slice(1, 4), "reversal": slice(4), "leave": slice(4)}  # the signals of `Stops` that stand for each
+
+
+@dataclass(frozen=True, eq=False)
+class Lesson:
+    """One recording's `sums`.
+
+    Attributes:
+        error: its RMS error, if its equations are in the error.
+        steps: `(count, weights)`, the changes that it predicts would remove that error at each kind of event and at
+            all of them, over the standard deviation of its noise.
+    """
+
+    sums: Sums
+    error: float | None = None
+    steps: Tensor | None = None
+
+    @classmethod
+    def of(cls, part: Equations, design: Design, typical: Tensor) -> "Lesson":
+        """The residual of the `typical` weights shows what the noise is like."""
+        matrix = part.matrix(design)
+        residual, sums = left(matrix, typical), Sums.of(part, design, matrix)
+        sums = replace(sums, correlation=correlation(residual), scatter=scatter(part, matrix, residual))
+        if not isinstance(part, ErrorEquations):
+            return cls(sums)
+        power, gram = part.measured.square().sum() / sums.rows, sums.grams.sum(0)
+        gram[:-1, -1], noise = matrix[:-1] @ part.measured, sums.floor + sums.correlation * power
+        brief = design.flags(w.prior.brief and w.block.fed and not w.varies for w in design.weights)
+        events = typical.new_zeros(len(_EVENTS), len(typical))
+        for event, (group, some) in zip(events, _EVENTS.items(), strict=True):
+            event[(brief & design.flags(w.prior.group == group for w in design.weights)).nonzero()[some]] = 1
+        amounts = torch.linalg.pinv(events @ gram[:-1, :-1] @ events.T) @ events @ gram[:-1, -1]
+        whole = ridge(gram / noise, (sums.ceiling / 10).where(brief, 0.0), False)[0]
+        return cls(sums, power.sqrt().item(), torch.vstack([amounts[:, None] * events, whole]) / noise.sqrt())
+
+    @cached_property
+    def outdated(self) -> Sums:
+        """The sums with an unknown multiple of each of the `steps` added to the weights, and marginalised."""
+        sums = self.sums
+        if self.steps is None or sums.scatter is None:
+            return sums
+        steps = pad(_DOUBT * self.steps, (0, 1))
+        pull = steps @ sums.grams.sum(0)
+        amounts = torch.linalg.solve(pull @ steps.T + identity(len(steps), steps), pull)
+        change = identity(steps.shape[1], steps) - steps.T @ amounts
+        grams, inner = change.T @ sums.grams @ change + amounts.T @ amounts / FOLDS, change[:-1, :-1]
+        return replace(sums, grams=grams, scatter=inner.T @ sums.scatter @ inner)
+
+
+def current(lessons: Sequence[Lesson]) -> list[Sums]:
+    """Those before the last that tracked about best are `outdated`."""
+    errors = {k: lesson.error for k, lesson in enumerate(lessons) if lesson.error is not None}
+    best = max((k for k, error in errors.items() if error <= _AS_GOOD * min(errors.values())), default=0)
+    return [lesson.outdated if k < best else lesson.sums for k, lesson in enumerate(lessons)]
