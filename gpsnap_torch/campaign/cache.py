@@ -22,7 +22,7 @@ class Cache:
     """
 
     def __init__(self, folder: Path | None = None, scope: str = "") -> None:
-        self._folder, self._scope = folder, scope
+        self._folder, self._scope, self.keeps = folder, scope, folder is not None
 
     def get(self, name: str, key: str) -> dict[str, Any] | None:
         try:

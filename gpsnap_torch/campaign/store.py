@@ -20,7 +20,7 @@ from gpsnap_torch.files import sync_folder
 Arrays: TypeAlias = Mapping[str, np.ndarray]
 _FILE_NAME = "campaign.sqlite"
 _APPLICATION = int.from_bytes(b"GPSN")
-_VERSION = 2  # the tables of version 1, with keys in the configuration and the trials that its readers do not know
+_VERSION = 3  # the tables of version 1, with keys in the configuration and the trials that its readers do not know
 _TABLES = {
     "setup": "(name TEXT PRIMARY KEY, content BLOB NOT NULL, sha256 TEXT NOT NULL)",
     "trials": "(number INTEGER PRIMARY KEY, asked BLOB NOT NULL, told BLOB, sha256 TEXT NOT NULL)",

@@ -1,7 +1,8 @@
 """The learner for axes that travel: each trial is a tour, and one estimate serves them all."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from gpsnap_torch.campaign.learners.planner import Planner
 from gpsnap_torch.campaign.learners.protocol import Step
 from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.learning.recordings.axis import WHOLE
+from gpsnap_torch.learning.recordings.design import Scope
 from gpsnap_torch.learning.recordings.estimator import Estimate, Estimator
 from gpsnap_torch.learning.recordings.held_out import ENOUGH, assessment_of, error_interval
 from gpsnap_torch.learning.recordings.recording import Recording
@@ -27,8 +29,15 @@ from gpsnap_torch.terms.cogging import Wave
 from gpsnap_torch.terms.friction import Friction
 
 _SETBACK = 5.0  # times the best tour's error; tours differ, but not by so much
+_CLEARLY = 1.5  # times its error; the moves of two tours may differ by nearly that much
 _CONFIRMED = 3.0  # until a tour has measured within this times the prediction, no campaign ends on it
 
+KEPT = Finding(
+    "kept",
+    "The last tour tracked worse than tour {tour}, so the schedule is the one that tour {tour} ran with.",
+    remedy="The next tour tries a new one.",
+    severity="note",
+)
 SET_BACK = Finding(
     "set back",
     "The last tour, which ran with the schedule, measured far worse than earlier tours, or than constant gains should.",
@@ -39,57 +48,55 @@ SET_BACK = Finding(
 
 
 class TourLearner:
-    """A `Learner`."""
+    """A `Learner`. Each tour runs with all that the tours before it taught, and so puts that schedule to the test.
+
+    The result is the latest schedule, unless the last test went clearly worse than an earlier one. Then it is the
+    schedule of that better tour.
+    """
 
     def __init__(self, definition: Definition, setup: Setup, cache: Cache, acquisition: Acquisition | None) -> None:
         assert definition.touring is not None
-        self._definition, self._touring, self._setup, self._cache = definition, definition.touring, setup, cache
+        self._definition, self._touring = definition, definition.touring
         self._planner = Planner(definition, acquisition)
-        self._bounds = definition.bounds.cpu().numpy()
-        self._estimator = Estimator(replace(self._touring.scope, kernel=setup.kernel))
         self._recordings: dict[Result, Recording] = {}
-        self._estimated: tuple[Result, Estimate] | None = None
+        scope = replace(self._touring.scope, kernel=setup.kernel)
+        self._latest, self._confirmed = (
+            _Fit(name, scope, setup, cache, self._recorded) for name in ("schedule", "confirmed")
+        )
 
     def schedule(self, results: Sequence[Result]) -> Schedule:
-        """One estimate serves all tours, so the schedule is cached whole."""
-        if entry := self._cache.get("schedule", results[-1].history):
-            terms, device = self._definition.basis.custom, self._definition.bounds.device
-            return file.from_json(entry["content"], "the cache", Schedule, terms, None, device)
-        schedule = self._estimate(results).schedule(self._setup)
-        self._cache.put(
-            "schedule", results[-1].history, {"content": content_of(schedule), "linear": self.is_linear(results)}
-        )
-        return schedule
+        better = self._better_tour(results)
+        return self._confirmed.schedule(results[: better - 1]) if better else self._latest.schedule(results)
 
     def stay(self, results: Sequence[Result]) -> None:
         return None
 
     def arrive(self, results: Sequence[Result], position: Tensor, schedule: Schedule | None) -> Step:
-        return self._planner.plan(results, position, schedule)
+        return self._planner.plan(results, position, schedule and self._latest.schedule(results))
 
     def assess(self, results: Sequence[Result], schedule: Schedule) -> Assessment:
-        last, axes = results[-1], self._definition.basis.axes
-        estimate = self._estimate(results)
-        # A slow integrator takes longer than the run-in to forget how the tour began.
-        measured = np.array(
-            [r.error[max(r.run_in, len(r.error) // 3) :].square().mean(0).sqrt().tolist() for r in results]
+        last, axes, measured = results[-1], self._definition.basis.axes, _measured(results)
+        estimate, better, familiar = (
+            self._latest.estimate(results),
+            self._better_tour(results),
+            self._knows(results, -1),
         )
-        covered, fitted = self._planner.covered(results), np.array(estimate.stages[WHOLE])
-        if familiar := len(results) > 1 and np.allclose(self._planner.covered(results[:-1]), covered):
-            least = measured[-1] * np.minimum(
-                measured[-1] / measured[-2].clip(1e-300), 1
-            )  # if it gains as the last did
-            estimate = estimate.no_better_than(last.error.new_tensor(least))
+        fitted = np.array(estimate.stages[WHOLE])
+        if familiar:  # the next tour is taken to gain no more than the last one did
+            least = measured[-1] * np.minimum(measured[-1] / measured[-2].clip(1e-300), 1)
+            estimate = estimate.no_better_than(last.error.new_tensor(measured[better - 1] if better else least))
         interval = error_interval(estimate, last.error.new_tensor(measured[-1]))
         found = assessment_of(estimate, last.reference.position, axes, interval)
         findings = list(found.findings or ())
         if familiar and _set_back(measured, found.stages["constant gains"]):
             findings = [*(finding for finding in findings if finding.kind != ENOUGH.kind), SET_BACK]
-        complete = (np.ptp(covered, axis=1) >= 0.98 * np.ptp(self._bounds, axis=1)).all()
+        if better:
+            findings.append(KEPT.filled(tour=better))
+        spans = np.ptp(self._planner.covered(results), axis=1), np.ptp(self._definition.bounds.cpu().numpy(), axis=1)
+        complete = (spans[0] >= 0.98 * spans[1]).all()
         confirmed = (measured[-1] <= _CONFIRMED * np.array(found.stages[WHOLE])).all()
         # A variable that is set trial by trial needs a few values before anything is known between them.
-        fixed = sum(k not in self._touring.scope.along for k in range(len(self._bounds)))
-        if not (familiar and complete and confirmed) or len(results) < 4 * fixed:
+        if not (familiar and complete and confirmed) or len(results) < 4 * len(self._touring.fixed):
             return replace(found, gain=None, findings=findings)
         # Friction makes each tour's gain depend on the one before, which only the measured errors show.
         unseen = 1 - (fitted / np.array(found.stages[WHOLE]).clip(1e-300))
@@ -97,18 +104,23 @@ class TourLearner:
         return replace(found, gain=max(found.gain or 0.0, float(progress.max())), findings=findings)
 
     def is_linear(self, results: Sequence[Result]) -> bool:
-        if not results:
-            return True
-        if entry := self._cache.get("schedule", results[-1].history):
-            return entry["linear"]
-        axes = self._estimate(results).axes
-        return not any(axis.unlearned or any(isinstance(t, Friction | Wave) for t in axis.terms) for axis in axes)
+        return not results or self._latest.is_linear(results)
 
-    def _estimate(self, results: Sequence[Result]) -> Estimate:
-        if self._estimated is None or self._estimated[0] is not results[-1]:
-            self._recordings = {r: self._recordings.get(r) or self._recording(r) for r in results}
-            self._estimated = results[-1], self._estimator(list(self._recordings.values()))
-        return self._estimated[1]
+    def _knows(self, results: Sequence[Result], count: int) -> bool:
+        """Whether the first `count` tours had been everywhere that all of them have."""
+        return bool(results[:count]) and np.allclose(*map(self._planner.covered, (results[:count], results)))
+
+    def _better_tour(self, results: Sequence[Result]) -> int | None:
+        """The number of the best tour, if the last was clearly worse. With another payload it would say nothing."""
+        if len(results) < 3 or self._touring.fixed:
+            return None
+        errors = np.linalg.norm(_measured(results) * self._definition.problem.weights.cpu().numpy(), axis=1)
+        best = 1 + int(errors[1:].argmin())
+        return best + 1 if errors[-1] > _CLEARLY * errors[best] and self._knows(results, best) else None
+
+    def _recorded(self, results: Sequence[Result]) -> list[Recording]:
+        self._recordings |= {r: self._recording(r) for r in results if r not in self._recordings}
+        return [self._recordings[result] for result in results]
 
     def _recording(self, result: Result) -> Recording:
         """The force is not logged, but follows from the error: C e + f, but for the controller's state at the start."""
@@ -135,6 +147,48 @@ class TourLearner:
             drifts,
             result.feedforward + builtin,
         )
+
+
+class _Fit:
+    """The estimate and the schedule of some tours. The last of each is kept, and the schedule in the cache too."""
+
+    def __init__(
+        self,
+        name: str,
+        scope: Scope,
+        setup: Setup,
+        cache: Cache,
+        recorded: Callable[[Sequence[Result]], list[Recording]],
+    ) -> None:
+        self._name, self._scope, self._setup, self._cache = name, scope, setup, cache
+        estimator = Estimator(scope)
+        self._estimate = lru_cache(1)(lambda *results: estimator(recorded(results)))
+        self._entry = lru_cache(1)(self._recalled)
+
+    def estimate(self, results: Sequence[Result]) -> Estimate:
+        return self._estimate(*results)
+
+    def schedule(self, results: Sequence[Result]) -> Schedule:
+        return self._entry(*results)[0]
+
+    def is_linear(self, results: Sequence[Result]) -> bool:
+        return self._entry(*results)[1]
+
+    def _recalled(self, *results: Result) -> tuple[Schedule, bool]:
+        if entry := self._cache.get(self._name, results[-1].history):
+            terms, device = self._scope.basis.custom, self._scope.bounds.device
+            return file.from_json(entry["content"], "the cache", Schedule, terms, None, device), entry["linear"]
+        found = self.estimate(results)
+        schedule = found.schedule(self._setup)
+        linear = not any(a.unlearned or any(isinstance(term, Friction | Wave) for term in a.terms) for a in found.axes)
+        if self._cache.keeps:
+            self._cache.put(self._name, results[-1].history, {"content": content_of(schedule), "linear": linear})
+        return schedule, linear
+
+
+def _measured(results: Sequence[Result]) -> np.ndarray:
+    """The RMS errors `(tours, axes)`. A slow integrator takes longer than the run-in to forget how a tour began."""
+    return np.array([r.error[max(r.run_in, len(r.error) // 3) :].square().mean(0).sqrt().tolist() for r in results])
 
 
 def _set_back(measured: np.ndarray, constant: Sequence[float]) -> bool:

@@ -14,7 +14,7 @@ from gpsnap_torch.learning.recordings.equations import Equations, ErrorEquations
 from gpsnap_torch.learning.recordings.evidence import AxisPosterior
 from gpsnap_torch.learning.recordings.lessons import Lesson, current
 from gpsnap_torch.learning.recordings.motion import Motion
-from gpsnap_torch.learning.recordings.pool import Pool, misfit, pooled
+from gpsnap_torch.learning.recordings.pool import Pool, left, misfit, pooled
 from gpsnap_torch.learning.recordings.recording import Recording
 from gpsnap_torch.learning.recordings.rows import Rows
 from gpsnap_torch.learning.recordings.survey import refine, survey
