@@ -7,12 +7,14 @@ import paper
 import pytest
 import torch
 from common import preset
+from logged_moves import machine_of, record, s_curves
 from pretend import PretendCuda
 
-from gpsnap_torch import ILCBF, Campaign, InputError, Loop, Schedule, SimulatedMachine, compare, run_campaign
+from gpsnap_torch import ILCBF, Campaign, InputError, Loop, Schedule, SimulatedMachine, compare, learn, run_campaign
 from gpsnap_torch.gp import IntegratedVariance, MutualInformation, PosteriorVariance
 from gpsnap_torch.io import write_header, write_report, write_table
 from gpsnap_torch.plants import Gantry, free_free_beam
+from gpsnap_torch.study import reference_axis
 from gpsnap_torch.systems import Lifted
 
 RHO = torch.tensor([[0.1, 1.0], [0.3, 2.0], [0.2, 4.0], [0.45, 3.0]], dtype=torch.float64)
@@ -129,6 +131,33 @@ def test_lists_of_tensors_are_taken_and_nan_is_found_on_cuda(cuda):
         for positions, values in [(spoilt, rho), (rho, spoilt)]:
             with pytest.raises(InputError, match=r"NaN or infinity, first at index \(2, 1\)"):
                 Schedule.fit(positions, values)
+
+
+def toured_and_logged(device):
+    """The forces that two tours and that a log teach, each for the same move."""
+    config = reference_axis("stage") | {"sample_time": 5e-4, "positions": {"x": [0.1, 0.2]}}
+    config["reference"]["longest_trial"], config["learning"]["max_trials"] = 2.5, 2
+    with torch.device("cpu"):
+        path, machine = s_curves(config, 2.0, 0, turning=0.3), machine_of(config)
+        log = record(machine, path, machine.datasheet)
+    campaign = Campaign.create(None, config, device=device)
+    run_campaign(campaign, machine)
+    tuning = learn(log, reference="setpoint", feedforward="feedforward", device=device)
+    assert campaign.assess().stages and tuning.improves
+    return torch.stack([s.feedforward_along(path, path) for s in (campaign.schedule(), tuning.schedule)])
+
+
+@pytest.fixture(scope="module")
+def on_the_cpu():
+    with torch.device("meta"):  # which nothing may use
+        return toured_and_logged("cpu")
+
+
+def test_tours_and_learn_on_cuda_agree_with_the_cpu(cuda, on_the_cpu):
+    with cuda():
+        forces = toured_and_logged("cuda")
+        assert forces.is_cuda
+    assert close(forces, on_the_cpu, 1e-2)
 
 
 @pytest.mark.parametrize(("own", "other"), [("cuda", "cpu"), ("cpu", "cuda")])

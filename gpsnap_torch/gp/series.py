@@ -138,6 +138,11 @@ class SeriesKernel(Kernel):
         super().__init__()
         self.axes = torch.nn.ModuleList(axes)
 
+    @property  # type: ignore[misc]
+    def batch_shape(self) -> torch.Size:
+        """None. GPyTorch would take that of the kernels within, which stand for groups of weights."""
+        return torch.Size()
+
     def covariance(self) -> Tensor:
         """Σ, `(weights, weights)`."""
         return torch.block_diag(*(axis.covariance() for axis in self.axes))  # type: ignore[operator]

@@ -263,7 +263,8 @@ class Schedule:
 
 def content_of(schedule: Schedule) -> dict[str, Any]:
     """What `save` writes, and `file.from_json` restores."""
-    return file.to_json(schedule._fit.data, schedule._setup, schedule.state())
+    setup = replace(schedule._setup, drive=schedule._setup.drive and schedule.drive)
+    return file.to_json(schedule._fit.data, setup, schedule.state())
 
 
 def posterior_of(schedule: Schedule) -> Posterior:

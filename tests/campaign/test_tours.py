@@ -13,6 +13,7 @@ from tours import begin, scores
 
 from gpsnap_torch import Campaign, InputError, Schedule, SuspectTraceError, plan_move, run_campaign
 from gpsnap_torch.cli.exchange import tell_logs
+from gpsnap_torch.motion.reference import stacked, unstacked
 from gpsnap_torch.study import reference_axis, yardstick
 
 STORED = Path(__file__).parents[1] / "fixtures" / "format_2"
@@ -87,6 +88,35 @@ def test_a_saved_schedule_gives_the_same_force_and_a_move_follows_its_position(s
     assert torch.allclose(schedule.feedforward([[0.18], [0.16]], move)[0], force, atol=1e-9)
     beyond = plan_move(5.0, 0.2, 3, 200, 2e4, 5e-4)
     assert schedule.feedforward_along(beyond, beyond).abs().max() < 1.5 * force.abs().max()
+
+
+def test_the_whole_force_has_the_right_gradient(stage):
+    schedule = stage[0].schedule()
+    signals = stacked(plan_move(0.03, 0.2, 3, 200, 2e4, 5e-4))[:, 20:400:70]
+    given = signals.new_tensor([0.13]).requires_grad_(), signals.requires_grad_()
+    assert torch.autograd.gradcheck(lambda start, x: schedule.feedforward(start, unstacked(x, 5e-4)), given, eps=1e-7)
+
+
+def test_the_schedule_of_a_better_tour_is_kept_until_a_new_one_has_done_as_well(stage):
+    campaign, machine = begin(small(), 5)
+    move, schedules = plan_move(0.05, 0.2, 3, 200, 2e4, 5e-4, origin=0.12), []
+    for share in (1.0, 1.0, 1.0, 0.9):
+        trial = campaign.ask()
+        log = machine.run(trial.position, trial.reference, share * trial.feedforward, seed=trial.number)
+        campaign.tell(trial, log.error, accept=True)
+        schedules.append(campaign.schedule().feedforward_along(move, move))
+    assert schedules[3].equal(schedules[1]) and not schedules[2].equal(schedules[1])
+    assert "the one that tour 3 ran with" in str(campaign.assess().findings[-1])
+
+
+def test_a_force_at_the_limit_is_not_fitted():
+    config = small("air", safety={"force_limit": 75.0})
+    config["plant"]["axis"] |= {"saturation": 75.0, "viscous": 250.0}  # of which the model knows nothing
+    campaign, machine = begin(config, 1)
+    log = machine.run((trial := campaign.ask()).position, trial.reference, trial.feedforward)
+    campaign.tell(trial, log.error, accept=True)
+    assert (log.force.abs() == 75).sum() > 20
+    assert campaign.schedule().predict(0.15).mean[:2].tolist() == pytest.approx([250, 12.15], rel=0.01)
 
 
 def test_a_reopened_campaign_asks_the_same_tour(stage, tmp_path):

@@ -1,0 +1,97 @@
+"""The estimator's parts, each against a closed form, SciPy or a plain loop."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage, optimize, signal
+
+from gpsnap_torch.learning.recordings import filters
+from gpsnap_torch.learning.recordings.holding import Holding, compliance_of
+from gpsnap_torch.learning.recordings.lessons import Lesson, current
+from gpsnap_torch.learning.recordings.pool import at_zero, ridge
+from gpsnap_torch.learning.recordings.sums import Sums, by_fold, from_folds
+from gpsnap_torch.motion.reference import differenced, stacked
+
+tensor = torch.from_numpy
+
+
+@given(st.integers(0, 10_000))
+def test_the_most_probable_weights_are_those_of_bounded_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    scale, positive = 10.0 ** rng.uniform(-6, 6, 8), rng.random(8) < 0.5
+    x, y, variance = rng.normal(size=(30, 8)), rng.normal(size=30), rng.uniform(0.1, 10, 8)
+    whole = np.vstack([x, np.diag(variance**-0.5)]), np.append(y, np.zeros(8))
+    expected = optimize.lsq_linear(*whole, (np.where(positive, 0, -np.inf), np.inf), "bvls").x
+    rows, prior = tensor(np.column_stack([x * scale, y])), tensor(variance / scale**2)
+    free = ~at_zero(*ridge(rows.T @ rows, prior), tensor(positive))
+    assert ridge(rows.T @ rows, prior * free)[0].numpy() * scale == pytest.approx(expected, abs=1e-9)
+
+
+@given(st.integers(30, 500), st.integers(2, 9))
+def test_thinning_is_scipys_and_folds_lose_nothing(samples, block):
+    x = np.random.default_rng(samples).normal(size=(2, samples))
+    expected = signal.resample_poly(x, 1, block, axis=-1, window=("kaiser", 9.0), padtype="edge")
+    assert filters.thin(tensor(x), block).numpy() == pytest.approx(expected, abs=1e-9)
+    assert from_folds(by_fold(tensor(x)), samples).equal(tensor(x))
+
+
+def test_the_filters_on_a_sine_and_against_scipy():
+    time = np.arange(4000)
+    slow, noise = np.sin(time / 100), np.random.default_rng(0).normal(size=len(time))
+    assert filters.thicken(filters.thin(tensor(slow), 8), 8)[200:-200].numpy() == pytest.approx(
+        slow[200:-200], abs=1e-4
+    )
+    assert filters.blur(tensor(noise), 7.0).numpy() == pytest.approx(
+        ndimage.gaussian_filter1d(noise, 7, mode="mirror"), abs=1e-4
+    )
+    expected = signal.sosfiltfilt(signal.butter(3, 0.02, output="sos"), noise)
+    assert filters.low_pass(tensor(noise), 0.01)[500:-500].numpy() == pytest.approx(expected[500:-500], abs=1e-3)
+    assert filters.noise_level(tensor(np.round(np.sin(time / 500) / 1e-5) * 1e-5)) == pytest.approx(
+        1e-5 / 12**0.5, rel=0.15
+    )
+    impulse = signal.lfilter(*signal.butter(2, 0.02), np.eye(1, 2000)[0])
+    assert filters.bandwidth(tensor(impulse)) == pytest.approx(0.01 * 3**0.25, rel=0.02)  # 1/√(1 + x⁴) = 1/2
+
+
+def test_derivatives_of_a_sine():
+    time = np.arange(2000) * 1e-3
+    found = stacked(differenced(tensor(np.sin(20 * time)[:, None]), 1e-3))[:, 5:-5, 0].numpy()
+    for order, tolerance in enumerate([0, 1e-7, 1e-7, 2e-4, 2e-4]):
+        assert found[order] / 20**order == pytest.approx(np.sin(20 * time + order * np.pi / 2)[5:-5], abs=tolerance)
+
+
+@pytest.mark.parametrize("stiffness", [0.01, 0.3])
+def test_the_held_response_is_that_of_a_mass_on_an_anchored_spring(stiffness):
+    def response(force, rest=(0, 0)):
+        """A mass of 1 under a PID. Through the rest, a spring ties it to where it was."""
+        x, v, total, anchor, found = 0.0, 0.0, 0.0, 0.0, []
+        for k, push in enumerate(force):
+            found.append(x)
+            anchor, total = x if k <= rest[0] else anchor, total + x
+            v += push - 0.01 * x - 2e-4 * total - 0.2 * v - stiffness * (x - anchor) * (rest[0] <= k < rest[1])
+            x += v
+        return np.array(found)
+
+    force, rest = np.exp(-(((np.arange(700) - 85) / 6) ** 2)), (100, 300)
+    impulse = np.pad(response(np.eye(1, 500)[0]), (filters.SPREAD, 0))
+    found, expected = Holding([rest], tensor(impulse), 1 / stiffness)(tensor(response(force))), response(force, rest)
+    assert np.std(found.numpy() - expected) < 0.1 * np.std(response(force) - expected)
+
+
+def test_the_compliance_ignores_a_rest_in_which_the_axis_slipped():
+    ramp = torch.linspace(0, 1, 30, dtype=torch.float64)
+    assert compliance_of([(2e-6 * ramp, ramp), (-4e-6 * ramp, -2 * ramp), (1e-3 * ramp, ramp)]) == pytest.approx(2e-6)
+
+
+def test_an_outdated_recording_is_one_with_a_nuisance_weight_and_a_worse_one_outdates_none():
+    rng = np.random.default_rng(0)
+    rows, step = tensor(rng.normal(size=(5, 96))), tensor(rng.normal(size=(1, 4)))
+    folded = by_fold(rows)
+    sums = Sums(folded @ folded.mT, 96, 0.0, rows[:4, 0], scatter=rows[:4] @ rows[:4].T)
+    nuisance = 2 * step @ rows[:4]
+    expected = rows @ torch.linalg.inv(torch.eye(96) + nuisance.T @ nuisance) @ rows.T
+    lessons = [Lesson(sums, error, step) for error in (4.0, 1.0, 3.0)]
+    first, best, worse = current(lessons)
+    assert first.grams.sum(0) == pytest.approx(expected) and best is sums and worse is sums
