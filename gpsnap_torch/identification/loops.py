@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import torch
 
 from gpsnap_torch.config.controller import Controller
 from gpsnap_torch.config.systems import Model
@@ -125,7 +124,7 @@ def _stable_loop(tables: list[Keys], rigid: Rigid, lag: float, step: float) -> t
     controller = build_controller([Controller.model_validate(table) for table in tables], step)
     for delay in range(max(0, round(lag)), -1, -1):
         model = rigid.keys(step, delay)
-        loop = Loop(build_plant(Model.model_validate(model), ["x"], step)(torch.zeros(1).double()), controller)
+        loop = Loop(build_plant(Model.model_validate(model), ["x"], step)(controller.A.new_zeros(1)), controller)
         if loop.is_stable():
             return loop, model
     return None

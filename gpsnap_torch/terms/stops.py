@@ -17,8 +17,8 @@ class Stops(Term):
 
     The direction z flips within `length` of a reversal, and m = clip(v/`creep`, −1, 1) is 0 at rest. The signals are:
 
-    * for each of the `speeds` w, z exp(−|v|/w) unless the axis speeds up;
-    * the same while it does;
+    * for each of the `speeds` w, z exp(−|v|/w) while the axis slows down or rests;
+    * the same while it speeds up. At a steady speed, both are half of that;
     * `pulses` of those `times` after each change of z, and then of m.
     """
 
@@ -32,7 +32,7 @@ class Stops(Term):
     def signals(self, move: Reference, axis: int) -> Tensor:
         v, (way,) = move.velocity[:, axis], slip_states(move.position[:, axis], [self.length])
         moving, slow = (v / self.creep).clamp(-1, 1), way * (-v.abs() / v.new_tensor(self.speeds)[:, None]).exp()
-        faster = moving.abs() * (v * move.acceleration[:, axis] > 0)
+        faster = (moving.abs() + moving * (move.acceleration[:, axis] * (self.times[-1] / self.creep)).clamp(-1, 1)) / 2
         after = [pulses(signal, self.times, move.sample_time) for signal in (way, moving)]
         return torch.cat([slow * (1 - faster), slow * faster, *after])
 
@@ -43,8 +43,9 @@ class Stops(Term):
     def code(self, code: Code, axis: int) -> list[str]:
         number, v, way = code.number, code.setpoint("velocity", axis), slip_code(code, axis, self.length)[0]
         moving = code.let("moving", code("clip", f"{v} * {number(1 / self.creep)}", number(1)))
-        sign, rate = code.let("way", code("sign", v)), code("sign", code.setpoint("acceleration", axis))
-        faster = code.let("faster", code("max", f"{moving} * {rate}", number(0)))
+        sign = code.let("way", code("sign", v))
+        rate = code("clip", f"{code.setpoint('acceleration', axis)} * {number(self.times[-1] / self.creep)}", number(1))
+        faster = code.let("faster", f"{moving} * ({sign} + {rate}) * {number(0.5)}")
         slow = [code.let("slow", f"{way} * {code('decay', f'{sign} * {v} * {number(1 / w)}')}") for w in self.speeds]
         after = [pulse for signal in (way, moving) for pulse in pulse_code(code, signal, self.times)]
         return [*(f"{one} * ({number(1)} - {faster})" for one in slow), *(f"{one} * {faster}" for one in slow), *after]

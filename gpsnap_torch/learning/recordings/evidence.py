@@ -46,9 +46,7 @@ class AxisPosterior:
         white = torch.linalg.solve_triangular(noise, torch.column_stack([root.T, values]), upper=False)
         rows = torch.linalg.qr(white, mode="r").R
 
-        signal = torch.tensor([2 * k + bool(d) for k, d in zip(columns.signal, columns.detail, strict=True)]).to(
-            unit.device
-        )
+        signal = unit.new_tensor([2 * k + bool(d) for k, d in zip(columns.signal, columns.detail, strict=True)])
         spread = (signal[:, None] == signal).to(unit) @ (pool.sizes * ~self.constant)
         level, spread, ceiling = (part / unit.square() for part in (pool.sizes * self.constant, spread, pool.ceiling))
         ceiling = ceiling.clamp(1e-100, _CEILING)

@@ -21,12 +21,12 @@ def fft_size(least: int) -> int:
 
 def low_pass(x: Tensor, cutoff: Tensor | float) -> Tensor:
     """A third-order Butterworth filter, forwards and backwards; `cutoff` is a number or `(..., 1)`."""
-    return _mirrored(x, lambda f: 1 / (1 + (f / cutoff) ** 6), 3 / float(torch.as_tensor(cutoff).min()), odd=True)
+    return _mirrored(x, lambda f: 1 / (1 + (f / cutoff) ** 6), 3 / float(x.new_zeros(()).add(cutoff).min()), odd=True)
 
 
 def blur(x: Tensor, width: Tensor | float) -> Tensor:
     """The mean under a Gaussian whose standard deviation is `width` samples, a number or `(..., 1)`."""
-    return _mirrored(x, lambda f: (-2 * (math.pi * f * width) ** 2).exp(), 5 * float(torch.as_tensor(width).max()))
+    return _mirrored(x, lambda f: (-2 * (math.pi * f * width) ** 2).exp(), 5 * float(x.new_zeros(()).add(width).max()))
 
 
 def within(flags: Tensor, reach: int) -> Tensor:

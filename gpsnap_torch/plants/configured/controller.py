@@ -21,6 +21,7 @@ from gpsnap_torch.plants.configured.systems import linear_system
 from gpsnap_torch.systems import StateSpace
 from gpsnap_torch.systems.rigid_body import rigid_body
 from gpsnap_torch.systems.state_space import gain, side_by_side
+from gpsnap_torch.tensors import as_tensor
 
 
 def build_controller(tables: Sequence[Controller], sample_time: float, model: StateSpace | None = None) -> StateSpace:
@@ -62,7 +63,7 @@ def setpoint_force(tables: Sequence[Controller] | None, reference: Reference) ->
             loop = _filtered(_velocity_loop(table, step), table, step).to(force.device)
             force[:, own] += loop.simulate(table.velocity_feedforward * move.velocity - speed)
         for term, gains in table.setpoint.model_dump(exclude_none=True).items() if table.setpoint else ():
-            signal = move.position if term == "position" else torch.as_tensor(BUILT_IN[term](move))
+            signal = as_tensor(BUILT_IN[term](move), term)
             force[:, own] += force.new_tensor(per_axis(gains, len(own), f"controller.setpoint.{term}")) * signal
     return force
 
