@@ -44,7 +44,7 @@ def from_tours(seed: int) -> Row:
     for _ in range(1 + seed % 4):
         trial = campaign.ask()
         campaign.tell(trial, ran := machine(trial), accept=True)
-    move, assessment = trial.reference, campaign.assess()
+    move, assessment = campaign.results[-1].reference, campaign.assess()
     force = campaign.schedule().feedforward_along(path_of(move, trial.position, [0]), move)
     again = machine.run(trial.position, move.position, force - force[0], seed=99).error
     before, after = (float(error[len(error) // 3 :].square().mean().sqrt()) for error in (ran, again))

@@ -44,8 +44,11 @@ class Spoiled:
         return loop | {"unit": "rad" if self.config["units"] else "m", "force_gain": 1.0}
 
     def error(self, feedforward: torch.Tensor) -> float:
-        """The RMS error of the same moves once the loop has settled, with fresh noise and no collision."""
-        log = record(self.machine, self.path, lambda *_: feedforward + self.disturbance, seed=99)
+        """The RMS error of the same moves once the loop has settled, with fresh noise and no collision.
+
+        The integrator holds the static force at the start, so the feedforward counts from its first value.
+        """
+        log = record(self.machine, self.path, lambda *_: feedforward - feedforward[0] + self.disturbance, seed=99)
         return float(np.sqrt(np.mean((log["setpoint"] - log["position"])[len(feedforward) // 5 :] ** 2)))
 
     def periods(self) -> list[float]:

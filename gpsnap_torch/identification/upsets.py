@@ -12,7 +12,7 @@ from gpsnap_torch.logs.identification.rigid_fit import quiet_reach
 from gpsnap_torch.logs.signals import clear_of, derivatives, smooth, solve
 
 _STANDS_OUT, _FADED = 5.0, 2.0  # times the residual that five samples in six stay below: at its peak, and at its ends
-_LARGE = 0.3  # of the force, both there and at its usual peaks
+_LARGE = 0.2  # of the force, both there and at its usual peaks
 _GRIP = 3.0  # times the sliding force: what friction may do around a stop or a reversal
 _MOST, _LONGEST = 4, 0.25  # upsets in a log, and their share of it; more are how the machine behaves
 _BLOCKS = 40

@@ -25,6 +25,7 @@ _CLEAR = 2.5  # standard deviations, somewhere along the travel
 _SIMPLER = 0.95  # of the whole model's error; a simpler stage that is predicted below this is handed over in its place
 _BETTER, _NO_WORSE = 0.9, 1.1  # of the error that ran: for the prediction, and for the upper end of its interval
 _SAME = 0.5  # of that error; a force that changes it by less counts as the one that ran
+_LOOP = 1.25  # the loop is known only so well, and may respond this many times more than its model
 _LOOK_BACK = 3  # logs
 _MOST_SKIPPED = 0.2  # of a log
 
@@ -98,7 +99,7 @@ def propose(fit: Fit) -> Proposal:
         change(best),
         effect(disturbance),
     )
-    best = best.no_better_than(error - own - stays)  # no error falls by more than the force changes it
+    best = best.no_better_than(error - _LOOP * own - stays)  # no error falls by more than the force changes it
     best = best.no_better_than(torch.hypot(best.size(best.held_out[WHOLE]), stays))
     interval, choice = error_interval(best, error, own, stays), choice._replace(estimate=best)
     possible = not any("acceleration" in axis.impossible for axis in best.axes)

@@ -12,9 +12,8 @@ from gpsnap_torch.merit.findings import Finding
 
 _BETTER = 0.9  # of the error with constant gains
 _PIECES = 12
-_NINETY = 1.645  # standard deviations
-# In the logarithm of the error: how well it repeats; how the median rises with the leap; and the spread of a long leap.
-_REPEATS, _HOPE, _SPREAD = 0.05, 0.1, 0.3
+# In the logarithm of the error, for the lower and the upper end: the margin, and the rise with the leap from what ran.
+_MARGIN, _RISE = (-0.15, 0.27), (0.07, 0.12)
 
 _IDLE = "On data left out of the fit, the schedule is no better than constant gains on {axis}."
 ENOUGH = Finding(
@@ -35,9 +34,9 @@ def error_interval(
 ) -> Tensor:
     """The 90% interval `(axes, 2)` of the RMS error if the last recording's moves are played with the schedule.
 
-    The error is taken as log-normal. The prediction p holds along the motion that was recorded, and a new force changes
-    that motion, as at every stop where friction takes hold. So the further p lies below the error that `ran`, the more
-    is left to what the model lacks: the median rises above p, and the spread grows beyond that between stretches.
+    The prediction p holds along the motion that was recorded, and a new force changes that motion, as at every stop
+    where friction takes hold. So the further p lies below the error that `ran`, the more is left to what the model
+    lacks: both ends rise, and the upper one faster. The constants are calibrated on random machines.
 
     These very moves were in the fit, so the lower end starts from the error that the fit itself leaves.
 
@@ -48,17 +47,16 @@ def error_interval(
     """
     predicted = estimate.size(estimate.held_out[WHOLE]).clamp_min(1e-300)
     change = (ran.square() - predicted.square()).abs().sqrt() if change is None else change
-    fitted, unseen = (
-        estimate.size(torch.stack(errors, -1))
-        for errors in zip(*((a.fitted, a.held_out[WHOLE]) for a in estimate.axes), strict=True)
-    )
-    calm = (predicted.square() - stays**2 - (unseen.square() - fitted.square()).clamp_min(0)).sqrt().nan_to_num(0.0)
+    fitted = estimate.size(torch.stack([axis.fitted for axis in estimate.axes], -1))
+    unseen = estimate.size(torch.stack([axis.held_out[WHOLE] for axis in estimate.axes], -1))
+    calm = (predicted.square() - stays**2 - (unseen.square() - fitted.square()).clamp_min(0)).clamp_min(0).sqrt()
     calm = calm.maximum(fitted.minimum(predicted)).clamp_min(1e-300)
-    ends = []
-    for error, side in ((calm, -_NINETY), (predicted, _NINETY)):
-        leap = torch.hypot(error, change).log() - error.log()
-        spread = (_doubt(estimate).square() + _REPEATS**2 + _SPREAD**2 * leap / (1 + leap)).sqrt()
-        ends.append(error * (_HOPE * leap + side * spread).exp())
+    ends = [
+        error * margin.exp() * (torch.hypot(error, change) / error) ** rise
+        for error, margin, rise in zip(
+            (calm, predicted), (0 * ran + _MARGIN[0], _MARGIN[1] + _doubt(estimate)), _RISE, strict=True
+        )
+    ]
     return torch.stack(ends, -1)
 
 

@@ -99,7 +99,8 @@ def fit_rigid(samples: Samples) -> RigidFit:
     fits = [_fitted(samples, names + load) for load in loads]
     best = min(fits, key=lambda fit: _BLOCKS * np.log(fit.unexplained + 1e-12) + len(fit.gains) * np.log(_BLOCKS))
     clear = (fit for fit in fits if fit.gains.get("position", 0) > _CLEAR * fit.std.get("position", 0))
-    return next(clear, best) if best is fits[0] else best
+    apart = own_shares(samples, ["position", *TERMS])[0] > 0.25  # in a sine, any misfit trades the mass for a spring
+    return next(clear, best) if best is fits[0] and apart else best
 
 
 def own_shares(samples: Samples, names: Sequence[str]) -> Array:
