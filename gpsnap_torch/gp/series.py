@@ -14,6 +14,7 @@ from torch import Tensor
 
 from gpsnap_torch.gp.designs import design
 from gpsnap_torch.gp.kernels import KernelChoice, build_kernel
+from gpsnap_torch.gp.settings import exact
 from gpsnap_torch.terms.surface import Degrees, Features
 
 SMOOTH_ORDER = 12  # a series of about this order holds a kernel with the usual length scale
@@ -135,7 +136,8 @@ class SeriesKernel(Kernel):
     """k(a, b) = a Σ bᵀ: the covariance of two linear functions of the weights. The axes are independent."""
 
     def __init__(self, *axes: SeriesPrior) -> None:
-        super().__init__()
+        with exact():
+            super().__init__()
         self.axes = torch.nn.ModuleList(axes)
 
     @property  # type: ignore[misc]
