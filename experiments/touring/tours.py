@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -21,22 +20,6 @@ def begin(config: dict[str, Any], trials: int) -> tuple[Campaign, SimulatedMachi
     return campaign, SimulatedMachine.from_config(config, campaign.model.controller)
 
 
-def settled(campaign: Campaign, machine: SimulatedMachine) -> float:
-    """Times below datasheet on the last two thirds of a new tour, by when the state at its start is forgotten."""
-    config = campaign.config.model_dump(exclude_defaults=True)
-    other = Campaign.create(
-        None, config | {"learning": config["learning"] | {"seed": campaign.config.learning.seed + 1}}
-    )
-    trial = other.ask()
-    assert trial is not None
-    other.tell(trial, machine(trial), accept=True)
-    move = other.results[0].reference
-    path = campaign.schedule().drive.path(trial.position, move)
-    forces = machine.datasheet(path, move), campaign.schedule().feedforward_along(path, move)
-    before, after = (machine.run(trial.position, move.position, f).error[len(f) // 3 :].norm() for f in forces)
-    return (before / after).item()
-
-
 def scores(config: dict[str, Any], after: Sequence[int]) -> dict[str, Any]:
     """Times below datasheet after those numbers of tours, and the periods that were found beside the true ones."""
     campaign, machine = begin(config, max(after))
@@ -51,27 +34,25 @@ def scores(config: dict[str, Any], after: Sequence[int]) -> dict[str, Any]:
     return found | {
         "periods": cogging and cogging.periods,
         "true_periods": [w["period"] / w.get("harmonic", 1) for w in config["plant"]["axis"].get("cogging", [])],
-        "settled": settled(campaign, machine),
         "predicted": campaign.assess().stages["with scheduling"][0],
         "last_tour": last.error[last.run_in :].square().mean().sqrt().item(),
     }
 
 
-def honesty(name: str, seeds: int = 4) -> list[float]:
-    """For each parameter, how often two campaigns of three tours agree within twice their combined σ."""
+def scatter(name: str, seeds: range) -> list[float]:
+    """For each parameter, its scatter between campaigns of three tours over its σ, both as an RMS over the range."""
     predictions, config = [], reference_axis(name)
-    for seed in range(seeds):
+    for seed in seeds:
         campaign, machine = begin(config | {"learning": config["learning"] | {"seed": seed}}, 3)
         run_campaign(campaign, machine)
         predictions.append(campaign.schedule().predict(np.linspace(0, 0.4, 41)))
-    agree = [(a.mean - b.mean).abs() <= 2 * a.std.hypot(b.std) for a, b in combinations(predictions, 2)]
-    return np.mean(agree, (0, 1)).tolist()
+    means, sigmas = (np.array([getattr(p, key).numpy() for p in predictions]) for key in ("mean", "std"))
+    return np.sqrt(means.var(0, ddof=1).mean(0) / np.square(sigmas).mean((0, 1))).tolist()
 
 
-def cost(seconds: float, trials: int) -> list[float]:
+def cost(trials: int) -> list[float]:
     """The processor time of each `tell` plus `ask` on the stage."""
-    config = reference_axis("stage")
-    campaign, machine = begin(config | {"reference": config["reference"] | {"longest_trial": seconds}}, trials + 1)
+    campaign, machine = begin(reference_axis("stage"), trials + 1)
     trial, times = campaign.ask(), []
     while trial and trial.number <= trials:
         error, began = machine(trial), time.process_time()
@@ -95,14 +76,12 @@ def main() -> None:
             config = random_axis(seed)
             results[f"random {seed}"] = scores(config, [6]) | {"kind": config["axes"][0]}
             print(seed, results[f"random {seed}"], flush=True)
-        for key in ("6", "settled"):
-            ratios = [results[f"random {seed}"][key] for seed in arguments.seeds]
-            results[f"random, {key}"] = {"least": min(ratios), "median": float(np.median(ratios))}
+        ratios = [results[f"random {seed}"]["6"] for seed in arguments.seeds]
+        results["random"] = {"least": min(ratios), "median": float(np.median(ratios))}
     if "sigma" in arguments.parts:
-        results["sigma"] = {name: honesty(name) for name in ("air", "floor", "stage")}
+        results["sigma"] = {name: scatter(name, range(100, 110)) for name in SCORED_AFTER}
     if "cost" in arguments.parts:
-        for name, (seconds, trials) in {"10 s": (10, 20), "100 s": (100, 2)}.items():
-            results[name] = {"seconds": cost(seconds, trials), "resident_bytes": psutil.Process().memory_info().rss}
+        results["cost"] = {"seconds": cost(20), "resident_bytes": psutil.Process().memory_info().rss}
     save_results(arguments.out, results)
 
 
