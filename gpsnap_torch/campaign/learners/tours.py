@@ -76,12 +76,10 @@ class TourLearner:
 
     def assess(self, results: Sequence[Result], schedule: Schedule) -> Assessment:
         last, axes, measured = results[-1], self._definition.basis.axes, _measured(results)
-        estimate, better, familiar = (
-            self._latest.estimate(results),
-            self._better_tour(results),
-            self._knows(results, -1),
-        )
-        fitted = np.array(estimate.stages[WHOLE])
+        estimate, better = self._latest.estimate(results), self._better_tour(results)
+        # Friction delivers about half of what a step promises, and leaves the rest to further tours.
+        promised = 1 - estimate.size(estimate.held_out[WHOLE]) / estimate.size(last.error).clamp_min(1e-300)
+        familiar = self._knows(results, -1)
         if familiar:  # the next tour is taken to gain no more than the last one did
             least = measured[-1] * np.minimum(measured[-1] / measured[-2].clip(1e-300), 1)
             estimate = estimate.no_better_than(last.error.new_tensor(measured[better - 1] if better else least))
@@ -98,10 +96,7 @@ class TourLearner:
         # A variable that is set trial by trial needs a few values before anything is known between them.
         if not (familiar and complete and confirmed) or len(results) < 4 * len(self._touring.fixed):
             return replace(found, gain=None, findings=findings)
-        # Friction makes each tour's gain depend on the one before, which only the measured errors show.
-        unseen = 1 - (fitted / np.array(found.stages[WHOLE]).clip(1e-300))
-        progress = (1 - measured[-1] / measured[:-1].min(0).clip(1e-300)) * unseen
-        return replace(found, gain=max(found.gain or 0.0, float(progress.max())), findings=findings)
+        return replace(found, gain=max(found.gain or 0.0, promised.max().item() / 2), findings=findings)
 
     def is_linear(self, results: Sequence[Result]) -> bool:
         return not results or self._latest.is_linear(results)
