@@ -42,11 +42,12 @@ def from_tours(seed: int) -> Row:
     campaign = Campaign.create(None, config)
     machine = SimulatedMachine.from_config(config, campaign.model.controller)
     for _ in range(1 + seed % 4):
-        trial = campaign.ask()
-        campaign.tell(trial, ran := machine(trial), accept=True)
-    move, assessment = campaign.results[-1].reference, campaign.assess()
-    force = campaign.schedule().feedforward_along(path_of(move, trial.position, [0]), move)
-    again = machine.run(trial.position, move.position, force - force[0], seed=99).error
+        if trial := campaign.ask():
+            campaign.tell(trial, machine(trial), accept=True)
+    last, assessment = campaign.results[-1], campaign.assess()
+    move, ran = last.reference, last.error
+    force = campaign.schedule().feedforward_along(path_of(move, last.position, [0]), move)
+    again = machine.run(last.position, move.position, force - force[0], seed=99).error
     before, after = (float(error[len(error) // 3 :].square().mean().sqrt()) for error in (ran, again))
     assert assessment.interval is not None
     return {
@@ -88,7 +89,8 @@ def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("--parts", nargs="+", choices=["logs", "tours"], default=["logs", "tours"])
     parser.add_argument("--seeds", type=int, nargs=2, default=[7000, 7060], metavar=("FIRST", "STOP"))
-    options, results = parser.parse_args(), {}
+    options = parser.parse_args()
+    results: Row = {}
     for part in options.parts:
         started = time.process_time()
         rows = [{"seed": seed} | (from_logs if part == "logs" else from_tours)(seed) for seed in range(*options.seeds)]

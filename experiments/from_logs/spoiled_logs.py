@@ -59,7 +59,7 @@ class Spoiled:
 
     def gains(self) -> dict[str, float]:
         """The plant's own values, as means over the logged travel. The force leads the motion by the lags."""
-        plant, x = self.config["plant"], np.linspace(*(end.item() for end in self.path.position.aminmax()), 200)
+        plant, x = self.config["plant"], torch.linspace(*self.path.position.aminmax(), 200).double().numpy()
         axis, mass, friction = plant["axis"], plant["mass"], plant["axis"]["friction"]
 
         def mean(wave: dict[str, float] | None) -> float:

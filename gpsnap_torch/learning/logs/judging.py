@@ -55,7 +55,8 @@ def chosen(found: Estimate, schedule_from: ScheduleFrom) -> Choice:
     """
     known, columns = schedule_from(found).predict(found.nodes), found.scope.basis.columns
     clear = (known.mean.abs() > _CLEAR * known.std).any(0).tolist()
-    axes, stages, weak = [], [], []
+    axes, stages = [], []
+    weak: list[list[str]] = []
     for k, axis in enumerate(found.axes):
         sizes = {name: size[k] * (_SIMPLER if name == WHOLE else 1) for name, size in found.stages.items()}
         stages.append(min(sizes, key=sizes.__getitem__))
