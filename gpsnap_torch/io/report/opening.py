@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from gpsnap_torch.campaign.definition.positions import survey
 from gpsnap_torch.io.report import verdict
 from gpsnap_torch.io.report.evidence import Evidence
@@ -76,9 +74,6 @@ def _sureness(evidence: Evidence) -> Iterator[str]:
     if not assessment.stages:
         yield "The schedule's error has not been checked on data left out of the fit."
     yield from campaign_expectation(evidence.gauge, assessment, place)
-    measured = evidence.latest.figures.rms
-    if _has_run(evidence) and (measured > 2 * np.array([*assessment.stages.values()][-1])).any():
-        yield f"But the last tour measured {evidence.gauge.each(measured)}, so expect about that on the machine."
     if len(schedule.positions) > 2 and not evidence.touring:
         miss, std = schedule.leave_one_out()
         within = (miss.abs() <= 2 * std).double().mean().item()
