@@ -21,6 +21,22 @@ from gpsnap_torch.study.random_drives import KINDS
 STRATEGIES = ("variance", "random")
 
 
+def xy_stage(seed: int) -> dict[str, Any]:
+    """The random gantry with its yaw locked. It keeps both travels and the payload, and is much quicker to fit."""
+    config = random_drive(seed, "gantry")
+    plant, reference = config["plant"], config["reference"]
+    plant["inertia"] = [part for part in plant["inertia"] if "yaw" not in part["times"]]
+    for table in (plant, *plant["inertia"]):
+        table["mass"] = [row[:2] for row in table["mass"][:2]]
+    lists = [(config, "axes"), (config, "controller"), (config["model"], "mass"), (plant, "axis")]
+    for table, key in [*lists, *product([reference], reference), *product(plant["modes"], ["input", "output"])]:
+        table[key] = table[key][:2]
+    del config["units"]["yaw"]
+    config["learning"]["basis"].remove("coriolis")
+    config["learning"]["structure"] = "diagonal"
+    return config
+
+
 def job_error(campaign: Campaign, machine: SimulatedMachine) -> float:
     (path, move), definition, errors = random_job(campaign.config, machine.along, 1), campaign.definition, []
     half = (
@@ -46,14 +62,14 @@ def progress(config: dict[str, Any], strategy: str) -> dict[str, Any]:
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(1800, 1805)))
-    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=["gantry", "linear_motor"])
-    parser.add_argument("--tours", type=int, default=6)
-    parser.add_argument("--seconds", type=float, default=5.0, help="of each tour")
+    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(1800, 1803)))
+    parser.add_argument("--kinds", nargs="+", choices=["xy_stage", *KINDS], default=["xy_stage", "linear_motor"])
+    parser.add_argument("--tours", type=int, default=5)
+    parser.add_argument("--seconds", type=float, default=6.0, help="of each tour")
     options = parser.parse_args()
     results: dict[str, Any] = {kind: {} for kind in options.kinds}
     for kind, seed in product(options.kinds, options.seeds):
-        config = random_drive(seed, kind)
+        config = xy_stage(seed) if kind == "xy_stage" else random_drive(seed, kind)
         config["reference"]["longest_trial"], config["learning"]["max_trials"] = options.seconds, options.tours
         runs = {strategy: progress(config, strategy) for strategy in STRATEGIES}
         level = max(min(run["errors"]) for run in runs.values())

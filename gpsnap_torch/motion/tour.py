@@ -129,6 +129,8 @@ def alternatives(leg: Leg, timing: Timing, route: np.ndarray, rng: np.random.Gen
     Returns:
         `(count, 8)`: where the `route` came from, the stop that it came to, and a move from there.
     """
+    if not len(route):
+        return np.zeros((0, 8))
     stops = np.append(0, route[:, 0])
     places = np.column_stack([stops[:-1], stops[1:]])
     more = places.repeat(_ALTERNATIVES, 0)

@@ -77,7 +77,7 @@ def _read(path: str, axes: Sequence[str], step: float) -> Tensor:
     channels = [log[axis] for axis in axes]
     columns = [to_motion(channel, None, None) for channel in channels]
     for k, channel in enumerate(channels):
-        time = step * np.arange(len(columns[k])) if channel.time is None else channel.time - channel.time[0]
+        time = step * np.arange(len(columns[k])) if channel.time is None else channel.time - channel.time[:1]
         if len(time) < 2 or not (np.isfinite(columns[k]).all() and (np.diff(time) > 0).all()):
             raise InputError(f"{path}: the job's {channel.name!r} needs a number in every row, and times that rise.")
         if time[-1] > step * MAX_TOUR_SAMPLES:

@@ -61,7 +61,7 @@ class Touring:
     @cached_property
     def habits(self) -> list[np.ndarray | None]:
         """`Leg.habits`, for each axis."""
-        return [self.job and moves_of(self.job, axis, self.stride) for axis in range(len(self.distances))]
+        return [moves_of(self.job, axis, self.stride) if self.job else None for axis in range(len(self.distances))]
 
 
 def touring(
