@@ -283,6 +283,7 @@ def test_linuxcnc_homes_and_switches_without_a_kick_and_follows_ten_times_better
         pytest.skip(cause)
     before, after = linuxcnc.experiment(tmp_path, seconds=5, exports=["follow"]).values()
     assert after["error"] < before["error"] / 10
+    assert after["error"] < 2 * after["predicted"]
     assert after["largest output otherwise"] < 1.1 * before["largest output otherwise"]
     assert after["largest error otherwise"] < 1.1 * before["largest error otherwise"]
 

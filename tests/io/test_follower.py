@@ -162,9 +162,12 @@ def test_the_factors_hold_still_when_they_should(adapting):
 
 
 def test_the_drives_own_feedforward_is_not_taken_for_more_friction(tmp_path):
-    code, result = built(tmp_path, plain_axis(own_gains=[{"velocity": DRAG, "coulomb": COULOMB / 2}]), adapt=True)
-    found = driven(code.reset([0]), result.follower, trapezoids(12), 1.5 * 0.9, 2.0)
-    assert found == pytest.approx((0.9, 1), abs=0.02)
+    own = {"velocity": DRAG, "coulomb": COULOMB / 2, "jerk": -0.05}
+    (code, result), x = built(tmp_path, plain_axis(own_gains=[own]), adapt=True), trapezoids(12)
+    found = driven(
+        code.reset([0]), result.follower, x, 1.5 * 0.9, 2 * 0.9, load=-0.05 * result.follower(x).jerk.numpy()
+    )
+    assert found == pytest.approx((0.9, 0.9), abs=0.01)
 
 
 ANY_INPUT = r"""

@@ -22,7 +22,6 @@ _PEAK = 3.0  # of the rounding's force, in RMS
 _SHARES, _DAMPING = np.geomspace(0.08, 0.25, 5), 0.04  # of a mode that is slow for its snap gain
 _SETTLING = 1024  # samples
 _CREEP = 0.05  # of the top speed; below it friction depends on the past more than on the direction
-_OWN = ("velocity", "coulomb")
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,12 +164,12 @@ class Design:
 
     def _adapting(self) -> dict[str, list[float]]:
         """A drag too small to be told from 0 is replaced by one that may stand for it, so that it can grow."""
-        schedule, own, (motion, force) = self.job.schedule, self.job.forecast.own_gains, self._sizes
+        schedule, given, (motion, force) = self.job.schedule, self.job.forecast.own_gains, self._sizes
         basis, (speed, acceleration) = schedule.drive.basis, self._limits
-        own_velocity, own_coulomb = np.array([[g.get(n, 0.0) for g in own or [{}] * len(speed)] for n in _OWN])
+        own = {n: np.array([g.get(n, 0.0) for g in given or [{}] * len(speed)]) for n in (*DERIVATIVES, "coulomb")}
         columns = [own_column(basis, "coulomb", "coulomb", k) for k in range(len(speed))]
         friction = np.abs(
-            scheduled_gain(schedule, columns, scattered(trained_range(schedule), 32)).mean(0) + own_coulomb
+            scheduled_gain(schedule, columns, scattered(trained_range(schedule), 32)).mean(0) + own["coulomb"]
         )
         drag = np.maximum(self._gains[..., 1].mean(0), 0.25 * friction / np.where(speed > 0, speed, np.inf))
         usual = friction + drag * speed / 2
@@ -181,9 +180,8 @@ class Design:
             "viscous": drag * motion / force,
             "creeping": np.where(usual > 0, _CREEP * speed / motion, 1e30),
             "inertia": motion / np.where(acceleration > 0, acceleration, 1.0),
-            "own_velocity": own_velocity * motion / force,
-            "own_coulomb": own_coulomb / force,
         }
+        values |= {f"own_{term}": gain / force * (1 if term == "coulomb" else motion) for term, gain in own.items()}
         return {name: value.tolist() for name, value in values.items()}
 
 

@@ -179,7 +179,9 @@ def adjust(s: Any, c: Any, force: Any, rubbing: Any) -> None:
         s.sample[k][1] = s.acceleration[k] * s.inertia[k]
         s.sample[k][2] = rubbed / s.usual[k]
         s.sample[k][3] = dragged / s.usual[k]
-        s.sample[k][4] = -(force[k] + own + s.own_velocity[k] * s.velocity[k]) / s.usual[k]
+        own += s.own_position[k] * s.x[k] + s.own_velocity[k] * s.velocity[k]
+        own += s.own_acceleration[k] * s.acceleration[k] + s.own_jerk[k] * s.jerk[k] + s.own_snap[k] * s.snap[k]
+        s.sample[k][4] = -(force[k] + own) / s.usual[k]
         s.friction_due[k] = clip(s.friction[k] + s.friction_due[k] - 1.0, c.bound) + 1.0 - s.friction[k]
         s.drag_due[k] = clip(s.drag[k] + s.drag_due[k] - 1.0, c.bound) + 1.0 - s.drag[k]
         if s.sliding[k] and not s.freeze:
