@@ -71,7 +71,7 @@ def ini_file() -> str:
     sections: dict[str, dict[str, Any]] = {
         "EMC": {"VERSION": 1.1, "NML_FILE": "machine.nml"},
         "RS274NGC": {"PARAMETER_FILE": "machine.var"},
-        "EMCMOT": {"COMM_TIMEOUT": 3},
+        "EMCMOT": {"COMM_TIMEOUT": 15},
         "EMCIO": {"EMCIO": "io", "CYCLE_TIME": 0.05, "TOOL_TABLE": "machine.tbl"},
         "TASK": {"CYCLE_TIME": 0.005},
         "TRAJ": {"COORDINATES": JOINTS.upper(), "LINEAR_UNITS": "mm", "ANGULAR_UNITS": "degree"},
