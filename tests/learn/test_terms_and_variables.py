@@ -31,11 +31,11 @@ def test_a_spring_is_called_by_its_name():
     assert at(tuning.schedule, "position", 0.0) == pytest.approx(400, rel=0.01) and "position" in tuning.terms
 
 
-def test_a_collision_that_cogging_hides_from_the_rigid_model():
-    blow = 25 * np.exp(-(((TIME - 1.5) / 0.04) ** 2))
+def test_a_knock_that_cogging_hides_from_the_rigid_model():
+    blow = 25 * np.exp(-(((TIME - 1.5) / 0.005) ** 2))
     tuning = learn(log(12 * A + 30 * V + 12 * np.sin(2 * np.pi * X / 0.024) + blow))
     ((_, start, end),) = map(dict.values, tuning.excluded)
-    assert 1.2 < start < 1.46 and 1.54 < end < 1.8 and tuning.gains["velocity"] == pytest.approx(30, rel=0.01)
+    assert 1.4 < start < 1.495 and 1.505 < end < 1.6 and tuning.gains["velocity"] == pytest.approx(30, rel=0.01)
 
 
 def test_negative_drag_is_a_warning_and_no_result():

@@ -99,7 +99,10 @@ def fit_rigid(samples: Samples) -> RigidFit:
     fits = [_fitted(samples, names + load) for load in loads]
     best = min(fits, key=lambda fit: _BLOCKS * np.log(fit.unexplained + 1e-12) + len(fit.gains) * np.log(_BLOCKS))
     clear = (fit for fit in fits if fit.gains.get("position", 0) > _CLEAR * fit.std.get("position", 0))
-    apart = own_shares(samples, ["position", *TERMS])[0] > 0.25  # in a sine, any misfit trades the mass for a spring
+    # In a sine, any misfit trades the mass for a spring. Then only a mass that is negative without one shows it.
+    apart = own_shares(samples, ["position", *TERMS])[1] > 0.2
+    if not apart and "position" in best.gains and fits[0].gains["acceleration"] > 0:
+        return fits[0]
     return next(clear, best) if best is fits[0] and apart else best
 
 
