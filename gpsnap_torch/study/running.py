@@ -38,7 +38,7 @@ def run_study(
         on_outcome: called as each new outcome is saved.
 
     Raises:
-        The first failure of a campaign, once all the others have been run and saved.
+        Exception: the first failure of a campaign, once all the others have been run and saved.
     """
     if not isinstance(strategies, Mapping):
         strategies = {name: {"placement": {"strategy": name}} for name in strategies}
