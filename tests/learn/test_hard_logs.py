@@ -111,9 +111,13 @@ def test_a_motor_at_955_rpm_shows_its_cogging_in_the_ramps():
     assert set(waves(tuning)) <= {72, 144} and waves(tuning)[72] == pytest.approx(0.02, rel=0.15)
 
 
-def test_a_belt_in_the_units_of_its_drive():
+def test_a_belt_in_the_units_of_its_drive(gpsnap, tmp_path):
     tuning = learned("belt_steps", reference="reference", count_size=1e-5)
     assert_gains(tuning, {"velocity": 600, "acceleration": 12, "coulomb": 25}, 0.03)
+    tuning.save(tmp_path / "out")
+    gpsnap("export", "out", "--gains", 1, "--out", "gains.csv")
+    names, values = (line.split(",") for line in (tmp_path / "gains.csv").read_text(encoding="utf-8").splitlines())
+    assert list(map(float, values)) == pytest.approx([tuning.gains[name.split()[0]] for name in names], rel=1e-12)
 
 
 def test_the_emps_benchmark_under_its_square_wave(public_data):

@@ -44,7 +44,7 @@ def find_cogging(design: Design, parts: Sequence[ForceEquations]) -> tuple[list[
         return pooled(design.with_blocks(*design.blocks, *(block.up_to(QUICK) for block in blocks(waves))), parts)
 
     given = [1 / period for period in known or ()]
-    waves, failed = list(given), []
+    waves, failed = list(given), list[float]()
     for remaining in reversed(range(_SEARCHES)):
         pool, residuals = fit(waves)
         if false := [wave for wave in waves if wave not in given and not _repeats(pool, Wave(1 / wave))]:
