@@ -103,6 +103,10 @@ def propose(fit: Fit) -> Proposal:
     best = best.no_better_than(error - _LOOP * own - stays)  # no error falls by more than the force changes it
     best = best.no_better_than(torch.hypot(best.size(best.held_out[WHOLE]), stays))
     interval, choice = error_interval(best, error, own, stays), choice._replace(estimate=best)
+    for k, (axis, missing) in enumerate(zip(best.axes, fit.missing, strict=True)):
+        # Moves in one direction give no friction term, so at each stop the schedule may lack what ran there.
+        if "friction" in missing and axis.rows.rests[1:] and feedforward[:, k].any():
+            interval[k, 1] = interval[k, 1].maximum(error[k] + own[k])
     possible = not any("acceleration" in axis.impossible for axis in best.axes)
     gains = (best.size(best.held_out[WHOLE]) < _BETTER * error).any()
     if possible and gains and (interval[:, 1] < _NO_WORSE * error).all():

@@ -56,7 +56,8 @@ def new_wavenumbers(
     parts = list(map(_OnHost.of, equations, residuals))
     stride = min(np.sqrt(np.average(p.v**2, weights=p.mask**2 * np.abs(p.v) + 1e-300)) * p.step for p in parts)
     found: list[float] = []
-    for rung in range(_RUNGS if stride else 0):
+    rungs = _RUNGS if equations[-1].rows.motion.recording.loop else 1  # else slow stretches hold mostly noise
+    for rung in range(rungs if stride else 0):
         most = stride / _SLOWER**rung
         slow = [p._replace(mask=p.mask * (np.abs(p.v) * p.step < 1.5 * most)) for p in parts] if rung else parts
         if sum(p.mask @ np.abs(p.v) * p.step for p in slow) > _FEWEST_ROWS * most:
