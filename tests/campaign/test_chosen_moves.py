@@ -9,6 +9,7 @@ import torch
 from gpsnap_torch import Campaign, InputError, SimulatedMachine, plan_move
 from gpsnap_torch.campaign.definition.job import moves_of
 from gpsnap_torch.campaign.learners.worth import VarianceReduction
+from gpsnap_torch.motion.tour import Leg, Timing, alternatives, plan_tour
 from gpsnap_torch.study import reference_axis
 
 STEP = 1e-3
@@ -82,3 +83,8 @@ def test_a_job_that_cannot_be_meant_is_refused(job, words):
 def test_a_job_needs_tours():
     with pytest.raises(InputError, match="along"):
         Campaign.create(None, "beam", job=shuttle())
+
+
+def test_an_axis_that_stands_still_has_no_alternatives():
+    leg, timing = Leg(0.0, 0.0, np.float64(0), np.ones(4)), Timing(5000, 10, 1e-2)
+    assert not len(alternatives(leg, timing, plan_tour([leg], timing, [0])[1][0], np.random.default_rng(0)))
