@@ -86,7 +86,7 @@ def test_of_two_processes_that_tell_at_once_one_wins(waiting):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("PRAGMA user_version = 3", "format version 3, newer"),
+        ("PRAGMA user_version = 4", "format version 4, newer"),
         ("DELETE FROM trials WHERE number = 3", "trial is missing"),
         ("UPDATE trials SET told = asked WHERE number = 1", "trial 1 does not match"),
         ("UPDATE setup SET content = 'x'", "checksum"),
@@ -145,10 +145,10 @@ def test_a_store_keeps_version_1_until_its_configuration_is_rewritten(beam, wait
     campaign = Campaign.open(tmp_path / "old")
     campaign.tell(campaign.pending, beam[1](campaign.pending))
     campaign.reconfigure(campaign.config)
-    assert (stored_version(tmp_path / "old"), stored_version(waiting[0])) == (1, 2)
+    assert (stored_version(tmp_path / "old"), stored_version(waiting[0])) == (1, 3)
     learning = campaign.config.learning.model_copy(update={"max_trials": 99})
     campaign.reconfigure(campaign.config.model_copy(update={"learning": learning}))
-    assert stored_version(tmp_path / "old") == 2
+    assert stored_version(tmp_path / "old") == 3
     assert len(Campaign.open(tmp_path / "old").results) == 6
 
 
