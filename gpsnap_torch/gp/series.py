@@ -140,7 +140,7 @@ class SeriesKernel(Kernel):
             super().__init__()
         self.axes = torch.nn.ModuleList(axes)
 
-    @property  # type: ignore[misc]
+    @property
     def batch_shape(self) -> torch.Size:
         """None. GPyTorch would take that of the kernels within, which stand for groups of weights."""
         return torch.Size()

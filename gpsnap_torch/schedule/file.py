@@ -133,8 +133,9 @@ def _axis_from_json(axis: Mapping[str, Any], kernel: KernelChoice, like: Tensor)
     rows[np.triu_indices(len(rows))] = unpacked(axis["rows"], rows.size)
     vectors: dict[str, Any] = {name: like.new_tensor(axis[name]) for name in _VECTORS}
     columns: dict[str, Any] = {name: tuple(part) for name, part in axis["columns"].items()}
+    columns["degrees"] = tuple(map(tuple, columns["degrees"]))
     return AxisEvidence(
-        Columns(**columns | {"degrees": tuple(map(tuple, columns["degrees"]))}),
+        Columns(**columns),
         tuple(axis["parameters"]),
         like.new_tensor(rows),
         sizes=Sizes(**{name: like.new_tensor(size) for name, size in axis["sizes"].items()}),

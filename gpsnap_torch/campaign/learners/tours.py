@@ -103,7 +103,8 @@ class TourLearner:
 
     def _knows(self, results: Sequence[Result], count: int) -> bool:
         """Whether the first `count` tours had been everywhere that all of them have."""
-        return bool(results[:count]) and np.allclose(*map(self._planner.covered, (results[:count], results)))
+        covered = self._planner.covered
+        return bool(results[:count]) and np.allclose(covered(results[:count]), covered(results))
 
     def _better_tour(self, results: Sequence[Result]) -> int | None:
         """The number of the best tour, if the last was clearly worse. With another payload it would say nothing."""
