@@ -28,7 +28,7 @@ class Forecast:
         force_units: of each axis, if its force is not in N or N·m but as it was logged.
         role: a sentence on whether the force adds to the drive's own feedforward or replaces it.
         interval: for each axis, the 90% interval `[low, high]` of `error`; None if it is not known.
-        peak_force: the largest output of each axis's drive in the logs; None unless it was learned from logs.
+        peak_force: for each axis, the largest force of the drive or of the schedule on the logged moves; else None.
         own_gains: for each axis, the gains by which the drive adds a force of its own beside this one, by term.
     """
 

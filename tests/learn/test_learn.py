@@ -8,6 +8,7 @@ from scipy import signal
 
 from gpsnap_torch import Campaign, InputError, Schedule
 from gpsnap_torch.identification.signals import as_reference
+from gpsnap_torch.io import export
 from gpsnap_torch.learning.logs.campaign_file import write_campaign
 from gpsnap_torch.learning.logs.learn import learn
 
@@ -33,7 +34,7 @@ def test_the_command_learns_what_the_axis_needs_and_starts_a_campaign(bench, pla
     gains = {name: gain for name, gain in found["gains"].items() if gain}
     assert dict(zip(exported["names"], exported["values"], strict=True)) == pytest.approx(gains, rel=1e-12, abs=0)
     (limit,) = json.loads(gpsnap("export", "out", "--out", "ff.h", "--json"))["force_limit"]
-    assert limit == pytest.approx(2 * abs(plain["force"]).max(), rel=0.01)
+    assert 1.99 < limit / abs(plain["force"]).max() < 2.5
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert page.index("lower") < page.index("What is worth doing") < page.index("<img") and "<b>set" not in page
     trial = json.loads(gpsnap("ask", "out", "--json"))
@@ -124,7 +125,7 @@ def test_bad_arguments(plain, options):
         learn(plain, **options)
 
 
-def test_the_emps_benchmark(public_data):
+def test_the_emps_benchmark(public_data, tmp_path):
     tuning = learn(public_data / "emps/DATA_EMPS.mat", position="qm", force="vir", reference="qg", force_gain=35.15065)
     for term, published, tolerance in [("velocity", 8761, 0.02), ("acceleration", 86.5, 0.05), ("coulomb", 20.4, 0.2)]:
         assert tuning.gains[term] == pytest.approx(published, rel=tolerance)
@@ -133,6 +134,8 @@ def test_the_emps_benchmark(public_data):
     bottom = np.convolve(body[1], [1, 0, 0]) + np.convolve(body[0][0], law)
     ours = Campaign.create(None, tuning.campaign).model.process_sensitivity.simulate(np.ones((300, 1)))[:, 0].numpy()
     assert np.abs(ours - signal.lfilter(body[0][0], bottom, np.ones(300))).max() < 0.03 * ours.max()
+    header = export(tuning, tmp_path / "ff.h")  # whose force is many times the logged one, and must not be clipped
+    assert header.predicted_error[0] < 1.2 * tuning.predicted["with scheduling"]
 
 
 def test_the_cogging_of_a_measured_motor(public_data):

@@ -116,7 +116,7 @@ class Job:
             note = f"Predicted RMS error on {moves}: {self.sizes(total)}."
             if interval:
                 low, high = map(self.sizes, zip(*interval, strict=True))
-                note += f" With 90% probability it is over {low} and under {high}."
+                note += f" With 90% probability it is over {low} and under {high}." * (low != high)
             if poorer := max(np.array(total) - 1.05 * np.array(own)) > 0:
                 note += f" The whole schedule gives {self.sizes(own)}."
             if poorer and remedy and not warnings and max(np.array(added) - 2 * np.array(own)) > 0:

@@ -113,6 +113,12 @@ class Fit:
             Setup(basis.names, tuple(self.ranges), scope.bounds, scope.kernel, "auto", (), drive, forecast)
         )
 
+    def force(self, found: Estimate) -> Tensor:
+        """What the schedule of `found` gives on the moves of the last log, `(samples, axes)`."""
+        motion = self.estimate.axes[0].rows.motion
+        path = differenced(motion.places, motion.recording.step)
+        return self.schedule(found).feedforward_along(path, motion.recording.setpoint or motion.smooth)
+
     @cached_property
     def _typical_move(self) -> Reference:
         limits = {name: values for name, values in self.motion["reference"].items() if name != "along"}

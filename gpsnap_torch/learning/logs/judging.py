@@ -16,7 +16,6 @@ from gpsnap_torch.learning.recordings.estimator import Estimate, estimate
 from gpsnap_torch.learning.recordings.held_out import error_interval
 from gpsnap_torch.learning.recordings.recording import Recording
 from gpsnap_torch.motion.basis import Basis
-from gpsnap_torch.motion.reference import differenced
 from gpsnap_torch.schedule.schedule import Schedule
 
 ScheduleFrom = Callable[[Estimate], Schedule]
@@ -81,13 +80,12 @@ def propose(fit: Fit) -> Proposal:
     signals = run.feedforward, disturbance_of(fit.closed[-1]), run.known * 0.0 + run.upset
     feedforward, disturbance, upset = map(last.force.new_tensor, signals)
     best, impulse, setpoint = _once_settled(choice.estimate, last, upset > 0), last.loop.impulse, last.setpoint
-    path = differenced(best.axes[0].rows.motion.places, last.step)
 
     def effect(force: Tensor) -> Tensor:
         return best.size(filters.convolved(force.T, impulse.T).T)
 
     def change(other: Estimate) -> Tensor:
-        return effect(schedule_from(other).feedforward_along(path, setpoint) - feedforward)
+        return effect(fit.force(other) - feedforward)
 
     def may_have_run() -> Iterator[Estimate]:
         """What the earlier logs gave comes first: if it was loaded, it holds beyond the moves of the last log too."""

@@ -136,7 +136,9 @@ def _learned(fit: Fit, layout: Layout, findings: list[Finding], notes: list[str]
     warnings = [*advice.warnings(last), *sentences(findings)]
     warnings += advice.on_the_moves(setpoints, best, axes) * (improves is not False)
     forecast = Forecast(gauge.units, None, None, None, warnings, last.run.force_unit, advice.role(last, improves))
-    peaks = np.max([np.abs(run.force[run.known]).max(0) for run in runs], axis=0).tolist()
+    # A cascade takes most of an added force away again, so the schedule's force may be far above the drive's output.
+    forces = [*(run.force[run.known] for run in runs), fit.force(proposed).cpu().numpy()[last.run.known]]
+    peaks = np.abs(np.concatenate(forces)).max(0).tolist()
     forecast = replace(forecast, peak_force=peaks, own_gains=[drive.terms for drive in last.drives])
     if last.loop:
         forecast = replace(forecast, error=assessment.stages[WHOLE] if improves else ran, interval=assessment.interval)
