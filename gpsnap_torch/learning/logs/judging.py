@@ -22,7 +22,7 @@ ScheduleFrom = Callable[[Estimate], Schedule]
 
 _CLEAR = 2.5  # standard deviations, somewhere along the travel
 _SIMPLER = 0.95  # of the whole model's error; a simpler stage that is predicted below this is handed over in its place
-_BETTER, _NO_WORSE = 0.9, 1.1  # of the error that ran: for the prediction, and for the upper end of its interval
+_BETTER, _NO_WORSE = 0.9, 1.5  # of the error that ran: for the prediction, and for the upper end of its interval
 _SAME = 0.5  # of that error; a force that changes it by less counts as the one that ran
 _LOOP = 1.25  # the loop is known only so well, and may respond this many times more than its model
 _LOOK_BACK = 3  # logs
@@ -72,7 +72,7 @@ def chosen(found: Estimate, schedule_from: ScheduleFrom) -> Choice:
 
 
 def propose(fit: Fit) -> Proposal:
-    """The best schedule if even a poor outcome is hardly worse than the last log; else what ran in it."""
+    """The best schedule if it should gain, and even a poor outcome is not much worse than the last log; else what ran in it."""
     found, recordings, schedule_from, run = fit.estimate, fit.recordings, fit.schedule, fit.closed[-1].run
     last, choice = recordings[-1], chosen(found, schedule_from)
     if last.loop is None or last.setpoint is None:
@@ -104,7 +104,7 @@ def propose(fit: Fit) -> Proposal:
     for k, (axis, missing) in enumerate(zip(best.axes, fit.missing, strict=True)):
         # Moves in one direction give no friction term, so at each stop the schedule may lack what ran there.
         if "friction" in missing and axis.rows.rests[1:] and feedforward[:, k].any():
-            interval[k, 1] = interval[k, 1].maximum(error[k] + own[k])
+            interval[k, 1] = interval[k, 1].maximum(_NO_WORSE * error[k] + own[k])
     possible = not any("acceleration" in axis.impossible for axis in best.axes)
     gains = (best.size(best.held_out[WHOLE]) < _BETTER * error).any()
     if possible and gains and (interval[:, 1] < _NO_WORSE * error).all():

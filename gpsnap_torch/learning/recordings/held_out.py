@@ -13,7 +13,7 @@ from gpsnap_torch.merit.findings import Finding
 _BETTER = 0.9  # of the error with constant gains
 _PIECES = 12
 # In the logarithm of the error, for the lower and the upper end: the margin, and the rise with the leap from what ran.
-_MARGIN, _RISE = (-0.15, 0.27), (0.07, 0.12)
+_MARGIN, _RISE = (-0.3, 0.6), (0.07, 0.12)
 
 _IDLE = "On data left out of the fit, the schedule is no better than constant gains on {axis}."
 ENOUGH = Finding(
