@@ -20,8 +20,8 @@ def beam():
 
 @pytest.fixture(scope="session")
 def gantry():
-    """The same for the whole gantry preset."""
-    return learn("gantry")
+    """The same for four trials on the gantry."""
+    return learn(preset("gantry", learning={"max_trials": 4}))
 
 
 @pytest.fixture

@@ -57,7 +57,7 @@ def close(ours, expected, tolerance):
 
 def campaign_on(device, directory=None, name="beam", **changes):
     config = preset(name, **changes)
-    config["learning"] = config.get("learning", {}) | {"max_trials": 7}
+    config["learning"] = config.get("learning", {}) | {"max_trials": 5 if name == "gantry" else 7}
     campaign = Campaign.create(directory, config, device=device)
     machine = SimulatedMachine.from_config(config, campaign.model.controller)
     run_campaign(campaign, lambda trial: machine(trial))

@@ -93,6 +93,11 @@ def test_two_sigma_mostly_holds_the_best_parameters():
     assert 0.85 < np.mean(covered) < 1
 
 
+@pytest.fixture(scope="module")
+def gantry():
+    return learn("gantry")
+
+
 def test_the_gantry_on_another_move(gantry):
     figures = gantry_study.on_other_move(*gantry)
     worst = figures["worst_error"]

@@ -16,7 +16,7 @@ from gpsnap_torch.cli.exchange import tell_logs
 from gpsnap_torch.motion.reference import stacked, unstacked
 from gpsnap_torch.study import reference_axis, yardstick
 
-STORED = Path(__file__).parents[1] / "fixtures" / "format_2"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def small(name="stage", **changes):
@@ -54,7 +54,8 @@ def test_the_gantry_in_mujoco_is_learned_with_friction_that_sticks():
     config = gantry.config()
     campaign = Campaign.create(None, config | {"learning": config["learning"] | {"max_trials": 3}})
     run_campaign(campaign, gantry)
-    assert rms(campaign.results[-1]) < rms(campaign.results[0]) / 30
+    first, *_, last = (result.error[len(result.error) // 3 :].square().mean().sqrt() for result in campaign.results)
+    assert last < first / 100  # once the integrator has forgotten the start
     assert [bool(axis.friction) for axis in campaign.schedule().drive.forces] == [True, True, False]
 
 
@@ -125,16 +126,18 @@ def test_a_reopened_campaign_asks_the_same_tour(stage, tmp_path):
     assert torch.equal(Campaign.open(tmp_path).ask().feedforward, stage[0].results[1].feedforward)
 
 
-def test_what_format_2_stored_opens_and_goes_on(tmp_path):
-    expected = json.loads((STORED / "expected.json").read_text())
+@pytest.mark.parametrize(("version", "period"), [(2, 0.024), (3, 0.016)])
+def test_what_a_release_stored_opens_and_goes_on(version, period, tmp_path):
+    stored = FIXTURES / f"format_{version}"
+    expected = json.loads((stored / "expected.json").read_text())
     move = plan_move(0.03, 0.2, 3, 200, 2e4, 1e-3, origin=0.12)
-    force = Schedule.load(STORED / "schedule.json").feedforward_along(move, move)
+    force = Schedule.load(stored / "schedule.json").feedforward_along(move, move)
     assert force[::10, 0].tolist() == pytest.approx(expected["force"], abs=1e-6)
-    shutil.copy(STORED / "campaign.sqlite", tmp_path)
+    shutil.copy(stored / "campaign.sqlite", tmp_path)
     campaign = Campaign.open(tmp_path)
     assert [rms(result) for result in campaign.results] == pytest.approx(expected["rms"])
     assert campaign.ask().feedforward.abs().sum().item() == pytest.approx(expected["waiting"])
-    assert campaign.schedule().drive.forces[0].cogging.periods[0] == pytest.approx(0.024, rel=0.02)
+    assert campaign.schedule().drive.forces[0].cogging.periods[0] == pytest.approx(period, rel=0.02)
 
 
 def test_a_range_too_long_for_one_tour_is_covered_in_parts():

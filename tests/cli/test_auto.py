@@ -1,6 +1,5 @@
 import json
 import os
-import runpy
 import signal
 import subprocess
 import sys
@@ -9,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from test_docs import blocks
+from test_docs import blocks, play
 
 from gpsnap_torch.cli.auto import _alone
 
@@ -64,14 +63,13 @@ def auto(gpsnap, beam):
 
 
 @pytest.fixture
-def guides_machine(gpsnap, monkeypatch):
-    """Runs the guide's script for the player, in this process: importing SciPy for every trial would take long."""
+def guides_machine(gpsnap):
+    """Plays the trials for the player, in this process: importing SciPy for every trial would take long."""
 
     def serve():
         while log := Path("request").read_text():
-            monkeypatch.setattr(sys, "argv", ["machine.py", log])
             try:
-                runpy.run_path("machine.py")
+                play(max(Path("stage/asked").glob("*.csv")), Path(log))
             finally:
                 Path("done").write_text("")
 
@@ -86,10 +84,7 @@ def guides_machine(gpsnap, monkeypatch):
 @posix
 def test_the_guides_campaign_is_killed_once_and_resumed(gpsnap, guides_machine):
     gpsnap("init", "stage")
-    for text in blocks("guide.md", "toml") + blocks("guide.md", "python"):
-        path = Path(text.splitlines()[0].removeprefix("# "))
-        path.parent.mkdir(exist_ok=True)
-        path.write_text(text, encoding="utf-8")
+    Path("stage/campaign.toml").write_text(blocks("campaigns.md", "toml")[0], encoding="utf-8")
     Path("player.py").write_text(PLAYER)
     Path("fault").write_text("3 kill")
     machine = ["--", sys.executable, "-S", "player.py", "{number}"]

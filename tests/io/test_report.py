@@ -99,8 +99,8 @@ def test_numbers_never_cover_each_other(seed, count):
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
 
 
-def test_the_gantry_gets_a_map_of_each_parameter_and_of_its_sigma(tmp_path):
-    _, figures = report(tmp_path / "r.html", *learn(preset("gantry", learning={"max_trials": 4})))
+def test_the_gantry_gets_a_map_of_each_parameter_and_of_its_sigma(gantry, tmp_path):
+    _, figures = report(tmp_path / "r.html", *gantry)
     assert sum("σ of" in figure for figure in figures) == 12
     assert any("RMS error of yaw" in figure and "diagonal" in figure for figure in figures)
 

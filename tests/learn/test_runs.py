@@ -33,7 +33,7 @@ def test_the_motion_is_put_on_an_even_grid(kind, seed):
         stamps = taken = np.cumsum(rng.uniform(0.6e-3, 1.4e-3, len(time)))
     else:
         taken = (time / (ratio := rng.choice([1.25, 2, 2.5, 4])) * 1e3 + 1e-9).astype(int) * ratio * 1e-3
-    ((step, values, _),) = even_stretches(stamps, np.column_stack([waves(taken), taken]), [0], [])
+    ((step, values, *_),) = even_stretches(stamps, np.column_stack([waves(taken), taken]), [0], [])
     assert np.allclose(np.diff(values[:, 2]), step, rtol=2e-3, atol=0)
     assert np.allclose(values[:, :2], waves(values[:, 2]), rtol=0, atol=1e-5)
 

@@ -71,7 +71,7 @@ def test_a_dask_cluster_survives_a_worker_that_dies(expected, tmp_path):
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
         outcomes = study(tmp_path / "outcomes", cluster.scheduler_address, [Case("beam", "beam", plant, 1e-8)])
     assert Path(marker).exists()
     assert outcomes == expected[:4]

@@ -72,7 +72,7 @@ def chosen(found: Estimate, schedule_from: ScheduleFrom) -> Choice:
 
 
 def propose(fit: Fit) -> Proposal:
-    """The best schedule if it should gain, and even a poor outcome is not much worse than the last log; else what ran in it."""
+    """The best schedule if it should gain and can lose little; else what ran in the last log."""
     found, recordings, schedule_from, run = fit.estimate, fit.recordings, fit.schedule, fit.closed[-1].run
     last, choice = recordings[-1], chosen(found, schedule_from)
     if last.loop is None or last.setpoint is None:
