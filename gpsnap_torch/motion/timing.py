@@ -62,11 +62,12 @@ def _continuous(needed: np.ndarray) -> tuple[float, float]:
         needed[3],
     )
     n4 = max(min((distance / 8) ** (1 / 4), (velocity / 2) ** (1 / 3), acceleration ** (1 / 2), jerk), 1.0)
+    jerk = min(jerk, n4)  # at unit snap; less than n4 if one sample of full snap would break its limit
 
     def excess(n3: float) -> float:
-        peak = n4 * n3  # acceleration at unit snap
+        peak = jerk * n3
         return max(peak / acceleration, peak * (n3 + n4) / velocity, 2 * peak * (n3 + n4) ** 2 / distance) - 1
 
     if excess(n4) >= 0:
         return n4, n4
-    return brentq(excess, n4, n4 + distance ** (1 / 3)), n4
+    return brentq(excess, n4, n4 + (distance / jerk) ** (1 / 3)), n4

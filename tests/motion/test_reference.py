@@ -87,3 +87,9 @@ def test_a_term_is_a_matrix_from_axes_to_inputs():
     assert np.allclose(basis.apply(plan, [1, 2, 3, 4, 5, 6]), expected)
     with pytest.raises(InputError, match="did you mean 'snap'"):
         Basis(["snapp"])
+
+
+@pytest.mark.parametrize("snap", [1e5, 1e6, 1e8, 1e12])
+def test_with_ample_snap_a_move_is_as_quick_as_an_s_curve(snap):
+    move = plan_move(0.1, 0.5, 5.0, 100.0, snap, 1e-3)
+    assert (move.velocity.abs() > 1e-12).sum().item() == pytest.approx(1e3 * (0.1 / 0.5 + 0.5 / 5 + 5 / 100), abs=2)
