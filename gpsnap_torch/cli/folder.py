@@ -8,7 +8,7 @@ import typer
 from gpsnap_torch.errors import InputError
 
 if TYPE_CHECKING:
-    from gpsnap_torch import Campaign, Schedule
+    from gpsnap_torch import Campaign
     from gpsnap_torch.config import Config
 
 CONFIG = "campaign.toml"
@@ -65,10 +65,3 @@ def saved_schedule(source: Path) -> Path | None:
     if source.is_file():
         return source
     return source / SCHEDULE if (source / SCHEDULE).is_file() and not (source / STORE).exists() else None
-
-
-def open_schedule(source: Path, device: str) -> "Schedule":
-    from gpsnap_torch import Schedule
-
-    file = saved_schedule(source)
-    return Schedule.load(file, device=device) if file else open_campaign(source, device).schedule()
