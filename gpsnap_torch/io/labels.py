@@ -14,7 +14,8 @@ def units_of(schedule: Schedule, given: Units | None = None) -> Units:
     """The `given` ones, or those that were saved with it, or else what its names tell. Its force keeps its own."""
     if forecast := schedule.forecast:
         logged = zip(forecast.units.axes, forecast.force_units, strict=False)
-        return replace(given or forecast.units, forces={axis: unit for axis, unit in logged if unit})
+        forces = {**forecast.units.forces, **{axis: unit for axis, unit in logged if unit}}
+        return replace(given or forecast.units, forces=forces)
     if given:
         return given
     drive = drive_of(schedule)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import TYPE_CHECKING
 
@@ -57,16 +57,18 @@ class Units:
     def from_config(cls, config: Config, axes: Sequence[str]) -> "Units":
         """`[units]` comes first, then the kind of `[log] unit`, then the names."""
         along = (config.reference and config.reference.along) or []
+        names, of_force = [*axes, *config.positions], {axis: f"force_{axis}" if axes[1:] else "force" for axis in axes}
         for name, unit in config.units.items():
-            if name not in (*axes, *config.positions):
-                raise InputError(f"units: {name!r} is no axis or variable; {suggest(name, [*axes, *config.positions])}")
+            if name not in (choices := [*names, *of_force.values()]):
+                raise InputError(f"units: {name!r} is no axis, variable or force; {suggest(name, choices)}")
             if name in (*axes, *along) and unit not in ("m", "rad"):
                 raise InputError(f"units.{name}: an axis is in 'm' or 'rad', got {unit!r}; prefixes are chosen to fit.")
         logged = [config.log.unit] * len(axes) if isinstance(config.log.unit, str) else config.log.unit or []
         kinds = {axis: parse_unit(unit, MOTION) for axis, unit in zip(axes, logged, strict=False)}
         known = {axis: "rad" if u.kind == "angle" else "m" for axis, u in kinds.items() if u and u.kind != "count"}
         known |= {axis: config.units[name] for axis, name in zip(axes, along, strict=False) if name in config.units}
-        return cls.guess(axes, list(config.positions), known | config.units, along)
+        forces = {axis: config.units[key] for axis, key in of_force.items() if key in config.units.keys() - names}
+        return replace(cls.guess(axes, list(config.positions), known | config.units, along), forces=forces)
 
     def force(self, axis: str) -> str:
         return self.forces.get(axis, "N·m" if self.axes[axis] == "rad" else "N")

@@ -27,6 +27,7 @@ from gpsnap_torch.terms.term import Own
 
 _REST = 1.5  # periods of the loop's bandwidth, or half a move if that is shorter, unless `settle` is given
 _COARSE = 12.0  # times the loop's bandwidth
+_SWING = 1.0  # rad; over a shorter range, gravity cannot be told from any other smooth force
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +118,8 @@ def touring(
     held = held_parameters(config.gp.constant, basis.names)
     bounds = move.position.new_tensor(list(config.positions.values()))
     rotary = tuple(unit == "rad" for unit in units.axes.values())
-    scope = Scope(basis, along, bounds, rotary, forces, own, _periods(learning.periods, along), held)
+    hanging = [k for k, name in enumerate(names) if name and rotary[k] and np.ptp(config.positions[name]) > _SWING]
+    scope = Scope(basis, along, bounds, rotary, forces, own, _periods(learning.periods, along), held, hanging=hanging)
     cancels = [
         cogging and bool(name) and reach(distance, limit, timing) >= np.ptp(config.positions[name])
         for name, distance, limit in zip(names, distances, most, strict=True)
