@@ -6,6 +6,7 @@ Each machine is learned from tours or logs. Errors are RMS, against the command,
 """
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import pairwise, product
@@ -174,6 +175,8 @@ def planners(machine: Machine, **options: Any) -> dict[str, float]:
         command, force = code.reset(counts[0])(counts)
         found[f"{name}, error"] = machine.error(command, force) / found["fourth order, m"]
         found[f"{name}, peak force"] = float(np.abs(force).max() / np.abs(exact).max())
+    if not options and (advised := re.search(r"--delay (\d+)", " ".join(result.warnings))):
+        found |= {f"as advised, {name}": x for name, x in planners(machine, delay=int(advised[1])).items()}
     return found
 
 

@@ -1,5 +1,6 @@
 """Code that takes a bare setpoint: it smooths, fails safe, and follows friction."""
 
+import re
 import shutil
 import subprocess
 from dataclasses import replace
@@ -22,8 +23,8 @@ STRICT = "-O1 -Wall -Wextra -Werror -std=c99 -pedantic -Wconversion -Wshadow -Wd
 STEP, MASS, DRAG, COULOMB, FADE = 1e-3, 10.0, 20.0, 8.0, 200
 
 
-def plain_axis(**forecast):
-    values, move = [[DRAG, MASS, 2e-5, COULOMB, 30.0]] * 3, plan_move(0.2, 0.5, 5, 200, 2e4, STEP)
+def plain_axis(snap=2e-5, **forecast):
+    values, move = [[DRAG, MASS, snap, COULOMB, 30.0]] * 3, plan_move(0.2, 0.5, 5, 200, 2e4, STEP)
     basis = Basis(["velocity", "acceleration", "snap", "coulomb", "offset"])
     schedule = Schedule.fit([0.0, 0.5, 1.0], values, basis=basis, reference=move)
     schedule._setup = replace(schedule._setup, forecast=Forecast(Units({"x": "m"}, {"rho": "m"}), **forecast))
@@ -87,7 +88,18 @@ def test_coarser_counts_get_more_smoothing_and_no_higher_peak(tmp_path):
         code, result = built(folder, plain_axis(), count_size=step)
         delays.append(result.follower.delay)
         assert abs(code.reset([0])(np.round(x / step))[1]).max() < 1.05 * (5 * MASS + 0.5 * DRAG + COULOMB + 30)
-    assert delays[0] < 64 < delays[1]
+    assert delays[0] < delays[1] == 64
+
+
+def test_a_slow_mode_gets_at_most_64_samples_and_a_warning_that_names_enough(tmp_path):
+    schedule, x = plain_axis(snap=-3e-3), trapezoids(2)
+    result = export(schedule, tmp_path / "ff.h", follow=True)
+    needed = int(re.search(r"--delay (\d+)", result.warnings[0])[1])
+    assert result.follower.delay == 64 < needed
+    advised = export(schedule, tmp_path / "ff.h", follow=True, delay=needed)
+    assert not advised.warnings
+    move = advised.follower(np.pad(x, [(0, 2 * needed), (0, 0)], "edge"))
+    assert abs(MASS * move.acceleration - 3e-3 * move.snap).max() < 1.01 * 5 * MASS
 
 
 def test_starting_disabling_and_jumping_give_no_kick(adapting):

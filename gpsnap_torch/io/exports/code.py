@@ -25,15 +25,9 @@ from gpsnap_torch.io.exports.scale import Scale, unit_names
 from gpsnap_torch.io.exports.slopes import force_accuracy, slopes_of
 from gpsnap_torch.io.exports.statements import Statements
 from gpsnap_torch.io.writers import render
-from gpsnap_torch.merit.findings import Finding
 
 SUFFIXES = (".h", ".st", ".comp")
 _MOST_STATEMENTS = 20_000  # in the table of a function block
-_HARSH = Finding(
-    "harsh setpoint",
-    "With a delay of {delay} samples, a step in acceleration makes the force overshoot by {rise:%}.",
-    remedy="Export with --follow and without --delay, unless the planner's moves are smooth.",
-)
 
 
 def files_of(path: Path, suffix: str) -> dict[Path, str]:
@@ -145,9 +139,8 @@ def _following(job: Job, result: Export, options: Options, suffix: str) -> Expor
     )
     delay = options.delay or (design.least_delay() if smooths else LEAST_DELAY)
     notes = design.notes(delay, options.adapt, result.predicted_error)
-    warnings = [str(_HARSH.filled(delay=delay, rise=rise))] if (rise := float(design.rise(delay).max())) > 0.1 else []
     follower = design.follower(delay, result.force_limit, options.adapt)
-    return replace(result, notes=result.notes + notes, warnings=result.warnings + warnings, follower=follower)
+    return replace(result, notes=result.notes + notes, warnings=result.warnings + design.warnings(delay), follower=follower)
 
 
 def _too_fast(speeds: np.ndarray, scale: Scale) -> list[float]:

@@ -7,21 +7,28 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from gpsnap_torch.errors import InputError
-from gpsnap_torch.io.exports.follower.state import LEAST_DELAY, Follower
+from gpsnap_torch.io.exports.follower.state import LEAST_DELAY, Follower, lengths_of
 from gpsnap_torch.io.exports.gains import own_column, scheduled_gain
 from gpsnap_torch.io.exports.grid import scattered, trained_range
 from gpsnap_torch.io.exports.job import Job
+from gpsnap_torch.merit.findings import Finding
 from gpsnap_torch.merit.wording import quantity
 from gpsnap_torch.motion.reference import DERIVATIVES, stacked
 
 MOST_DELAY = 512
-_USUAL_DELAY = 64  # beyond it, only a peak in the force earns more smoothing
-_RISES = (0.01, 0.03)  # of the peak force: what is allowed below that delay, and from there on
-_ADDED = 0.35  # of the schedule's own error
+_USUAL_DELAY = 64  # more is taken only if the user asks
+_RISE, _HARSH_RISE = 0.01, 0.03  # of the peak force: what is aimed for, and what earns a warning
 _PEAK = 3.0  # of the rounding's force, in RMS
 _SHARES, _DAMPING = np.geomspace(0.08, 0.25, 5), 0.04  # of a mode that is slow for its snap gain
+_SLOW = 0.1  # the share of the mode that the filter is made to notch
 _SETTLING = 1024  # samples
 _CREEP = 0.05  # of the top speed; below it friction depends on the past more than on the direction
+_HARSH = Finding(
+    "harsh setpoint",
+    "With a delay of {delay} samples, a step in acceleration makes the force overshoot by {rise:%}.",
+    "On trapezoids the axis may ring and stop off its target, with many times the error stated.",
+    "Use a planner that limits jerk, or export with --follow --delay {needed}.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +48,20 @@ class Design:
         if drive.reference is None:
             raise InputError("this schedule does not know its sample time; pass reference= to Schedule.fit.")
 
-    def least_delay(self) -> int:
-        """The least with which the force overshoots by under 1%, and which adds little to the schedule's error."""
-        delay = LEAST_DELAY
-        while delay < MOST_DELAY:
-            rise, long = self.rise(delay).max(), delay >= _USUAL_DELAY
-            if rise <= _RISES[long] and (long or self._is_quiet(delay)):
-                break
+    def least_delay(self, most: int = _USUAL_DELAY) -> int:
+        """The least, up to `most`, that smooths over a period of a slow mode and overshoots the force by under 1%.
+
+        More is no better: friction was learned on the stops of the logged moves, and is less right on gentler ones.
+        """
+        delay, period = LEAST_DELAY, math.tau * self._tau.max() / math.sqrt(_SLOW) / self.sample_time
+        while delay < most and (max(lengths_of(delay)) < period or self.rise(delay).max() > _RISE):
             delay += max(1, 2 ** int(math.log2(delay)) // 8)
         return delay
+
+    def warnings(self, delay: int) -> list[str]:
+        if (rise := float(self.rise(delay).max())) <= _HARSH_RISE:
+            return []
+        return [str(_HARSH.filled(delay=delay, rise=rise, needed=self.least_delay(MOST_DELAY)))]
 
     def follower(self, delay: int, most: list[float] | None, adapt: bool) -> Follower:
         """In the drive's units, with the force limit `most`.
@@ -106,7 +118,8 @@ class Design:
             loop.simulate(loop.A.new_tensor(padded)).square().sum(1).numpy() * step,
             acceleration / speed.clip(1e-300),
         )
-        omega, passed = self._slow_modes(delay)
+        omega, taps = np.sqrt(_SHARES) / tau[:, None], np.diff(response[0])
+        passed = np.abs(np.exp(1j * omega[..., None] * step * np.arange(len(taps))) @ taps)
         ringing = (acceleration * tau**2) ** 2 * np.mean(passed**2 / (4 * _DAMPING * omega), -1)
         return np.sqrt([rate @ energy, rate @ energy + rate * ringing])
 
@@ -119,18 +132,6 @@ class Design:
     def sample_time(self) -> float:
         assert self.job.schedule.drive.reference is not None
         return self.job.schedule.drive.reference.sample_time
-
-    def _is_quiet(self, delay: int) -> bool:
-        """Where no error is known, that is if a slow mode gets little of a step."""
-        forecast = self.job.forecast
-        if forecast.response is None or forecast.error is None:
-            return bool(self._slow_modes(delay)[1].max() <= _ADDED)
-        return bool((self.error(delay)[1] <= _ADDED * np.array(forecast.error)).all())
-
-    def _slow_modes(self, delay: int) -> tuple[np.ndarray, np.ndarray]:
-        """Their frequencies in rad/s, and the filter's gain at each; both `(axes, modes)`."""
-        omega, taps = np.sqrt(_SHARES) / self._tau[:, None], np.diff(_step_response(delay, self.sample_time)[0])
-        return omega, np.abs(np.exp(1j * omega[..., None] * self.sample_time * np.arange(len(taps))) @ taps)
 
     @cached_property
     def _tau(self) -> np.ndarray:

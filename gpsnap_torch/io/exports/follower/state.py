@@ -75,8 +75,8 @@ class Follower:
 
 
 def lengths_of(delay: int) -> list[int]:
-    """Of the four averages. Unequal ones spread their notches, and for the same delay start and stop more gently."""
-    ends = np.rint(np.cumsum([0, 0.1, 0.17, 0.28, 0.45]) * 2 * (delay - LEAST_DELAY))
+    """Of the four averages. Unequal ones spread their notches, and for the same delay reach a slower mode."""
+    ends = np.rint(np.cumsum([0, 0.05, 0.11, 0.28, 0.56]) * 2 * (delay - LEAST_DELAY))
     return [1 + int(length) for length in np.diff(ends)]
 
 
