@@ -51,7 +51,7 @@ def learn(
     from rich.console import Console
 
     console = Console(stderr=True)
-    with console.status("Starting") if console.is_terminal and not as_json else nullcontext() as status:
+    with console.status("Starting") if console.is_terminal else nullcontext() as status:
         from gpsnap_torch.cli.summary import print_verdict
         from gpsnap_torch.io.report.tuning import tables, write_tuning
         from gpsnap_torch.learning.logs.learn import learn as from_logs
@@ -61,18 +61,18 @@ def learn(
             logs,
             position=position or "position",
             force=force or "force",
-            reference=reference or None,
-            feedforward=feedforward or None,
-            force_gain=_numbers(force_gain, "--force-gain"),
+            reference=reference,
+            feedforward=feedforward,
+            force_gain=force_gain,
             unit=unit,
-            count_size=_numbers(count_size, "--count-size"),
+            count_size=count_size,
             time=time,
             time_unit=time_unit,
             sample_time=sample_time,
-            periods=_numbers(period, "--period"),
+            periods=period or None,
             encoding=encoding,
             decimal=decimal,
-            counts_per_turn=_numbers(counts_per_turn, "--counts-per-turn"),
+            counts_per_turn=counts_per_turn,
             variables=variable,
             motor_position=motor_position,
             progress=show,
@@ -92,10 +92,3 @@ def learn(
             say(table.note)
     say("")
     say(f"Wrote {', '.join(path.name for path in files)} in {out}.")
-
-
-def _numbers(texts: list[str] | None, option: str) -> list[float] | None:
-    try:
-        return [float(part) for text in texts for part in text.split(",")] if texts else None
-    except ValueError:
-        raise InputError(f"{option}: expected numbers such as 35.15, got {' '.join(texts or [])!r}.") from None

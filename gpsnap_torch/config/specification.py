@@ -5,8 +5,9 @@ from typing import Annotated, Self, TypeAlias
 from pydantic import StringConstraints, model_validator
 
 from gpsnap_torch.config.fields import Name, NotNegative, OneOrMore, Positive, Table
+from gpsnap_torch.limits import MAX_UNIT_LENGTH
 
-UnitNames: TypeAlias = dict[Name, Annotated[str, StringConstraints(strip_whitespace=True, max_length=20)]]
+UnitNames: TypeAlias = dict[Name, Annotated[str, StringConstraints(strip_whitespace=True, max_length=MAX_UNIT_LENGTH)]]
 
 
 class Specification(Table):

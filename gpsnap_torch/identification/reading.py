@@ -1,10 +1,10 @@
 """Reads the named channels of a log, in SI units and on an even time grid."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.identification import leaps
 from gpsnap_torch.identification.runs import ROLES, Run
 from gpsnap_torch.identification.sampling import FEWEST_SAMPLES, even_stretches
-from gpsnap_torch.limits import MAX_AXES, MAX_SAMPLE_VALUE
+from gpsnap_torch.limits import MAX_AXES, MAX_SAMPLE_VALUE, MAX_VARIABLES
 from gpsnap_torch.logs import Channel, Log, read_log
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.logs.channels.scaling import Encoder, encoder_of, force_unit_of, to_force, to_motion, to_seconds
@@ -26,36 +26,26 @@ Source: TypeAlias = str | PathLike[str] | Mapping[str, ArrayLike]
 
 @dataclass(frozen=True)
 class Layout:
-    """Where the logs keep each signal. The fields are the arguments of `learn`; a list has an entry for each axis."""
+    """Where the logs keep each signal. The fields are the arguments of `learn`; `file` has those of `read_log`."""
 
     position: list[str]
     force: list[str]
-    reference: list[str]
-    feedforward: list[str]
-    force_gain: list[float]
-    unit: list[str]
-    count_size: list[float]
-    time: str | None = None
-    time_unit: str | None = None
+    reference: Sequence[str] = ()
+    feedforward: Sequence[str] = ()
+    motor: Sequence[str] = ()
+    variables: Sequence[str] = ()
+    unit: Sequence[str] = ()
+    force_gain: Sequence[float] = ()
+    count_size: Sequence[float] = ()
+    counts_per_turn: Sequence[float] = ()
     sample_time: float | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    counts_per_turn: list[float] = field(default_factory=list)
-    variables: list[str] = field(default_factory=list)
-    motor: list[str] = field(default_factory=list)
+    file: dict[str, str | None] = field(default_factory=dict)
 
 
 def read_runs(source: Source, layout: Layout, notes: list[str], number: int = 1) -> list[Run]:
     """The stretches of one log. What was assumed or mended is appended to `notes`."""
-    if isinstance(source, Mapping):
-        path = Path(f"log {number}")
-        log = _from_arrays(path, source, layout)
-        log._notes = [f"`{name}` has no effect on arrays." for name in ("encoding", "decimal") if getattr(layout, name)]
-    else:
-        path = Path(source)
-        log = read_log(
-            path, time=layout.time, time_unit=layout.time_unit, encoding=layout.encoding, decimal=layout.decimal
-        )
+    path = Path(f"log {number}" if isinstance(source, Mapping) else source)
+    log = _from_arrays(path, source, **layout.file) if isinstance(source, Mapping) else read_log(path, **layout.file)
     chosen = {role: [log[name] for name in _split(log, names)] for role in ROLES if (names := getattr(layout, role))}
     further = {name: log[name] for name in _split(log, layout.variables)}
     said = list(log._notes)
@@ -86,7 +76,9 @@ def read_runs(source: Source, layout: Layout, notes: list[str], number: int = 1)
     return runs
 
 
-def _from_arrays(path: Path, arrays: Mapping[str, ArrayLike], layout: Layout) -> Log:
+def _from_arrays(
+    path: Path, arrays: Mapping[str, ArrayLike], time: str | None = None, time_unit: str | None = None, **idle: Any
+) -> Log:
     try:
         columns = {name: np.array(np.asarray(values), dtype=np.float64).squeeze() for name, values in arrays.items()}
     except (TypeError, ValueError, RuntimeError):
@@ -94,13 +86,14 @@ def _from_arrays(path: Path, arrays: Mapping[str, ArrayLike], layout: Layout) ->
     if len(shapes := {values.shape for values in columns.values()}) != 1 or len(min(shapes)) != 1:
         raise InputError(f"{path}: expected arrays of one shape (samples,), got {sorted(shapes)}.")
     log = Log(path, [Channel(name, values) for name, values in columns.items()])
-    if layout.time is None and layout.time_unit is None and "time" not in log:
-        return log
-    seconds = to_seconds(log[layout.time or "time"], layout.time_unit)
-    return Log(path, [replace(channel, time=seconds) for channel in log.values()])
+    if time or time_unit or "time" in log:
+        seconds = to_seconds(log[time or "time"], time_unit)
+        log = Log(path, [replace(channel, time=seconds) for channel in log.values()])
+    log._notes = [f"`{name}` has no effect on arrays." for name, value in idle.items() if value]
+    return log
 
 
-def _split(log: Log, names: list[str]) -> list[str]:
+def _split(log: Log, names: Sequence[str]) -> list[str]:
     """A name with commas is a list of names, unless the log has a channel called just that."""
     return [part.strip() for name in names for part in ([name] if name in log else name.split(","))]
 
@@ -112,6 +105,10 @@ def _count_axes(chosen: dict[str, list[Channel]], further: list[Channel]) -> int
             "motor", "motor-position"
         )
         raise InputError(f"expected a channel of each kind for each axis (at most {MAX_AXES}), got {listing}.")
+    if counts["position"] + len(further) > MAX_VARIABLES:
+        raise InputError(
+            f"a schedule has at most {MAX_VARIABLES} variables, the axes included; leave a --variable out."
+        )
     used = [channel.name for channels in (*chosen.values(), further) for channel in channels]
     if twice := next((name for name in used if used.count(name) > 1), None):
         raise InputError(f"channel {twice!r} is named for two signals; each needs a channel of its own.")

@@ -75,7 +75,7 @@ class Bench:
     def take(self, *logs, **options):
         """The runs with their loops, and the notes."""
         names = {"position": ["position"], "force": ["force"], "reference": ["setpoint"], "feedforward": ["ff"]}
-        layout, notes = Layout(**names | {"force_gain": [], "unit": [], "count_size": []} | options), []
+        layout, notes = Layout(**names | options), []
         return take_in([self.save(log) for log in logs], layout, notes), notes
 
 

@@ -4,7 +4,8 @@ import torch
 from scipy import signal
 
 from gpsnap_torch.config.controller import Controller
-from gpsnap_torch.learning.logs.advice import on_the_loop, warnings
+from gpsnap_torch.learning.logs.advice import on_the_loop
+from gpsnap_torch.merit.findings import sentences
 from gpsnap_torch.plants.configured.controller import build_controller
 
 PID = {"kp": 6e4, "ki": 8e5, "kd": 1000.0}
@@ -113,7 +114,7 @@ def test_a_disturbance_is_no_table(bench, wave):
 def test_gains_that_switch_are_not_used(bench):
     pid = bench.pid()
     (closed,), _ = bench.take(bench.log(lambda r, y, speed: pid(r, y, speed) * (1 if abs(speed) > 0.05 else 0.5)))
-    assert closed.loop is None and not closed.drives and "gains change" in warnings(closed)[0]
+    assert closed.loop is None and not closed.drives and "gains change" in sentences(on_the_loop(closed))[0]
 
 
 def test_a_dual_loop(bench):

@@ -85,7 +85,7 @@ def test_an_array_without_a_name_is_called_by_its_file(gpsnap):
 
 
 def test_an_option_without_effect_is_noted(bench, plain):
-    assert "--decimal has no effect" in take(bench.save(plain), decimal=",")[1][0]
+    assert "--decimal has no effect" in take(bench.save(plain), file={"decimal": ","})[1][0]
 
 
 @pytest.mark.parametrize(
@@ -110,6 +110,6 @@ def test_measured_logs_without_a_setpoint(public_data, gpsnap):
         gpsnap("identify", public_data / "pendulum/ddp_measured.csv", "--force", "torque", "--unit", "rad", "--json")
     )
     assert 0.14 < found["acceleration"] < 0.2 and 3.1 < found["gravity"] < 3.7
-    options = {"time": "data_1", "position": ["data_2"], "force": ["data_3"], "counts_per_turn": [8192]}
+    options = {"file": {"time": "data_1"}, "position": ["data_2"], "force": ["data_3"], "counts_per_turn": [8192]}
     assert len(take(public_data / "odrive/nocomp_1.mat", **options)[0]) == 1
     assert not take(public_data / "laas_cogging/acc_current.txt", position=["Position"], force=["Iq"])[1]

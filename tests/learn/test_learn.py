@@ -11,10 +11,15 @@ from gpsnap_torch.identification.signals import as_reference
 from gpsnap_torch.io import export
 from gpsnap_torch.learning.logs.campaign_file import write_campaign
 from gpsnap_torch.learning.logs.learn import learn
+from gpsnap_torch.merit.findings import sentences
 
 
 def error(log):
     return (log["setpoint"] - log["position"])[600:].std()
+
+
+def advice(tuning):
+    return sentences(tuning._evidence.findings, "advice")
 
 
 def loaded(schedule):
@@ -22,7 +27,8 @@ def loaded(schedule):
 
 
 def test_the_command_learns_what_the_axis_needs_and_starts_a_campaign(bench, plain, gpsnap, tmp_path):
-    log = bench.save({name.replace("setpoint", "<b>set"): values for name, values in plain.items()}, ".csv")
+    labels = {"setpoint": "<b>set", "force": "force [A]", "ff": "ff [A]"}
+    log = bench.save({labels.get(name, name): values for name, values in plain.items()}, ".csv")
     found = json.loads(gpsnap("learn", log, "--out", "out", "--reference", "<b>set", "--feedforward", "ff", "--json"))
     assert [found["gains"][term] for term in ("acceleration", "coulomb")] == pytest.approx([8, 4], rel=0.05)
     assert (found["periods"][0], found["amplitudes"][0]) == pytest.approx((0.016, 3), rel=0.02) and found["improves"]
@@ -39,6 +45,15 @@ def test_the_command_learns_what_the_axis_needs_and_starts_a_campaign(bench, pla
     assert page.index("lower") < page.index("What is worth doing") < page.index("<img") and "<b>set" not in page
     trial = json.loads(gpsnap("ask", "out", "--json"))
     assert trial["trial"] == 1 and 0.1 < trial["position"]["x"] < 0.22
+    assert Campaign.open(tmp_path / "out").definition.gauge.units.parameter("acceleration") == "A·s²/m"
+
+
+def test_a_campaign_goes_on_with_the_variables_of_the_logs(bench, plain, tmp_path):
+    log = bench.save(plain | {"pay load [g]": 1e-3 * plain["time"]}, ".csv")
+    learn(log, reference="setpoint", feedforward="ff", variables="pay load").save(tmp_path)
+    campaign = Campaign.create(None, tmp_path / "campaign.toml")
+    assert campaign.config.positions["pay load"] == pytest.approx([0, 1e-3 * plain["time"][-1]])
+    assert campaign.definition.gauge.units.variables == {"x": "m", "pay load": "g"}
 
 
 def test_without_a_feedforward_channel_the_schedule_adds_to_the_last_log(bench, plain):
@@ -55,7 +70,7 @@ def test_a_cascade_without_velocity_feedforward(bench):
     log = bench.log(bench.cascade(0.0))
     tuning = learn(log, reference="setpoint")
     assert error(bench.log(bench.cascade(0.0), loaded(tuning.schedule), path=bench.path(seed=1))) < error(log) / 30
-    assert "velocity feedforward to 100%" in tuning._evidence.advice[0]
+    assert "velocity feedforward to 100%" in advice(tuning)[0]
 
 
 def test_a_drive_that_is_commanded_a_speed(bench):
@@ -129,6 +144,7 @@ def test_the_emps_benchmark(public_data, tmp_path):
     tuning = learn(public_data / "emps/DATA_EMPS.mat", position="qm", force="vir", reference="qg", force_gain=35.15065)
     for term, published, tolerance in [("velocity", 8761, 0.02), ("acceleration", 86.5, 0.05), ("coulomb", 20.4, 0.2)]:
         assert tuning.gains[term] == pytest.approx(published, rel=tolerance)
+    assert "8,560 N·s/m" in advice(tuning)[0] and "velocity feedforward to 100%" in advice(tuning)[0]
     body = signal.cont2discrete(([1], [95.1089, 203.5034, 0]), 1e-3)
     law = 35.15065 * 243.45 * np.array([160.18 + 500, 0, -500])
     bottom = np.convolve(body[1], [1, 0, 0]) + np.convolve(body[0][0], law)

@@ -16,8 +16,7 @@ def waves(time):
 
 
 def read(path, **options):
-    names = {"position": ["position"], "force": ["force"], "reference": [], "feedforward": []}
-    return read_runs(path, Layout(**names | {"force_gain": [], "unit": [], "count_size": []} | options), [])
+    return read_runs(path, Layout(**{"position": ["position"], "force": ["force"]} | options), [])
 
 
 @settings(max_examples=24)

@@ -16,34 +16,34 @@ from gpsnap_torch.io.report import parts, verdict
 from gpsnap_torch.io.report.page import Block, Table, Verdict, picture, write_page
 from gpsnap_torch.learning.logs.advice import excluded
 from gpsnap_torch.learning.logs.result import Tuning
+from gpsnap_torch.merit.findings import sentences
 from gpsnap_torch.merit.outlook import expectation
 from gpsnap_torch.merit.wording import counted, listed, number, quantity
 
 _ENOUGH = 1.2  # a stage is worth doing if the error without it is this many times larger
 _FIRST_STAGES = {
-    "constant gains": "Constant gains are enough",
-    "with friction": "Constant gains and the friction are enough",
-    "with cogging": "The gains need no scheduling",
+    "constant gains": "Constant gains",
+    "with friction": "Constant gains with the friction",
+    "with cogging": "Constant gains with the friction and cogging that were found",
 }
-_PER = {"position": "/{}", "velocity": "·s/{}", "acceleration": "·s²/{}", "jerk": "·s³/{}", "snap": "·s⁴/{}"}
 _FILTERS = {"velocity_filter": "a velocity filter", "notches": "a notch", "low_pass": "a low-pass filter"}
 
 
 def write_tuning(path: str | PathLike[str], tuning: Tuning) -> Verdict:
     """Write the page, and return the verdict that it opens with."""
     evidence, opening = tuning._evidence, _verdict(tuning)
-    summary = f"Learned from {counted(len(evidence.logs), 'log')}, {quantity(evidence.seconds, 's')} in all: "
+    logs = list(dict.fromkeys(run.path.name for run in evidence.runs))
+    seconds = sum(len(run.known) * run.step for run in evidence.runs)
+    summary = f"Learned from {counted(len(logs), 'log')}, {quantity(seconds, 's')} in all: {listed(logs)}."
     sections = {
         "Error before and after": _before_and_after(tuning),
         "Gains and cogging": tables(tuning),
-        **({"What was left out": _left_out(tuning)} if evidence.upset else {}),
+        "What was left out": _left_out(tuning) if tuning.excluded else [],
         "What was learned": parts.schedule_pictures(tuning.schedule, evidence.gauge.units),
     }
     loop = {name: tuning.campaign[name] for name in ("controller", "model")} if tuning.campaign else None
     listings = {"The controller and the model that the log shows": json.dumps(loop, indent=2)} if loop else {}
-    write_page(
-        path, "Feedforward from the machine's logs", f"{summary}{listed(evidence.logs)}.", opening, sections, listings
-    )
+    write_page(path, "Feedforward from the machine's logs", summary, opening, sections, listings)
     return opening
 
 
@@ -53,19 +53,16 @@ def tables(tuning: Tuning) -> Iterator[Table]:
     units, several = evidence.gauge.units, len(evidence.gauge.axes) > 1
     gains, waves = [], []
     for k, (axis, motion) in enumerate(units.axes.items()):
-        logged = evidence.forecast.force_units[k]
-        force = logged or units.force(axis)
         for term, values in tuning.gains.items():
-            per = _PER.get(term, "").format(motion)
-            unit = logged + per if logged else units.parameter(term, k, k) or force
+            unit = units.parameter(term, k, k) or units.force(axis)
             gain, sigma = _of(values, k, several), _of(tuning.uncertainty[term], k, several)
             absent = not gain and term.replace("coulomb", "friction") in tuning.left_out
             if gain or term not in ("position", "gravity"):
                 gains.append([*[axis] * several, term, unit, "left out" if absent else f"{gain:.5g}", f"{sigma:.2g}"])
         for period, size in zip(_of(tuning.periods, k, several), _of(tuning.amplitudes, k, several), strict=True):
             turn = f" ({number(math.tau / period)} a turn)" * (motion == "rad")
-            waves.append([*[axis] * several, quantity(period, motion) + turn, quantity(size, force)])
-    yield Table([*["axis"] * several, "term", "unit", "constant gain", "σ"], gains, evidence.forecast.role, 2 + several)
+            waves.append([*[axis] * several, quantity(period, motion) + turn, quantity(size, units.force(axis))])
+    yield Table([*["axis"] * several, "term", "unit", "constant gain", "σ"], gains, evidence.role, 2 + several)
     if waves:
         yield Table([*["axis"] * several, "cogging period", "amplitude"], waves, text_columns=int(several))
 
@@ -77,9 +74,11 @@ def _verdict(tuning: Tuning) -> Verdict:
     if evidence.loop:
         terms = [*tuning.schedule.drive.basis.terms, "cogging", "friction", "preview"]
         left = errors[1 if tuning.improves else 0]
-        found = verdict.limits(left, evidence.loop, terms)  # some remedies are for campaigns alone
-        limited = left, [replace(f, remedy="") if f.kind in ("lacking term", "unclear") else f for f in found]
-        sure = expectation(gauge, assessment, "On data left out of the fit", f"the moves of {evidence.logs[-1]}")
+        if all(finding.kind != "disturbance" for finding in evidence.findings):  # which the predicted trace lacks
+            found = verdict.limits(left, evidence.loop, terms)  # some remedies are for campaigns alone
+            limited = left, [replace(f, remedy="") if f.kind in ("lacking term", "unclear") else f for f in found]
+        moves = f"the moves of {evidence.runs[-1].path.name}"
+        sure = expectation(gauge, assessment, "On data left out of the fit", moves)
     answers = {
         "What is worth doing": [*_worth(tuning), *verdict.earned(gauge, assessment.stages if evidence.loop else {})],
         "What the schedule holds": list(_kept(tuning)),
@@ -87,7 +86,7 @@ def _verdict(tuning: Tuning) -> Verdict:
     }
     appendix = {"The controller": list(_controller(tuning)), "About the logs": tuning.notes}
     headlines = [verdict.headline(errors[0], errors[1] if errors[1:] else None)] if errors else []
-    return verdict.compose(headlines, tuning.warnings, answers, limited, [*evidence.advice, *_next(tuning)], appendix)
+    return verdict.compose(headlines, tuning.warnings, answers, limited, _next(tuning), appendix)
 
 
 def _errors(tuning: Tuning) -> list[verdict.Errors]:
@@ -96,9 +95,7 @@ def _errors(tuning: Tuning) -> list[verdict.Errors]:
         return []
     name = "this schedule" if tuning.improves else "the best schedule found"
     predicted = verdict.Errors(name, "predicted", evidence.assessment.traces, evidence.gauge)
-    return [verdict.Errors("what ran", "measured", [evidence.ran], evidence.gauge), predicted][
-        : 1 + bool(evidence.loop)
-    ]
+    return [verdict.Errors("what ran", "measured", [evidence.ran], evidence.gauge), *[predicted] * bool(evidence.loop)]
 
 
 def _worth(tuning: Tuning) -> Iterator[str]:
@@ -106,7 +103,7 @@ def _worth(tuning: Tuning) -> Iterator[str]:
     *earlier, (_, best) = stages = evidence.assessment.stages.items()
     if tuning.improves is None:
         for k, axis in enumerate(evidence.gauge.axes):
-            unit = evidence.forecast.force_units[k] or evidence.gauge.units.force(axis)
+            unit = evidence.gauge.units.force(axis)
             steps = [f"{quantity(sizes[k], unit)} with {name.removeprefix('with ')}" for name, sizes in stages]
             of_axis = f" of {axis}" * (len(best) > 1)
             yield f"On data left out of the fit, the RMS force{of_axis} that is not explained is {'; '.join(steps)}."
@@ -114,7 +111,8 @@ def _worth(tuning: Tuning) -> Iterator[str]:
         yield "No change: nothing found is sure enough to beat what ran. Keep the machine as it is."
     else:
         enough = [name for name, sizes in earlier if all(a < _ENOUGH * b for a, b in zip(sizes, best, strict=True))]
-        yield f"{_FIRST_STAGES[enough[0]]}." if enough else "Load the whole schedule."
+        near = f"will do: the error is less than {_ENOUGH - 1:.0%} above that with the whole schedule."
+        yield f"{_FIRST_STAGES[enough[0]]} {near}" if enough else "Load the whole schedule."
 
 
 def _kept(tuning: Tuning) -> Iterator[str]:
@@ -122,15 +120,21 @@ def _kept(tuning: Tuning) -> Iterator[str]:
     for k, axis in enumerate(axes):
         if terms := _of(tuning.terms, k, len(axes) > 1):
             over = listed(list(tuning.schedule.variables))
-            yield f"The terms{f' of {axis}' * bool(axes[1:])} that were kept are {listed(terms)}, over {over}."
+            yield f"{f'For {axis}, it' if axes[1:] else 'It'} has {listed(terms)}, scheduled over {over}."
+    if "with cogging" in tuning._evidence.assessment.stages and not any(tuning.periods):
+        yield "No period was found, so the stage 'with cogging' adds only a smooth force over position."
 
 
 def _next(tuning: Tuning) -> Iterator[str]:
-    if tuning.left_out:
-        moves = listed(list(dict.fromkeys(tuning.left_out.values())))
-        yield f"Left out, since the moves did not excite it enough: {listed(list(tuning.left_out))}. Record {moves}."
+    yield from sentences(tuning._evidence.findings, "advice")
     if tuning.improves is not False:
-        yield "Load the result with `gpsnap export`. Then record again, feedforward included, and learn from both logs."
+        channels = "feedforward" if tuning._evidence.ran else "setpoint and feedforward"
+        yield f"Load the result with `gpsnap export`. Then record again, {channels} included, and learn from both logs."
+    if tuning.left_out:
+        yield f"The logs show too little of {listed(list(tuning.left_out))}, so the schedule leaves that out."
+    for moves in dict.fromkeys(tuning.left_out.values()):
+        terms = [term for term, wanted in tuning.left_out.items() if wanted == moves]
+        yield f"For {listed(terms)}, record {moves}."
     if tuning.campaign:
         yield "If the drive can play a table of setpoints, `gpsnap ask` starts a campaign from campaign.toml."
 
@@ -159,12 +163,10 @@ def _left_out(tuning: Tuning) -> Iterator[Block]:
     rows = [[one["log"], f"{one['start']:.3f}", f"{one['end']:.3f}"] for one in tuning.excluded]
     yield Table(["log", "from, s", "to, s"], rows, "The rest of the log does not explain the force in these stretches.")
     units = tuning._evidence.gauge.units
-    for run in tuning._evidence.upset:
+    for run in (run for run in tuning._evidence.runs if np.any(run.upset)):
         for k, axis in enumerate(units.axes):
-            caption = (
-                f"The force{f' of {axis}' * bool(run.rotary[1:])} in {run.path.name}; what was left out is shaded."
-            )
-            yield picture(caption, _draw_upsets, run, k, run.force_unit[k] or units.force(axis))
+            force = f"The force{f' of {axis}' * bool(run.rotary[1:])} in {run.path.name}"
+            yield picture(f"{force}; what was left out is shaded.", _draw_upsets, run, k, units.force(axis))
 
 
 def _draw_upsets(ax: Axes, run: Run, axis: int, unit: str) -> None:

@@ -14,8 +14,8 @@ from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.learning.recordings.axis import WHOLE
 from gpsnap_torch.learning.recordings.estimator import Estimate
 from gpsnap_torch.logs.channels.log import Array
-from gpsnap_torch.merit.findings import Finding, sentences
-from gpsnap_torch.merit.gauge import Gauge
+from gpsnap_torch.logs.signals import rms
+from gpsnap_torch.merit.findings import Finding
 from gpsnap_torch.merit.wording import listed, percent
 from gpsnap_torch.terms.friction import Friction
 
@@ -91,6 +91,13 @@ FIGHTS = Finding(
     remedy="It is better to set the drive's velocity feedforward to 100%, and learn from a new log.",
     severity="advice",
 )
+LAGS = Finding(
+    "no velocity feedforward",
+    "Most of the error of {axis} is lag in proportion to its speed, since its drive has less than full velocity "
+    "feedforward. The velocity gain makes up for that with {gain}.",
+    remedy="It is better to set the drive's velocity feedforward to 100%, and learn from a new log.",
+    severity="advice",
+)
 UPSET = Finding(
     "upset",
     "{log} from {start} to {end} was left out, since the rest of the log does not explain the force there.",
@@ -106,7 +113,7 @@ IMPOSSIBLE = Finding(
 )
 SIMPLER = Finding(
     "simpler stage",
-    "On data left out of the fit, further terms make {axis} worse, so its schedule ends at the stage '{stage}'.",
+    "On data left out of the fit, further terms do not help {axis}, so its schedule ends at the stage '{stage}'.",
     severity="note",
 )
 
@@ -118,19 +125,28 @@ def excluded(runs: list[Run]) -> list[dict[str, Any]]:
     return [{"log": log, "start": start, "end": end} for log, start, end in times]
 
 
-def on_the_result(found: Estimate, stages: list[str], upsets: list[dict[str, Any]]) -> Iterator[Finding]:
-    """A gain that is negative within its uncertainty is only too small to show, and is listed as left out."""
-    for upset in upsets:
+def on_the_result(
+    found: Estimate, stages: list[str], runs: list[Run], setpoints: list[Array], changes: bool
+) -> Iterator[Finding]:
+    """A gain that is negative within its uncertainty is only too small to show, and is listed as left out.
+
+    If the result `changes` anything, it matters that few moves say little about others, and that friction builds up
+    only where an axis turns round.
+    """
+    for upset in excluded(runs):
         yield UPSET.filled(log=upset["log"], start=f"{upset['start']:.2f}", end=f"{upset['end']:.2f} s")
-    for k, (axis, stage) in enumerate(zip(found.axes, stages, strict=True)):
+    axes = found.scope.basis.axes
+    for k, (axis, stage, variable) in enumerate(zip(found.axes, stages, found.scope.along, strict=True)):
         for term, (value, sigma) in axis.impossible.items():
             if -value > 2 * sigma:
                 what = "mass" if term == "acceleration" else "viscous friction"
-                yield IMPOSSIBLE.on(found.scope.basis.axes, k).filled(
-                    what=what, value=value, sigma=sigma, moves=MOVES[term]
-                )
+                yield IMPOSSIBLE.on(axes, k).filled(what=what, value=value, sigma=sigma, moves=MOVES[term])
         if stage != WHOLE:
-            yield SIMPLER.on(found.scope.basis.axes, k).filled(stage=stage)
+            yield SIMPLER.on(axes, k).filled(stage=stage)
+        if changes and variable is not None and (count := sum(count_moves(s[:, k]) for s in setpoints)) < _FEWEST_MOVES:
+            yield FEW_MOVES.on(axes, k).filled(count=count)
+        elif changes and any(isinstance(term, Friction) for term in axis.terms) and not turns_throughout(setpoints, k):
+            yield FEW_REVERSALS.on(axes, k)
 
 
 def left_out(missing: list[list[str]], axes: list[str]) -> dict[str, str]:
@@ -151,20 +167,7 @@ def role(last: ClosedRun, improves: bool | None) -> str:
     return "This force adds to the machine as it last ran, so keep the drive's own gains."
 
 
-def warnings(last: ClosedRun) -> list[str]:
-    """What could not be told, and what follows from that."""
-    return sentences(on_the_loop(last))
-
-
-def on_the_fit(last: ClosedRun, sample_time: float | None) -> list[str]:
-    return sentences(on_the_loop(last, sample_time), "note")
-
-
-def on_the_drive(last: ClosedRun, gauge: Gauge) -> list[str]:
-    return sentences(on_the_loop(last, axes=list(gauge.axes)), "advice")
-
-
-def on_the_loop(last: ClosedRun, sample_time: float | None = None, axes: list[str] | None = None) -> Iterator[Finding]:
+def on_the_loop(last: ClosedRun, sample_time: float | None = None) -> Iterator[Finding]:
     """Every finding about the controller of the `last` run and about its units."""
     run, beside = last.run, " beside the logged feedforward" * ("feedforward" in last.run.channels)
     if unit := next(filter(None, run.force_unit), None):
@@ -176,18 +179,7 @@ def on_the_loop(last: ClosedRun, sample_time: float | None = None, axes: list[st
     elif last.loop is None:
         yield UNSTABLE.filled(log=run.path.name)
     for drive in last.drives:
-        yield from (f.on(axes or default_axes(len(last.drives)), drive.axis) for f in _of_drive(drive, sample_time))
-
-
-def on_the_moves(setpoints: list[Array], found: Estimate, axes: list[str]) -> list[str]:
-    """Few moves say little about others, and how friction builds up shows only where an axis turns round."""
-    findings = []
-    for k, (variable, own) in enumerate(zip(found.scope.along, found.axes, strict=True)):
-        if variable is not None and (count := sum(count_moves(s[:, k]) for s in setpoints)) < _FEWEST_MOVES:
-            findings.append(FEW_MOVES.on(axes, k).filled(count=count))
-        elif any(isinstance(term, Friction) for term in own.terms) and not turns_throughout(setpoints, k):
-            findings.append(FEW_REVERSALS.on(axes, k))
-    return sentences(findings)
+        yield from (f.on(default_axes(len(last.drives)), drive.axis) for f in _of_drive(drive, sample_time))
 
 
 def _reason(last: ClosedRun) -> str:
@@ -214,5 +206,9 @@ def _of_drive(drive: AxisDrive, sample_time: float | None) -> Iterator[Finding]:
         yield replace(BAND, remedy=" ".join(remedies)).filled(band=band)
     # A cascade without velocity feedforward is better mended in the drive than by force.
     force = -drive.terms.get("position", 0.0) * np.ptp(run.setpoint[:, axis]) / 2
+    gain, speed = -drive.terms.get("velocity", 0.0), np.gradient(run.setpoint[:, axis], run.step)
+    fed_back = feedback.force(run.inputs(axis))
     if feedback.integrates and force > np.abs(run.force[:, axis]).max() / 2:
         yield FIGHTS.filled(size=(float(force), unit))
+    elif rms(drive.window(fed_back - gain * speed)) < rms(drive.window(fed_back)) / 2:
+        yield LAGS.filled(gain=(gain, f"{unit}·s/{'rad' if run.rotary[axis] else 'm'}"))

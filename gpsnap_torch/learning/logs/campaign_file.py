@@ -3,7 +3,8 @@
 import hashlib
 import json
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +15,18 @@ from gpsnap_torch.identification.loops import ClosedRun
 from gpsnap_torch.identification.naming import Keys
 from gpsnap_torch.identification.reading import Layout, encoders
 from gpsnap_torch.identification.runs import Run
-from gpsnap_torch.identification.signals import TERMS
-from gpsnap_torch.limits import MAX_TOUR_SAMPLES
+from gpsnap_torch.limits import MAX_TOUR_SAMPLES, MAX_UNIT_LENGTH
 from gpsnap_torch.logs.channels.log import Array, Channel
 from gpsnap_torch.logs.signals import derivatives, smooth
+from gpsnap_torch.merit.units import Units
+from gpsnap_torch.motion.reference import DERIVATIVES
 
 _RAMP = 0.01  # s; where the drive's planner has no limit on jerk or snap, each ramp takes this long
 _GENTLE = 1.0  # s; and this long where the logs have none
+_BARE_KEY = "[A-Za-z0-9_-]+"
 _HEADING = "# Written by `gpsnap learn`, which replaces it unless it was edited: "
 _REMARKS = {
-    "positions": "the travel that the logs covered; no trial leaves it",
+    "positions": "the ranges that the logs covered; no trial leaves them",
     "reference": "limits that the logs reached",
     "controller": "as the logs show it",
     "model": "a mass with viscous damping",
@@ -53,12 +56,12 @@ def motion_keys(runs: list[Run], setpoints: list[Array], axes: list[str], travel
     }
     return {
         "positions": {name: [float(low[k]), float(high[k])] for k, name in enumerate(along) if name},
-        "reference": {name: _single(values) for name, values in ({"along": along} | reference).items()},
+        "reference": {name: by_axis(values) for name, values in ({"along": along} | reference).items()},
     }
 
 
 def campaign_tables(
-    last: ClosedRun, layout: Layout, axes: list[str], motion: Keys, periods: list[float] | None, kept: list[list[str]]
+    last: ClosedRun, layout: Layout, units: Units, motion: Keys, periods: list[float] | None, kept: list[list[str]]
 ) -> Keys:
     """A whole configuration, with the loop of the `last` run. Its tours are long enough for a slow axis.
 
@@ -70,16 +73,19 @@ def campaign_tables(
     )
     longest = min(max(10, math.ceil(16 * lasts)), math.floor(MAX_TOUR_SAMPLES * run.step))
     further = [term for term in ("position", "backlash", "coriolis") if any(term in own for own in kept)]
-    learning: Keys = {"basis": [*TERMS[1:], "cogging", "friction", *further], "max_trials": 6}
+    learning: Keys = {"basis": [*DERIVATIVES[1:], "cogging", "friction", *further], "max_trials": 6}
+    labels = {axis: unit for axis, unit in units.axes.items() if unit == "rad"}
+    labels |= {name: units.variables[name] for name in run.variable_names}
+    labels |= {f"force_{axis}" if run.rotary[1:] else "force": unit for axis, unit in units.forces.items()}
     tables = {
         "sample_time": run.step,
-        "axes": axes,
-        "positions": motion["positions"],
+        "axes": list(units.axes),
+        "positions": {name: list(map(float, ends)) for name, ends in motion["positions"].items()},
         "reference": moves | ({"longest_trial": float(longest)} if longest != 10 else {}),
-        "controller": _rounded(_single(last.controller())),
+        "controller": _rounded(by_axis(last.controller())),
         "model": _rounded(last.model),
         "learning": learning | ({} if periods is None else {"periods": periods}),
-        "units": {axis: "rad" for axis, turns in zip(axes, run.rotary, strict=True) if turns},
+        "units": {name: unit[:MAX_UNIT_LENGTH] for name, unit in labels.items()},
         "log": _log_keys(run, layout),
     }
     return {name: table for name, table in tables.items() if table}
@@ -87,15 +93,14 @@ def campaign_tables(
 
 def _log_keys(run: Run, layout: Layout) -> Keys:
     """`[log]`, for trials that are recorded as these logs were."""
-    keys: Keys = {name: getattr(layout, name) for name in ("time", "time_unit", "encoding", "decimal")}
-    keys |= {role: _single(run.channels[role]) for role in ("reference", "position", "force")}
+    keys: Keys = layout.file | {role: by_axis(run.channels[role]) for role in ("reference", "position", "force")}
     scales = encoders(layout, [Channel(name, np.empty(0)) for name in run.channels["position"]])
     if any(scale.count_size for scale in scales):
-        keys["count_size"] = _single([scale.count_size or 1.0 for scale in scales])
+        keys["count_size"] = by_axis([scale.count_size or 1.0 for scale in scales])
     if layout.unit:
-        keys["unit"] = _single([scale.unit for scale in scales])
+        keys["unit"] = by_axis([scale.unit for scale in scales])
     if layout.force_gain or any(run.force_unit):
-        keys["force_gain"] = _single(layout.force_gain or [1.0])
+        keys["force_gain"] = by_axis(layout.force_gain or [1.0])
     return {name: value for name, value in keys.items() if value is not None}
 
 
@@ -109,13 +114,12 @@ def write_campaign(folder: Path, tables: Mapping[str, Any] | None) -> Path | Non
     if tables is None:
         path.unlink(missing_ok=True)
         return None
-    lines = [f"{key} = {_toml(value)}" for key, value in tables.items() if key in ("sample_time", "axes")]
+    lines = _pairs({key: value for key, value in tables.items() if key in ("sample_time", "axes")})
     for name, content in tables.items():
         parts = content if isinstance(content, list) else [content]
         for table in (part for part in parts if isinstance(part, Mapping)):
             remark = f"  # {_REMARKS[name]}" if name in _REMARKS else ""
-            lines += ["", (f"[[{name}]]" if len(parts) > 1 else f"[{name}]") + remark]
-            lines += [f"{key} = {_toml(value)}" for key, value in table.items()]
+            lines += ["", (f"[[{name}]]" if len(parts) > 1 else f"[{name}]") + remark, *_pairs(table)]
     text = "\n".join([*lines, "", "[safety]", "# force_limit = 100.0  # on the feedforward; set it for your drive", ""])
     write_text(path, f"{_HEADING}{_digest(text)}\n{text}")
     return path
@@ -130,13 +134,19 @@ def _rounded(value: Any) -> Any:
     return float(f"{value:.6g}") if isinstance(value, float) else value
 
 
-def _single(values: list[Any]) -> Any:
-    return values[0] if len(values) == 1 else values
+def by_axis(values: Iterable[Any]) -> Any:
+    """A list with an entry for each axis, or the entry alone if there is one axis."""
+    entries = list(values)
+    return entries[0] if len(entries) == 1 else entries
+
+
+def _pairs(table: Mapping[str, Any]) -> list[str]:
+    return [f"{key if re.fullmatch(_BARE_KEY, key) else _toml(key)} = {_toml(value)}" for key, value in table.items()]
 
 
 def _toml(value: Any) -> str:
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{key} = {_toml(entry)}" for key, entry in value.items()) + " }"
+        return "{ " + ", ".join(_pairs(value)) + " }"
     if isinstance(value, list):
         return "[" + ", ".join(map(_toml, value)) + "]"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from os import PathLike
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -14,13 +15,14 @@ from gpsnap_torch.gp.kernels import KernelChoice
 from gpsnap_torch.identification.intake import take_in
 from gpsnap_torch.identification.loops import ClosedRun
 from gpsnap_torch.identification.reading import Layout, Source
+from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.learning.logs import advice
-from gpsnap_torch.learning.logs.campaign_file import campaign_tables
+from gpsnap_torch.learning.logs.campaign_file import by_axis, campaign_tables
 from gpsnap_torch.learning.logs.fitting import Fit, Wishes
 from gpsnap_torch.learning.logs.gains import GAINS, cogging_of, terms_of, uncertainties
 from gpsnap_torch.learning.logs.judging import propose
 from gpsnap_torch.learning.logs.origins import aligned
-from gpsnap_torch.learning.logs.result import Evidence, Tuning, by_axis
+from gpsnap_torch.learning.logs.result import Evidence, Tuning
 from gpsnap_torch.learning.recordings.axis import WHOLE
 from gpsnap_torch.learning.recordings.held_out import assessment_of
 from gpsnap_torch.merit.findings import Finding, sentences
@@ -31,7 +33,7 @@ from gpsnap_torch.tensors import Device, available_device
 from gpsnap_torch.terms.term import OwnTerms
 
 Names: TypeAlias = str | Sequence[str]
-Numbers: TypeAlias = float | Sequence[float]
+Numbers: TypeAlias = float | str | Sequence[float] | Sequence[str]
 
 
 def learn(
@@ -82,27 +84,36 @@ def learn(
     sources = [logs] if isinstance(logs, str | PathLike | Mapping) else list(logs)
     if not (sources and position and force):
         raise InputError("expected at least one log, and the channels of its position and its force.")
-    gains = positive_numbers(force_gain, "--force-gain", signed=True)
-    sizes = positive_numbers(count_size, "--count-size", signed=True)
-    positive_numbers(sample_time, "--sample-time")
-    given_periods = None if periods is None else positive_numbers(periods, "--period")
-    units = [part.strip() for entry in as_list(unit) for part in entry.split(",")]
-    channels = as_list(position), as_list(force), as_list(reference), as_list(feedforward)
-    further = (
-        positive_numbers(counts_per_turn, "--counts-per-turn", signed=True),
-        as_list(variables),
-        as_list(motor_position),
-    )
     if motor_position and not reference:
         raise InputError("--motor-position serves to find the controller, which needs --reference too.")
-    layout = Layout(*channels, gains, units, sizes, time, time_unit, sample_time, encoding, decimal, *further)
+    positive_numbers(sample_time, "--sample-time")
+    layout = Layout(
+        position=as_list(position),
+        force=as_list(force),
+        reference=as_list(reference),
+        feedforward=as_list(feedforward),
+        motor=as_list(motor_position),
+        variables=as_list(variables),
+        unit=_entries(unit),
+        force_gain=positive_numbers(_entries(force_gain), "--force-gain", signed=True),
+        count_size=positive_numbers(_entries(count_size), "--count-size", signed=True),
+        counts_per_turn=positive_numbers(_entries(counts_per_turn), "--counts-per-turn", signed=True),
+        sample_time=sample_time,
+        file={"time": time, "time_unit": time_unit, "encoding": encoding, "decimal": decimal},
+    )
+    given_periods = None if periods is None else positive_numbers(_entries(periods), "--period")
+    wishes = Wishes(given_periods, terms, kernel, available_device(device))
     notes: list[str] = []
-    place = available_device(device)
     progress("Reading the logs and finding the controller")
     closed = take_in(sources, layout, notes)
     progress("Learning the feedforward")
-    fit, findings = _fitted(closed, Wishes(given_periods, terms, kernel, place))
-    return _learned(fit, layout, findings, notes)
+    return _learned(*_fitted(closed, wishes), layout, notes)
+
+
+def _entries(value: Any) -> list[Any]:
+    """As `as_list`, with text split at its commas."""
+    parts = (map(str.strip, entry.split(",")) if isinstance(entry, str) else [entry] for entry in as_list(value))
+    return list(chain(*parts))
 
 
 def _fitted(closed: list[ClosedRun], wishes: Wishes) -> tuple[Fit, list[Finding]]:
@@ -115,66 +126,59 @@ def _fitted(closed: list[ClosedRun], wishes: Wishes) -> tuple[Fit, list[Finding]
     return fit, findings
 
 
-def _learned(fit: Fit, layout: Layout, findings: list[Finding], notes: list[str]) -> Tuning:
-    last, runs, axes, setpoints = fit.closed[-1], [entry.run for entry in fit.closed], fit.axes, fit.setpoints
+def _learned(fit: Fit, findings: list[Finding], layout: Layout, notes: list[str]) -> Tuning:
+    last, runs, axes, setpoint = fit.closed[-1], [entry.run for entry in fit.closed], fit.axes, fit.setpoints[-1]
     (best, stages, weak), proposed, improves, interval = propose(fit)
     missing = [[*own, *more, *axis.impossible] for own, more, axis in zip(fit.missing, weak, best.axes, strict=True)]
-    rotary = {axis: "rad" if turns else "m" for axis, turns in zip(axes, last.run.rotary, strict=True)}
-    units = Units.guess(axes, list(fit.ranges), rotary)
-    further = dict(zip(last.run.variable_names, last.run.variable_units, strict=True))
-    gauge = Gauge(
-        last.run.step, fit.motion["reference"]["distance"], replace(units, variables={**units.variables, **further})
-    )
-    assessment = assessment_of(best, torch.from_numpy(setpoints[-1]), axes, interval)
-    ran, span = (
-        best.size(fit.scope.bounds.new_tensor(last.run.error)).tolist(),
-        slice(*np.flatnonzero(best.scored.cpu())[[0, -1]] + [0, 1]),
-    )
+    assessment, units = assessment_of(best, torch.from_numpy(setpoint), axes, interval), _units(last.run, fit)
+    error, scored = best.size(fit.scope.bounds.new_tensor(last.run.error)).tolist(), best.scored.cpu().numpy()
+    span = slice(*np.flatnonzero(scored)[[0, -1]] + [0, 1])
+    ran = ((last.run.error * scored[:, None])[span], setpoint[span]) if layout.reference else None
+    findings = [*advice.on_the_loop(last, layout.sample_time), *findings]
+    findings += advice.on_the_result(best, stages, runs, fit.setpoints, improves is not False)
 
-    excluded = advice.excluded(runs)
-    findings = [*findings, *advice.on_the_result(best, stages, excluded)]
-    warnings = [*advice.warnings(last), *sentences(findings)]
-    warnings += advice.on_the_moves(setpoints, best, axes) * (improves is not False)
-    forecast = Forecast(gauge.units, None, None, None, warnings, last.run.force_unit, advice.role(last, improves))
     # A cascade takes most of an added force away again, so the schedule's force may be far above the drive's output.
     forces = [*(run.force[run.known] for run in runs), fit.force(proposed).cpu().numpy()[last.run.known]]
-    peaks = np.abs(np.concatenate(forces)).max(0).tolist()
-    forecast = replace(forecast, peak_force=peaks, own_gains=[drive.terms for drive in last.drives])
-    if last.loop:
-        forecast = replace(forecast, error=assessment.stages[WHOLE] if improves else ran, interval=assessment.interval)
-        forecast = replace(forecast, response=last.loop.process_sensitivity, setpoint=setpoints[-1])
-    evidence = Evidence(
-        logs=list(dict.fromkeys(run.path.name for run in runs)),
-        seconds=sum(len(run.known) * run.step for run in runs),
-        gauge=gauge,
-        ran=((last.run.error * best.scored.cpu().numpy()[:, None])[span], setpoints[-1][span])
-        if layout.reference
-        else None,
-        assessment=assessment,
-        loop=last.loop,
-        forecast=forecast,
-        advice=advice.on_the_drive(last, gauge),
-        upset=[run for run in runs if np.any(run.upset)],
+    forecast = Forecast(
+        units,
+        warnings=sentences(findings),
+        force_units=last.run.force_unit,
+        role=advice.role(last, improves),
+        peak_force=np.abs(np.concatenate(forces)).max(0).tolist(),
+        own_gains=[drive.terms for drive in last.drives],
     )
-    schedule = fit.schedule(proposed, forecast)
-    (periods, amplitudes), terms = cogging_of(schedule), terms_of(schedule)
-    sigmas = list(map(uncertainties, best.axes, fit.unexplained, missing))
-    shown = terms if improves else terms_of(fit.schedule(best))
+    campaign = None
+    if last.loop:
+        forecast = replace(
+            forecast, error=assessment.stages[WHOLE] if improves else error, interval=assessment.interval
+        )
+        forecast = replace(forecast, response=last.loop.process_sensitivity, setpoint=setpoint)
+        motion, kept = fit.motion | {"positions": fit.ranges}, terms_of(fit.schedule(best))
+        campaign = campaign_tables(last, layout, units, motion, fit.wishes.periods, kept)
+    schedule, gauge = fit.schedule(proposed, forecast), Gauge(last.run.step, fit.motion["reference"]["distance"], units)
+    (periods, amplitudes), sigmas = cogging_of(schedule), list(map(uncertainties, best.axes, fit.unexplained, missing))
     return Tuning(
         schedule=schedule,
         gains={name: by_axis(axis.gains.get(name, [0.0])[0] for axis in proposed.axes) for name in GAINS},
         periods=by_axis(periods),
         amplitudes=by_axis(amplitudes),
-        error=by_axis(ran) if layout.reference else None,
+        error=by_axis(error) if ran else None,
         predicted={name: by_axis(sizes) for name, sizes in assessment.stages.items() if last.loop},
         improves=improves,
         left_out=advice.left_out(missing, axes),
-        campaign=campaign_tables(last, layout, axes, fit.motion, fit.wishes.periods, shown) if last.loop else None,
-        warnings=warnings,
-        notes=list(dict.fromkeys([*notes, *advice.on_the_fit(last, layout.sample_time), *sentences(findings, "note")])),
-        _evidence=evidence,
+        campaign=campaign,
+        warnings=sentences(findings),
+        notes=list(dict.fromkeys([*notes, *sentences(findings, "note")])),
+        _evidence=Evidence(runs, gauge, ran, assessment, last.loop, forecast.role, findings),
         uncertainty={name: by_axis(own[name] for own in sigmas) for name in GAINS},
         error_interval=assessment.interval and by_axis(assessment.interval),
-        terms=by_axis(terms),
-        excluded=excluded,
+        terms=by_axis(terms_of(schedule)),
+        excluded=advice.excluded(runs),
     )
+
+
+def _units(run: Run, fit: Fit) -> Units:
+    axes = {axis: "rad" if turns else "m" for axis, turns in zip(fit.axes, run.rotary, strict=True)}
+    further = dict(zip(run.variable_names, run.variable_units, strict=True))
+    forces = {axis: unit for axis, unit in zip(fit.axes, run.force_unit, strict=True) if unit}
+    return Units(axes, {name: (axes | further)[name] for name in fit.ranges}, forces)

@@ -6,14 +6,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from gpsnap_torch.files import write_text
 from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.learning.logs.campaign_file import write_campaign
 from gpsnap_torch.merit.assessment import Assessment
+from gpsnap_torch.merit.findings import Finding
 from gpsnap_torch.merit.gauge import Gauge, Trace
-from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.systems import Loop
 
@@ -23,22 +21,18 @@ class Evidence:
     """What a report needs beyond the result.
 
     Attributes:
-        logs: the names of the files, and `seconds`, their length together.
         ran: the measured error of the last log and its setpoint; None without a setpoint.
         assessment: of the best schedule that was found, proposed or not. Without a `loop` its errors are forces.
-        advice: what to do about the drive's own settings.
-        upset: the runs of which a stretch was left out.
+        role: how the force relates to what ran.
     """
 
-    logs: list[str]
-    seconds: float
+    runs: list[Run]
     gauge: Gauge
     ran: Trace | None
     assessment: Assessment
     loop: Loop | None
-    forecast: Forecast
-    advice: list[str]
-    upset: list[Run]
+    role: str
+    findings: list[Finding]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +90,3 @@ class Tuning:
         self.schedule.save(paths[0])
         write_text(paths[1], json.dumps(self.to_json(), indent=2) + "\n")
         return [*paths, *filter(None, [write_campaign(Path(folder), self.campaign)])]
-
-
-def by_axis(values: Any) -> Any:
-    """A list with an entry for each axis, or the entry alone if there is one axis."""
-    entries = values.tolist() if isinstance(values, np.ndarray) else list(values)
-    return entries[0] if len(entries) == 1 else entries
