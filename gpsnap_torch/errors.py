@@ -1,6 +1,7 @@
 """The errors that bad input raises, and the wording they share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -14,6 +15,15 @@ class StoreError(InputError):
 
 class SuspectTraceError(InputError):
     """A trace is well formed but looks saturated, repeated or wildly off. `accept=True` overrules this."""
+
+
+@contextmanager
+def about(file: object) -> Iterator[None]:
+    """Starts the message of an `InputError` with the name of the `file`, unless it does so already."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{file}: {str(error).removeprefix(f'{file}: ')}") from None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

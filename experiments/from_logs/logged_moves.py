@@ -8,7 +8,7 @@ import torch
 
 from gpsnap_torch import Reference, SimulatedMachine
 from gpsnap_torch.config import read_config
-from gpsnap_torch.identification.signals import as_reference
+from gpsnap_torch.identification.setpoint_terms import as_reference
 from gpsnap_torch.plants.configured.controller import build_controller
 from gpsnap_torch.simulation.yardstick import Feedforward
 

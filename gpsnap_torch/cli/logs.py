@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from gpsnap_torch.axes import positive_numbers
 from gpsnap_torch.cli.output import Json, print_json, print_table, say
-from gpsnap_torch.errors import InputError
+from gpsnap_torch.errors import InputError, about
 
 if TYPE_CHECKING:
     from gpsnap_torch.logs import Channel
@@ -80,35 +81,23 @@ def identify(
     as_json: Json = False,
 ) -> None:
     """Estimate mass, friction and offset from a closed-loop log. It needs moves in both directions."""
-    import numpy as np
-
     from gpsnap_torch import logs
-    from gpsnap_torch.logs.channels.scaling import encoder_of, force_unit_of, to_force, to_motion
+    from gpsnap_torch.logs.channels.clocks import stamps_of
+    from gpsnap_torch.logs.channels.scaling import encoder_of, force_scale, to_motion
     from gpsnap_torch.logs.channels.selection import common_length, synchronise
 
     numbers = {"--force-gain": force_gain, "--count-size": count_size, "--counts-per-turn": counts_per_turn}
     for option, value in (numbers | {"--sample-time": sample_time}).items():
-        if value is not None and (value == 0 or not math.isfinite(value)):
-            raise InputError(f"{option} must be finite and not zero, got {value}.")
+        positive_numbers(value, option, signed=True)
     channels = logs.read_log(log, time=time, time_unit=time_unit, encoding=encoding, decimal=decimal)
     measured, applied = synchronise([channels[position], channels[force]])
-    encoder, logged = encoder_of(measured, unit, count_size, counts_per_turn), force_unit_of(applied, force_gain)
-    motion = to_motion(measured, encoder.unit, encoder.count_size)
-    effort = to_force(applied, 1.0 if logged and not applied.doubt else force_gain)
-    if measured.time is None and sample_time is None:
-        raise InputError(f"{log}: channel {measured.name!r} has no time; give --time or --sample-time.")
-    if (
-        measured.time is not None
-        and sample_time
-        and not math.isclose(sample_time, measured.sample_time or 0, rel_tol=1e-3)
-    ):
-        raise InputError(f"{log}: channel {measured.name!r} has its own time; leave out --sample-time.")
-    stamps = np.arange(len(motion)) * (sample_time or 0.0) if measured.time is None else measured.time
-    try:
-        length = common_length([measured, applied])
-        result = asdict(logs.identify(stamps[:length], motion[:length], effort[:length], rotary=encoder.rotary))
-    except InputError as error:
-        raise InputError(f"{log}: {error}") from None
+    encoder, (scale, logged) = encoder_of(measured, unit, count_size, counts_per_turn), force_scale(applied, force_gain)
+    with about(log):
+        if sample_time and measured.sample_time and not math.isclose(sample_time, measured.sample_time, rel_tol=1e-3):
+            raise InputError(f"channel {measured.name!r} has its own time; leave out --sample-time.")
+        motion, stamps = to_motion(measured, encoder.unit, encoder.count_size), stamps_of(measured, sample_time)
+        both = slice(common_length([measured, applied]))
+        result = asdict(logs.identify(stamps[both], motion[both], scale * applied.values[both], rotary=encoder.rotary))
 
     for note in channels._notes:
         say(f"Note: {note}", error=True)
@@ -117,18 +106,21 @@ def identify(
     if as_json:
         print_json(result)
         return
-    terms = {"acceleration": "inertia" if encoder.rotary else "mass", "velocity": "viscous friction"}
-    terms |= {"coulomb": "Coulomb friction", "offset": "constant force"}
-    units = ("kg m^2", "N m s/rad", "N m", "N m") if encoder.rotary else ("kg", "N s/m", "N", "N")
-    if logged:
-        per = "rad" if encoder.rotary else "m"
-        units = (f"{logged} s^2/{per}", f"{logged} s/{per}", logged, logged)
+    length, effort, mass = ("rad", "N m", "kg m^2") if encoder.rotary else ("m", "N", "kg")
+    effort, mass = (logged, f"{logged} s^2/{length}") if logged else (effort, mass)
+    terms = {
+        "acceleration": ("inertia" if encoder.rotary else "mass", mass),
+        "velocity": ("viscous friction", f"{effort} s/{length}"),
+        "coulomb": ("Coulomb friction", effort),
+        "offset": ("constant force", effort),
+        "position": ("spring", f"{effort}/{length}"),
+        "gravity": ("peak", effort),
+    }
+    errors = {key: f"{result[key + '_std']:.2g}" for key in terms if key + "_std" in result}
+    shown = {key: words for key, words in terms.items() if key in errors or result[key]}
     rows = [
-        [f"{key} ({meaning})", symbol, f"{result[key]:.5g}", f"{result[key + '_std']:.2g}"]
-        for (key, meaning), symbol in zip(terms.items(), units, strict=True)
+        [f"{key} ({word})", unit, f"{result[key]:.5g}", errors.get(key, "-")] for key, (word, unit) in shown.items()
     ]
-    loads = {"position": ("spring", f"{units[2]}/{'rad' if encoder.rotary else 'm'}"), "gravity": ("peak", units[2])}
-    rows += [[f"{key} ({word})", unit, f"{result[key]:.5g}", "-"] for key, (word, unit) in loads.items() if result[key]]
     print_table(["term", "unit", "estimate", "standard error"], rows, text_columns=2)
     say(f"Unexplained: {result['relative_residual']:.1%} of the force below {result['cutoff']:.3g} Hz.")
 

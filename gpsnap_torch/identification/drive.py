@@ -12,8 +12,7 @@ from gpsnap_torch.identification.feedback import LONGEST_SKEW, Feedback
 from gpsnap_torch.identification.naming import Keys, is_dual, named_forms
 from gpsnap_torch.identification.remainder import follows_feedback, foreign_steps, stirs_at_rest
 from gpsnap_torch.identification.runs import Run
-from gpsnap_torch.identification.setpoint_terms import Window, fit_terms, term_signals
-from gpsnap_torch.identification.signals import as_reference
+from gpsnap_torch.identification.setpoint_terms import Window, as_reference, fit_terms, term_signals
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.logs.signals import clear_of, rms, smooth, trusted
 from gpsnap_torch.plants.configured.controller import setpoint_force

@@ -5,7 +5,7 @@ from scipy.signal import find_peaks
 
 from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.logs.channels.log import Array
-from gpsnap_torch.logs.identification.rigid_fit import quiet_reach
+from gpsnap_torch.logs.rigid.fit import quiet_reach
 from gpsnap_torch.logs.signals import derivatives, noise_gain, noise_of, smooth, solve, trusted
 
 MOVES = {
@@ -44,13 +44,13 @@ def turns_throughout(setpoints: list[Array], axis: int) -> bool:
     """Whether an axis reverses in most parts of its travel, and not just at its ends."""
     paths = [setpoint[:, axis] for setpoint in setpoints]
     low, high = min(x.min() for x in paths), max(x.max() for x in paths)
-    turns = [x[find_peaks(sign * x, prominence=1e-3 * (high - low))[0]] for x in paths for sign in (1, -1)]
-    return bool(low == high or np.count_nonzero(np.histogram(np.concatenate(turns), 6, (low, high))[0]) >= 5)
+    turns = np.concatenate([_turns(x, 1e-3 * (high - low)) for x in paths])
+    return bool(low == high or np.count_nonzero(np.histogram(turns, 6, (low, high))[0]) >= 5)
 
 
-def count_turns(path: Array) -> int:
-    """The reversals of `path` `(samples,)` by a tenth of its range or more."""
-    return sum(len(find_peaks(sign * path, prominence=0.1 * np.ptp(path))[0]) for sign in (1, -1))
+def _turns(path: Array, least: float) -> Array:
+    """The places at which `path` `(samples,)` goes back by `least` or more."""
+    return np.concatenate([path[find_peaks(sign * path, prominence=least)[0]] for sign in (1, -1)])
 
 
 def count_moves(setpoint: Array) -> int:
@@ -65,7 +65,7 @@ def unexcited(runs: list[Run], axis: int) -> list[str]:
     for run in runs:
         reach = min(max(4, round(0.01 / run.step)), len(run.known) // 10)
         # A measured position shows its acceleration only below its noise. Going one way, that may be cogging's ripple.
-        if run.reference is None and count_turns(run.position[:, axis]) > 1:
+        if run.reference is None and len(_turns(run.position[:, axis], 0.1 * np.ptp(run.position[:, axis]))) > 1:
             reach = quiet_reach(run.position[:, axis], reach) or reach
         orders = smooth(np.column_stack(derivatives(run.setpoint[:, axis], run.step)[1:]), reach)
         clear = trusted(run.known, reach, 3)

@@ -1,7 +1,6 @@
 """One axis's feedback law, as a log shows it."""
 
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -30,12 +29,6 @@ class Feedback:
     delay: int
     reach: int
 
-    @classmethod
-    def from_gains(cls, gains: Array, integral: Array | None, denominator: Array, delay: int, reach: int) -> "Feedback":
-        """C = (integral / Δ + Σ gains[:, k] Δᵏ) / A with Δ = 1 − q; `gains` is `(axes, k)`, `integral` `(axes,)`."""
-        in_delta = gains if integral is None else np.column_stack([integral, gains])
-        return cls(in_delta @ powers_of_delta(in_delta.shape[1]), denominator, integral is not None, delay, reach)
-
     @property
     def band(self) -> float:
         """Up to where the fit knows C, in cycles per sample."""
@@ -55,14 +48,12 @@ class Feedback:
 
     def corrected(self, axis: int, integral: float, proportional: float) -> "Feedback":
         """With (integral / Δ + proportional) / A added for the error of `axis`."""
-        if not (integral or self.integrates):
-            change = np.zeros_like(self.numerators)
-            change[axis, 0] = proportional
-            return replace(self, numerators=self.numerators + change)
-        tops = self.numerators if self.integrates else np.array([np.convolve(top, [1, -1]) for top in self.numerators])
+        tops, integrates = self.numerators, self.integrates or bool(integral)
+        if integrates and not self.integrates:
+            tops = np.array([np.convolve(top, [1, -1]) for top in tops])
         change = np.zeros_like(tops)
-        change[axis, :2] = integral + proportional, -proportional
-        return replace(self, numerators=tops + change, integrates=True)
+        change[axis, : 1 + integrates] = (integral + proportional, -proportional) if integrates else proportional
+        return replace(self, numerators=tops + change, integrates=integrates)
 
     def apart_from(self, other: "Feedback") -> float:
         """The RMS relative difference of the two responses, delays included, over the top two decades of `band`."""
@@ -78,18 +69,3 @@ class Feedback:
             / polynomial.polyval(q, self.denominator)
             / (1 - q) ** self.integrates
         )
-
-
-@cache
-def powers_of_delta(count: int) -> Array:
-    """Row k holds the coefficients of (1 − q)ᵏ, `(count, count)`."""
-    rows = [np.pad(polynomial.polypow([1, -1], k), (0, count - 1 - k)) for k in range(count)]
-    return np.reshape(rows, (count, count))
-
-
-def differences(signal: Array, count: int) -> Array:
-    """`signal` `(samples,)` and its backward differences from rest, `(samples, count)`."""
-    found = [signal]
-    while len(found) < count:
-        found.append(np.diff(found[-1], prepend=0))
-    return np.column_stack(found)

@@ -8,16 +8,16 @@ the law only at low frequencies; both sides are then smoothed and thinned to tha
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cache
-from itertools import product
+from itertools import accumulate, product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import polynomial
 from scipy.ndimage import maximum_filter1d
 
-from gpsnap_torch.identification.feedback import LONGEST_SKEW, Feedback, differences, powers_of_delta
-from gpsnap_torch.identification.signals import without_rounding
+from gpsnap_torch.identification.feedback import LONGEST_SKEW, Feedback
+from gpsnap_torch.identification.rounding import without_rounding
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.logs.signals import rms, smooth, solve, trusted
 
@@ -103,9 +103,9 @@ class Band:
         self.used = np.flatnonzero(changing[rows] & np.all([np.roll(usable, k) for k in range(_WHITENING + 1)], 0))
 
         def table(signal: Array, count: int, early: int = 0) -> Array:
-            return differences(np.roll(smooth(signal, reach), -early), count)[rows]
+            return _differences(np.roll(smooth(signal, reach), -early), count)[rows]
 
-        self.forces = differences(smooth(force - applied, reach), self.most + 1)
+        self.forces = _differences(smooth(force - applied, reach), self.most + 1)
         self.errors = [table(error, self.most + 3) for error in inputs.T]
         self.sums = smooth(inputs.cumsum(0), reach)[rows]
         self.planned = table(setpoint - setpoint[0], self.most + 7, 2)
@@ -185,32 +185,32 @@ class Band:
         if len(self.used) < 4 * table.shape[1]:
             return Fit(np.inf, np.inf, order, Feedback(np.zeros((count, 1)), np.ones(1), False, delay, self.reach))
         theta, size = self._regress(table, poles + 1)
-        bottom = theta[: poles + 1] @ powers_of_delta(poles + 1)
+        bottom = theta[: poles + 1] @ _powers_of_delta(poles + 1)
         gains = -theta[poles + 1 :] / bottom[0]
         tops, integral = gains[: count * (zeros + 1)].reshape(count, -1), gains[count * (zeros + 1) :][:count]
-        feedback = Feedback.from_gains(tops, integral if integrates else None, bottom / bottom[0], delay, self.reach)
-        left = size / self.blind
-        return Fit(
-            self._cost(order, left), left, order, replace(feedback, numerators=self.spread @ feedback.numerators)
-        )
+        tops = np.column_stack([integral, tops]) if integrates else tops  # C = (integral / Δ + Σ gainₖ Δᵏ) / A
+        numerators, left = self.spread @ tops @ _powers_of_delta(tops.shape[1]), size / self.blind
+        feedback = Feedback(numerators, bottom / bottom[0], integrates, delay, self.reach)
+        return Fit(self._cost(order, left), left, order, feedback)
 
     def _regress(self, table: Array, leading: int) -> tuple[Array, float]:
         """The weights θ that make `table` θ smallest, and the geometric mean of the whitened residual's local RMS.
 
         The `leading` weights are those of A. The likelihood fixes their scale: over the band, the mean of log|A| is 0.
         """
-        lagged = np.stack([table[self.used - lag] for lag in range(_WHITENING + 1)])
+        lagged = np.stack([table.T.take(self.used - lag, 1) for lag in range(_WHITENING + 1)])  # as LAPACK lays it out
         white, weights, delta = lagged[0] - lagged[1], self.calm, self.delta[:, :leading]
         theta, size = np.eye(table.shape[1])[0], np.inf
         floor = 1e-11 * rms(table[:, 0]) + 1e-100
         while True:
             slope = (delta / (delta @ theta[:leading])[:, None]).real.mean(0)
             shares = np.pad(slope[1:] / slope[0], (0, table.shape[1] - leading))
-            scaled = white * weights[:, None]
-            rest = -solve(scaled[:, 1:] - scaled[:, :1] * shares, scaled[:, 0])
+            scaled = white * weights
+            scaled[1:leading] -= np.outer(shares[: leading - 1], scaled[0])
+            rest = -solve(scaled[1:].T, scaled[0])
             tried = np.append(1 - shares @ rest, rest)
             tried /= np.exp(np.log(np.abs(delta @ tried[:leading]) + 1e-300).mean())
-            residuals = (lagged @ tried).T
+            residuals = (tried @ lagged).T
             whitening = np.append(1, -solve(residuals[:, 1:] * weights[:, None], residuals[:, 0] * weights))
             local = np.sqrt(np.convolve((residuals @ whitening) ** 2, np.ones(_LOCAL) / _LOCAL, "same")) + floor
             local = np.maximum(local, np.quantile(local, 0.1))
@@ -218,6 +218,18 @@ class Band:
             if not reached < 0.98 * size:
                 return (tried, reached) if reached < size else (theta, size)
             theta, size, weights, white = tried, reached, 1 / local, np.tensordot(whitening, lagged, 1)
+
+
+@cache
+def _powers_of_delta(count: int) -> Array:
+    """Row k holds the coefficients of Δᵏ = (1 − q)ᵏ, `(count, count)`."""
+    rows = [np.pad(polynomial.polypow([1, -1], k), (0, count - 1 - k)) for k in range(count)]
+    return np.reshape(rows, (count, count))
+
+
+def _differences(signal: Array, count: int) -> Array:
+    """`signal` `(samples,)` and its backward differences from rest, `(samples, count)`."""
+    return np.column_stack([*accumulate(range(count - 1), lambda last, _: np.diff(last, prepend=0), initial=signal)])
 
 
 def _busiest(error: Array, known: np.ndarray, length: int) -> slice:

@@ -40,13 +40,10 @@ class ClosedRun:
     model: Keys | None = None
     rejected: tuple[AxisDrive, ...] = ()
 
-    @property
-    def coupled(self) -> bool:
-        return _coupled(self.drives)
-
     def controller(self) -> list[Keys]:
         """The `[[controller]]` tables."""
-        if not self.coupled:
+        axes = len(self.drives)
+        if not any(np.delete(drive.feedback.numerators[:axes], drive.axis, 0).any() for drive in self.drives):
             return [controller_keys(drive) for drive in self.drives]
         names = dict.fromkeys(term for drive in self.drives for term in drive.terms)
         terms = {term: [drive.terms.get(term, 0.0) for drive in self.drives] for term in names}
@@ -70,14 +67,15 @@ def close_loops(runs: list[Run], notes: list[str]) -> list[ClosedRun]:
             drive = find_drive(run, axis, acceptable, before[axis])
             if drive and drive.holds:
                 if _lacks_feedforward(drive, notes):
-                    return close_loops([_with_feedforward(other, axis) for other in runs], notes)
+                    only = np.equal(axes, axis)
+                    return close_loops([replace(one, force=one.force + one.feedforward * only) for one in runs], notes)
                 run, before[axis] = drive.run, drive
                 drives.append(drive)
             else:
                 _refuse_if_mirrored(run, axis, own, acceptable)
                 rejected += [drive] if drive else []
         entry = ClosedRun(run, drives if len(drives) == len(axes) else [], rigid, rejected=tuple(rejected))
-        closed[index] = _closed(entry, rigid) if entry.drives and weighed else entry
+        closed[index] = _closed(entry) if entry.drives and weighed else entry
     return [closed[index] for index in range(len(runs))]
 
 
@@ -113,7 +111,8 @@ def _acceptable(rigid: Rigid, axis: int, step: float, feedback: Feedback) -> boo
     return not feedback.reach or _stable_loop([root_form(feedback, axis)], body, lag, step) is not None
 
 
-def _closed(entry: ClosedRun, rigid: Rigid) -> ClosedRun:
+def _closed(entry: ClosedRun) -> ClosedRun:
+    rigid = entry.rigid
     lag = np.median([lag + drive.late.get("force", 0) for lag, drive in zip(rigid.lag, entry.drives, strict=True)])
     found = _stable_loop(entry.controller(), rigid, float(lag), entry.run.step) if (rigid.sign > 0).all() else None
     return replace(entry, loop=found[0], model=found[1]) if found else entry
@@ -128,10 +127,6 @@ def _stable_loop(tables: list[Keys], rigid: Rigid, lag: float, step: float) -> t
         if loop.is_stable():
             return loop, model
     return None
-
-
-def _coupled(drives: list[AxisDrive]) -> bool:
-    return any(np.delete(drive.feedback.numerators[: len(drives)], drive.axis, 0).any() for drive in drives)
 
 
 def _lacks_feedforward(drive: AxisDrive, notes: list[str]) -> bool:
@@ -152,7 +147,3 @@ def _lacks_feedforward(drive: AxisDrive, notes: list[str]) -> bool:
         "drive's own; if the two are in different units, convert the feedforward and learn again."
     )
     return False
-
-
-def _with_feedforward(run: Run, axis: int) -> Run:
-    return replace(run, force=run.force + run.feedforward * (np.arange(run.force.shape[1]) == axis))

@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpsnap_torch.axes import per_axis
-from gpsnap_torch.errors import InputError
+from gpsnap_torch.errors import InputError, about
 from gpsnap_torch.identification import leaps
 from gpsnap_torch.identification.runs import ROLES, Run
 from gpsnap_torch.identification.sampling import FEWEST_SAMPLES, even_stretches
 from gpsnap_torch.limits import MAX_AXES, MAX_SAMPLE_VALUE, MAX_VARIABLES
 from gpsnap_torch.logs import Channel, Log, read_log
+from gpsnap_torch.logs.channels.clocks import stamps_of
 from gpsnap_torch.logs.channels.log import Array
-from gpsnap_torch.logs.channels.scaling import Encoder, encoder_of, force_unit_of, to_force, to_motion, to_seconds
+from gpsnap_torch.logs.channels.scaling import Encoder, encoder_of, force_scale, to_motion, to_seconds
 from gpsnap_torch.logs.channels.timing import spacing
 from gpsnap_torch.logs.channels.units import COUNTS, EFFORT, MOTION, SI, parse_unit
 
@@ -49,7 +50,7 @@ def read_runs(source: Source, layout: Layout, notes: list[str], number: int = 1)
     chosen = {role: [log[name] for name in _split(log, names)] for role in ROLES if (names := getattr(layout, role))}
     further = {name: log[name] for name in _split(log, layout.variables)}
     said = list(log._notes)
-    try:
+    with about(path):
         axes = _count_axes(chosen, list(further.values()))
         signals, rotary, force_units = _in_si(chosen, layout, axes)
         time, table = _on_one_clock([c for channels in chosen.values() for c in channels], signals, layout.sample_time)
@@ -70,8 +71,6 @@ def read_runs(source: Source, layout: Layout, notes: list[str], number: int = 1)
             scheduled = values[:, len(signals) :], list(further), [unit for _, unit in variables]
             run = Run(path, step, *by_role, known, names, rotary, step, force_units, *scheduled, parts.get("motor"))
             runs.append(replace(run, start=start))
-    except InputError as error:
-        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
     notes += [f"{path.name}: {note}" for note in dict.fromkeys(said)]
     return runs
 
@@ -101,9 +100,7 @@ def _split(log: Log, names: Sequence[str]) -> list[str]:
 def _count_axes(chosen: dict[str, list[Channel]], further: list[Channel]) -> int:
     counts = {role: len(channels) for role, channels in chosen.items()}
     if len(set(counts.values())) > 1 or counts["position"] > MAX_AXES:
-        listing = ", ".join(f"{count} for --{role}" for role, count in counts.items()).replace(
-            "motor", "motor-position"
-        )
+        listing = ", ".join(f"{n} for --{role.replace('motor', 'motor-position')}" for role, n in counts.items())
         raise InputError(f"expected a channel of each kind for each axis (at most {MAX_AXES}), got {listing}.")
     if counts["position"] + len(further) > MAX_VARIABLES:
         raise InputError(
@@ -136,25 +133,25 @@ def _in_si(
     pairs = list(zip(chosen["position"], chosen.get("reference", chosen["position"]), strict=True))
     labelled = [position if position.unit else reference for position, reference in pairs]
     scales, gains = encoders(layout, labelled), per_axis(layout.force_gain or None, axes, "--force-gain")
-    signals = []
+    forces, signals = list(map(force_scale, chosen["force"], gains)), []
     for role, channels in chosen.items():
         for axis, channel in enumerate(channels):
-            gain, total, (unit, size, _) = gains[axis], chosen["force"][axis], scales[axis]
             if role in ("position", "reference"):
+                unit, size, _ = scales[axis]
                 signals.append(to_motion(channel, unit or (None if channel.unit else labelled[axis].unit), size))
             elif role == "motor":
                 signals.append(channel.values)
-            elif role == "feedforward" and channel.unit is None:
-                signals.append(channel.values * _scale(total, gain))
+            elif channel.unit is None:  # a feedforward without a unit is in that of the force
+                signals.append(channel.values * forces[axis][0])
             else:
-                own = channel.unit != total.unit and parse_unit(channel.unit or "", EFFORT)
-                signals.append(channel.values * _scale(channel, None if own else gain))
-    return signals, [scale.rotary for scale in scales], list(map(force_unit_of, chosen["force"], gains))
+                own = channel.unit != chosen["force"][axis].unit and parse_unit(channel.unit, EFFORT)
+                signals.append(channel.values * force_scale(channel, None if own else gains[axis])[0])
+    return signals, [scale.rotary for scale in scales], [unit for _, unit in forces]
 
 
 def _variable(channel: Channel, clock: Array, sample_time: float | None) -> tuple[Array, str]:
     """Its values at the stamps of `clock`, and their unit. It may be logged far more slowly, as a temperature is."""
-    time = _stamps(channel, sample_time)
+    time = stamps_of(channel, sample_time)
     present = np.isfinite(time) & (np.abs(channel.values) < MAX_SAMPLE_VALUE)
     if not present.any():
         raise InputError(f"the --variable {channel.name!r} is empty; record it together with the motion.")
@@ -167,26 +164,11 @@ def _variable(channel: Channel, clock: Array, sample_time: float | None) -> tupl
     return (values * unit.size, SI[unit.kind]) if unit else (values, channel.unit or "")
 
 
-def _stamps(channel: Channel, sample_time: float | None) -> Array:
-    if channel.time is not None:
-        return channel.time
-    if sample_time is None:
-        raise InputError(f"channel {channel.name!r} has no time; give --time or --sample-time.")
-    return np.arange(len(channel.values), dtype=np.float64) * sample_time
-
-
-def _scale(channel: Channel, gain: float | None) -> float:
-    """N per logged unit. A current, a voltage or a speed command serves as it is, as the result is in the same unit."""
-    if gain is None and not channel.doubt and not parse_unit(channel.unit or "", EFFORT):
-        return 1.0
-    return float(to_force(replace(channel, values=np.ones(1)), gain)[0])
-
-
 def _on_one_clock(channels: list[Channel], signals: list[Array], sample_time: float | None) -> tuple[Array, Array]:
     """The stamps of the slowest channel, and all the signals `(rows, channels)` at those that every channel has."""
     series: list[tuple[Array, Array, float]] = []
     for channel, values in zip(channels, signals, strict=True):
-        time = _stamps(channel, sample_time)
+        time = stamps_of(channel, sample_time)
         present = np.isfinite(time) & (np.abs(values) < MAX_SAMPLE_VALUE)
         if present.sum() < FEWEST_SAMPLES:
             raise InputError(

@@ -11,7 +11,7 @@ from gpsnap_torch.identification.feedback import LONGEST_SKEW
 from gpsnap_torch.identification.naming import Keys
 from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.logs.channels.log import Array
-from gpsnap_torch.logs.identification.rigid_fit import TERMS, RigidFit, fit_rigid, own_shares, quiet_reach, samples_of
+from gpsnap_torch.logs.rigid.fit import TERMS, RigidFit, fit_rigid, own_shares, quiet_reach, samples_of
 from gpsnap_torch.logs.signals import derivatives, rms, smooth, solve
 
 CLEAR_FIT = 0.5  # of the force's variance
@@ -73,9 +73,6 @@ def rigid_model(runs: Sequence[Run]) -> Rigid:
     )
     longest = max(runs, key=lambda run: len(run.known)).position
     least = min(max(6, round(_RIGID_BEYOND / step)), len(longest) // 20)
-    commanded = np.ptp(setpoint, axis=0) > 0.1 * np.ptp(
-        position, axis=0
-    )  # else the fit may be the controller's inverse
     found: list[tuple[Any, ...]] = []
     for axis in axes:
         reach = quiet_reach(longest[:, axis], least) or len(longest) // 30
@@ -94,7 +91,8 @@ def rigid_model(runs: Sequence[Run]) -> Rigid:
         mass = inertia - np.clip(damping * lag, 0, abs(inertia) / 2)
         row = [fit.gains.get(f"acceleration {other}", mass) for other in axes]
         sign = _sign(fit, LONGEST_SKEW / max(1, reach // 8))
-        explained = 1 - fit.unexplained if commanded[axis] else 0.0
+        commanded = np.ptp(setpoint[:, axis]) > 0.1 * np.ptp(position[:, axis])  # else it may fit the controller
+        explained = 1 - fit.unexplained if commanded else 0.0
         found.append((row, damping, fit.gains.get("position", 0.0), lag / step, explained, sign, "sine" in fit.gains))
     return Rigid(*map(np.array, zip(*found, strict=True)))
 

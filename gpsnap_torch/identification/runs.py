@@ -82,9 +82,8 @@ class Run:
     def displaced(self, axis: int, shift: float) -> "Run":
         """With `shift` added to the position and the setpoint of one axis."""
         by = shift * (np.arange(self.position.shape[1]) == axis)
-        return replace(
-            self, position=self.position + by, reference=None if self.reference is None else self.reference + by
-        )
+        reference = None if self.reference is None else self.reference + by
+        return replace(self, position=self.position + by, reference=reference)
 
     def at_rate(self, step: float) -> "Run":
         """Interpolated to a servo's sample time, which may be shorter than the logger's but hardly longer."""

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
-from gpsnap_torch.identification.signals import TERMS
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.logs.signals import derivatives, rms, smooth, solve
+from gpsnap_torch.motion.reference import DERIVATIVES, Reference, unstacked
 
 _BLOCK = 0.5  # s, over which an integrator's sum of rounded errors is trusted
 _KEEP = 1.5  # a term is kept if the residual is this many times larger without it
@@ -35,9 +36,14 @@ class Window:
         return values - means.repeat(counts, axis=0)
 
 
+def as_reference(position: Array, step: float) -> Reference:
+    """A logged setpoint `(samples, axes)` with its derivatives."""
+    return unstacked(map(torch.from_numpy, derivatives(position, step)), step)
+
+
 def term_signals(setpoint: Array, step: float) -> dict[str, Array]:
     """What each key of `[controller.setpoint]` multiplies, but for the offset; each `(samples,)`."""
-    signals = dict(zip(TERMS, derivatives(setpoint, step), strict=True))
+    signals = dict(zip(DERIVATIVES, derivatives(setpoint, step), strict=True))
     return signals | {"coulomb": np.sign(signals["velocity"])}
 
 

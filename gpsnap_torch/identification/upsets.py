@@ -8,8 +8,8 @@ from scipy.ndimage import label, maximum_filter1d
 
 from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.logs.channels.log import Array
-from gpsnap_torch.logs.identification.rigid_fit import quiet_reach
-from gpsnap_torch.logs.signals import clear_of, derivatives, smooth, solve
+from gpsnap_torch.logs.rigid.fit import columns_of, quiet_reach
+from gpsnap_torch.logs.signals import clear_of, smooth, solve
 
 _STANDS_OUT, _FADED = 5.0, 2.0  # times the residual that five samples in six stay below: at its peak, and at its ends
 _LARGE = 0.2  # of the force, both there and at its usual peaks
@@ -23,12 +23,10 @@ def without_upsets(run: Run, axis: int) -> Run:
     x, samples = run.position[:, axis], len(run.known)
     least = min(max(6, round(0.015 / run.step)), samples // 40)
     reach = min(quiet_reach(x, least) or samples, max(samples // 100, least))
-    _, speeds, accelerations = (smooth(order, reach) for order in derivatives(run.position, run.step)[:3])
-    loads = [np.sign(speeds[:, axis]), x - x.mean(), *([np.sin(x), np.cos(x)] if run.rotary[axis] else [])]
-    varying = run.variables - run.variables.mean(0)
-    columns = [smooth(np.column_stack([*loads, varying]), reach), speeds, accelerations, np.ones(samples)]
-    columns += [np.gradient(accelerations[:, axis]), varying * accelerations[:, [axis]]]
-    table = np.column_stack([*columns, smooth(run.force[:, axis], reach)])
+    position, variables = (signal - signal.mean(0) for signal in (run.position, run.variables))
+    columns = columns_of(position, run.step, reach, axis, run.rotary[axis])
+    varying = smooth(variables, reach), variables * columns["acceleration"][:, None]
+    table = np.column_stack([*columns.values(), *varying, smooth(run.force[:, axis], reach)])
     scale = table.std(0) + np.abs(table.mean(0)) + 1e-300
     blocks, inner = np.array_split(table / scale, _BLOCKS), clear_of(np.zeros(samples, bool), reach + 2)
 

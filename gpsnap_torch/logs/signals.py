@@ -23,7 +23,7 @@ def derivatives(position: Array, step: float) -> list[Array]:
 
 def smooth(signal: Array, reach: int) -> Array:
     """The mean under a Blackman window of `reach` samples to each side. A reach of 0 or 1 changes nothing."""
-    if reach < 2:
+    if reach < 2 or not signal.size:
         return signal
     kernel, columns = _window(reach), signal.reshape(len(signal), -1).T
     if reach < 64:
@@ -62,7 +62,7 @@ def trusted(known: np.ndarray, reach: int, margin: int = 0) -> np.ndarray:
 
 def solve(columns: Array, target: Array) -> Array:
     """Least squares on `columns` `(rows, k)` of very different sizes. Columns of zeros get zero."""
-    scale = np.linalg.norm(columns, axis=0)
+    scale = np.sqrt(np.einsum("ij,ij->j", columns, columns))
     scale[scale == 0] = 1
     return np.linalg.lstsq(columns / scale, target, rcond=1e-11)[0].T / scale
 

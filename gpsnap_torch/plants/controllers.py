@@ -37,11 +37,11 @@ def parallel_pid(kp: float, ki: float, kd: float, derivative_cutoff: float | Non
     return from_coefficients([kp * lag + kd, kp + ki * lag, ki], [lag, 1, 0])
 
 
-def difference(samples: int, sample_time: float) -> StateSpace:
-    """The speed that a drive reads off its encoder, (y[k] − y[k − samples]) / (samples · sample_time)."""
-    shift = torch.eye(samples + 1, dtype=torch.float64)
-    rate = 1 / (samples * sample_time)
-    return StateSpace(shift[:-1, 1:], shift[:-1, :1], -rate * shift[-1:, 1:], [[rate]], sample_time)
+def weighted_sum(taps: ArrayLike, sample_time: float) -> StateSpace:
+    """Σ taps[n] y[k − n], such as the difference by which a drive reads a speed off its encoder."""
+    weights = as_tensor(taps, "taps")[None]
+    shift = torch.eye(weights.shape[1], dtype=torch.float64)
+    return StateSpace(shift[:-1, 1:], shift[:-1, :1], weights[:, 1:], weights[:, :1], sample_time)
 
 
 def notch(frequency: float, zero_damping: float, pole_damping: float, pole_frequency: float | None) -> StateSpace:

@@ -7,7 +7,7 @@ import torch
 from scipy import signal
 
 from gpsnap_torch import Campaign, InputError, Schedule
-from gpsnap_torch.identification.signals import as_reference
+from gpsnap_torch.identification.setpoint_terms import as_reference
 from gpsnap_torch.io import export
 from gpsnap_torch.learning.logs.campaign_file import write_campaign
 from gpsnap_torch.learning.logs.learn import learn

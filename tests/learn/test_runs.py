@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from gpsnap_torch import InputError
 from gpsnap_torch.identification.reading import Layout, read_runs
+from gpsnap_torch.identification.rounding import without_rounding
 from gpsnap_torch.identification.sampling import even_stretches
-from gpsnap_torch.identification.signals import without_rounding
 
 SWAY = {"time": (_TIME := np.arange(1000) * 1e-3), "position": np.sin(7 * _TIME), "force": np.cos(40 * _TIME)}
 

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from gpsnap_torch.config import Config
-from gpsnap_torch.errors import InputError
+from gpsnap_torch.errors import InputError, about
 from gpsnap_torch.plants.configured.controller import build_controller
-from gpsnap_torch.plants.configured.response import from_python_control, naming, read_response
+from gpsnap_torch.plants.configured.response import from_python_control, read_response
 from gpsnap_torch.plants.configured.systems import build_plant
 from gpsnap_torch.systems import Loop, StateSpace, as_system
 from gpsnap_torch.systems.fitting import ResponseFit, fit_measured
@@ -46,7 +46,7 @@ def nominal_loop(config: Config, model: Any, controller: Any) -> Loop:
             return Loop(plant.delay(delay), fixed or build_controller(parts, step, plant))
 
         data = read_response(file, step) if file else from_python_control(model, step)
-        with naming(file) if file else nullcontext():
+        with about(file.file) if file else nullcontext():
             fitted, fit = fit_measured(data, step, close)
         loop = close(fitted)
         return MeasuredLoop(loop.plant, loop.controller, fit)

@@ -16,7 +16,7 @@ from gpsnap_torch.identification import faults
 from gpsnap_torch.identification.drive import AxisDrive
 from gpsnap_torch.identification.excitation import unexcited, unseen_kinds
 from gpsnap_torch.identification.loops import ClosedRun
-from gpsnap_torch.identification.signals import TERMS, without_rounding
+from gpsnap_torch.identification.rounding import without_rounding
 from gpsnap_torch.identification.upsets import marked
 from gpsnap_torch.learning.logs.campaign_file import motion_keys
 from gpsnap_torch.learning.recordings import filters
@@ -30,7 +30,7 @@ from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.logs.signals import smooth
 from gpsnap_torch.motion import Reference, plan_move
 from gpsnap_torch.motion.basis import LEARNED_FORCES, Basis
-from gpsnap_torch.motion.reference import differenced
+from gpsnap_torch.motion.reference import DERIVATIVES, differenced
 from gpsnap_torch.schedule.drive import Drive
 from gpsnap_torch.schedule.file import Setup
 from gpsnap_torch.schedule.forecast import Forecast
@@ -180,7 +180,7 @@ def _scope(
     count, (periods, terms, kernel, _) = len(axes), wishes
     masks = {
         term: [[term not in left_out[j] and (i == j or term != "velocity") for j in range(count)] for i in range(count)]
-        for term in TERMS[1:]
+        for term in DERIVATIVES[1:]
     }
     masks["coulomb"] = np.diag(["coulomb" in drive.terms for drive in last.drives] or [False] * count).tolist()
     pulls = ["position" in drive.terms for drive in last.drives] or False

@@ -31,17 +31,11 @@ def uncertainties(axis: AxisEstimate, unexplained: Tensor, missing: list[str]) -
     def size(signal: Tensor, centred: bool = True) -> float:
         return max((weights @ (signal - centred * (weights @ signal)).square()).sqrt().item(), 1e-30)
 
-    series = axis.whole[design.of_kind(Offset)] if any(isinstance(t, Offset) for t in axis.terms) else None
-    load = (
-        0.0
-        if series is None
-        else size(series @ rows.columns(next(b for b in design.blocks if isinstance(b.term, Offset))))
-    )
+    offsets = [rows.columns(block) for block in design.blocks if isinstance(block.term, Offset)]
+    load = size(axis.whole[design.of_kind(Offset)] @ torch.cat(offsets)) if offsets else 0.0
     force, left = size(rows.force, False), size(unexplained)
-    hidden = {
-        term: force / size(getattr(motion.smooth, term)[:: motion.block, rows.axis], False) for term in DERIVATIVES[1:]
-    }
-    acceleration = motion.smooth.acceleration[:: motion.block, rows.axis]
+    signals = {term: getattr(motion.smooth, term)[:: motion.block, rows.axis] for term in DERIVATIVES[1:]}
+    hidden, acceleration = {term: force / size(signals[term], False) for term in signals}, signals["acceleration"]
     swing = weights @ (acceleration * (rows.x - weights @ rows.x)) / size(rows.x) / size(acceleration)
     mass = abs(axis.gains.get("acceleration", [0.0])[0]) * size(acceleration) * (swing.item() < -0.9)
     load = math.hypot(load, left / 2, mass)  # in a swing, a spring cannot be told from less mass

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpsnap_torch.errors import InputError
+from gpsnap_torch.errors import InputError, about
 from gpsnap_torch.limits import MAX_SAMPLE_VALUE
 from gpsnap_torch.logs.alignment import comparison
 from gpsnap_torch.logs.alignment.search import find_start
@@ -55,11 +55,8 @@ def read_trial(
         raise InputError(f"Expected a positive sample time, got {sample_time}.")
     path = Path(path)
     log = read_log(path, time=layout.time, time_unit=layout.time_unit, encoding=layout.encoding, decimal=layout.decimal)
-    try:
-        with np.errstate(all="ignore"):
-            return _extract(log, layout, plan, sample_time, axes)
-    except InputError as error:
-        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+    with about(path), np.errstate(all="ignore"):
+        return _extract(log, layout, plan, sample_time, axes)
 
 
 def _extract(log: Log, layout: LogLayout, plan: Array, sample_time: float, axes: Sequence[str]) -> TrialLog:

@@ -35,6 +35,15 @@ def with_time(log: Log, time: str | None, time_unit: str | None) -> tuple[list[C
     return channels, list(seconds)
 
 
+def stamps_of(channel: Channel, sample_time: float | None) -> Array:
+    """Its own time, or else multiples of `sample_time`."""
+    if channel.time is not None:
+        return channel.time
+    if sample_time is None:
+        raise InputError(f"channel {channel.name!r} has no time; give --time or --sample-time.")
+    return np.arange(len(channel.values), dtype=np.float64) * sample_time
+
+
 def _find_clocks(log: Log) -> list[Channel]:
     """For each length of channel, those that are most plainly its time.
 

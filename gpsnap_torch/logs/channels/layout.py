@@ -1,15 +1,15 @@
 """Where a machine's log keeps each signal: the `[log]` table of a campaign."""
 
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, field_validator, model_validator
 
+from gpsnap_torch.axes import as_list
 from gpsnap_torch.errors import InputError, suggest
 from gpsnap_torch.logs.channels.units import COUNTS, MOTION, TIME, parse_unit
 
 _Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
 _Gain = Annotated[float, Field(allow_inf_nan=False, strict=True)]
-_T = TypeVar("_T")
 
 
 class LogLayout(BaseModel):
@@ -53,7 +53,7 @@ class LogLayout(BaseModel):
     @field_validator("unit")
     @classmethod
     def _known_units(cls, units: str | tuple[str, ...] | None) -> str | tuple[str, ...] | None:
-        for unit in _entries(units):
+        for unit in as_list(units):
             if parse_unit(unit, MOTION) is None:
                 choices = ["m", "mm", "um", "nm", "rad", "mrad", "urad", "deg", "counts"]
                 raise InputError(f"unknown unit {unit!r}; {suggest(unit, choices)}")
@@ -62,7 +62,7 @@ class LogLayout(BaseModel):
     @field_validator("count_size", "force_gain")
     @classmethod
     def _not_zero(cls, gains: float | tuple[float, ...] | None) -> float | tuple[float, ...] | None:
-        if 0 in _entries(gains):
+        if 0 in as_list(gains):
             raise InputError("a scale of 0 would erase the signal; give the SI size of one logged unit.")
         return gains
 
@@ -77,7 +77,7 @@ class LogLayout(BaseModel):
 
     @model_validator(mode="after")
     def _no_idle_keys(self) -> Self:
-        counted = any(parse_unit(unit, MOTION) == COUNTS for unit in _entries(self.unit))
+        counted = any(parse_unit(unit, MOTION) == COUNTS for unit in as_list(self.unit))
         if counted and self.count_size is None:
             raise InputError("the unit 'counts' needs count_size, the metres or radians per count.")
         if self.unit is not None and not counted and self.count_size is not None:
@@ -85,9 +85,3 @@ class LogLayout(BaseModel):
         if self.force_gain is not None and self.force is None:
             raise InputError("force_gain needs force, the name of the channel that it scales.")
         return self
-
-
-def _entries(value: _T | tuple[_T, ...] | None) -> tuple[_T, ...]:
-    if value is None:
-        return ()
-    return value if isinstance(value, tuple) else (value,)

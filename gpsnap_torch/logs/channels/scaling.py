@@ -96,25 +96,27 @@ def _fills_a_turn(size: float) -> bool:
     return any(math.isclose(counts, whole, rel_tol=2e-5) for whole in usual)
 
 
-def force_unit_of(channel: Channel, gain: float | None) -> str | None:
-    """The unit of a force that stays as logged, such as A, or "units" if the file names none; None if it is in SI."""
-    return None if gain is not None or parse_unit(channel.unit or "", EFFORT) else channel.unit or "units"
+def force_scale(channel: Channel, gain: float | None) -> tuple[float, str | None]:
+    """N or N·m per logged unit, and None. Failing both a `gain` and such a unit: 1, and the unit that the force keeps.
+
+    A current, a voltage or a speed command serves as it is, since what is learned from it is in the same unit.
+    """
+    if gain is not None:
+        return gain, None
+    if channel.doubt:
+        raise InputError(f"{describe(channel)} {channel.doubt}; set force_gain to the N or N·m per logged unit.")
+    unit = parse_unit(channel.unit or "", EFFORT)
+    return (unit.size, None) if unit else (1.0, channel.unit or "units")
 
 
 def to_force(channel: Channel, gain: float | None) -> Array:
     """A force in N or N·m. A `gain` multiplies the values as logged, whatever their unit."""
-    if gain is not None:
-        return channel.values * gain
-    if channel.doubt:
-        raise InputError(f"{describe(channel)} {channel.doubt}; set force_gain to the N or N·m per logged unit.")
-    if channel.unit is None:
-        return channel.values
-    if unit := parse_unit(channel.unit, EFFORT):
-        return channel.values * unit.size
-    raise InputError(
-        f"{describe(channel)} is in {channel.unit!r}, not a force or torque; "
-        f"set force_gain to the N or N·m per {channel.unit}."
-    )
+    scale, kept = force_scale(channel, gain)
+    if kept and channel.unit:
+        raise InputError(
+            f"{describe(channel)} is in {kept!r}, not a force or torque; set force_gain to the N or N·m per {kept}."
+        )
+    return channel.values * scale
 
 
 def _resolve(channel: Channel, given: str | None, kinds: Collection[str], key: str, choices: str) -> Unit | None:

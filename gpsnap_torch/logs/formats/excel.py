@@ -12,6 +12,7 @@ from gpsnap_torch.logs.channels.log import Contents
 from gpsnap_torch.logs.formats.delimited import read_columns
 from gpsnap_torch.logs.formats.limits import Budget, check_table
 from gpsnap_torch.logs.formats.source import Source
+from gpsnap_torch.logs.formats.text.extent import trimmed
 from gpsnap_torch.logs.formats.text.lines import Text
 
 _WHOLE_PARTS = 32 * 2**20  # bytes of styles and shared text, which take some ten times as much memory
@@ -72,11 +73,9 @@ def _lines(sheet: Any, source: Source, budget: Budget) -> list[str]:
         lines.append(line)
         budget.spend_values(len(row))
         budget.check(len(lines), line.count("\t") + 1)
-    while lines and not lines[-1]:
-        lines.pop()
     tabs = max((line.count("\t") for line in lines), default=0)
-    budget.check(values=len(lines) * tabs)
-    return [line + "\t" * (tabs - line.count("\t")) for line in lines]
+    budget.check(values=len(trimmed(lines)) * tabs)
+    return [line + "\t" * (tabs - line.count("\t")) for line in trimmed(lines)]
 
 
 def _spell(value: Any, decimal: str) -> str:

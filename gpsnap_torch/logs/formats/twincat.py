@@ -14,6 +14,7 @@ from gpsnap_torch.logs.channels.log import Channel, Contents
 from gpsnap_torch.logs.channels.units import clean_unit
 from gpsnap_torch.logs.formats.source import Source
 from gpsnap_torch.logs.formats.text import cells
+from gpsnap_torch.logs.formats.text.extent import trimmed
 from gpsnap_torch.logs.formats.text.rows import Columns, read_rows
 
 _HEAD_LINES = 100
@@ -35,9 +36,7 @@ def read(source: Source) -> Contents:
     """
     path, lines = source.path, source.text.lines
     top, separator = [(n, m[1]) for n, line in enumerate(lines[:_HEAD_LINES]) if (m := _NAME_ROW.match(line))][-1]
-    names = cells.split_row(lines[top], separator)
-    while not names[-1]:
-        names.pop()
+    names = trimmed(cells.split_row(lines[top], separator))
     end = len(lines)
     while "EOF".startswith("".join(cells.split_row(lines[end - 1], separator)).upper().strip("`")):
         end -= 1

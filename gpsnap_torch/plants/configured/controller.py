@@ -71,30 +71,25 @@ def setpoint_force(tables: Sequence[Controller] | None, reference: Reference) ->
 def speed_feedback(table: Controller, sample_time: float) -> StateSpace:
     """A cascade's V H, from the encoder that gives it the speed to the force that it takes away.
 
-    H is a difference times a moving average. The difference cancels V's integrator, which leaves two taps.
+    H's difference cancels V's integrator, which leaves two taps.
     """
     first, later = _velocity_loop(table, sample_time).impulse_response(2).flatten().tolist()
-    average = np.full(table.velocity_samples, 1 / (table.velocity_samples * sample_time))
-    taps = torch.from_numpy(np.convolve([first, later - first], average))[None]
-    shift = controllers.difference(table.velocity_samples, sample_time)
-    core = StateSpace(shift.A, shift.B, taps[:, 1:], taps[:, :1], sample_time)
-    if table.velocity_filter:
-        smoothing = controllers.low_pass(**table.velocity_filter.model_dump())
-        core = core.series(smoothing.discretize(sample_time, table.discretization))
-    return _filtered(core, table, sample_time)
+    return _filtered(_velocity_estimator(table, sample_time, (first, later - first)), table, sample_time)
 
 
 def _pid(table: Controller, kp: float, sample_time: float) -> StateSpace:
     if not table.kd or table.derivative_cutoff or table.discretization != "backward":
         return controllers.parallel_pid(kp, table.ki, table.kd, table.derivative_cutoff)
     proportional = controllers.parallel_pid(kp, table.ki, 0.0, None).discretize(sample_time, "backward")
-    both = side_by_side([proportional, controllers.difference(1, sample_time)])
+    both = side_by_side([proportional, controllers.weighted_sum([1 / sample_time, -1 / sample_time], sample_time)])
     spread, collect = both.D.new_ones(2, 1), both.D.new_tensor([[1.0, table.kd]])
     return gain(spread, sample_time).series(both).series(gain(collect, sample_time))
 
 
-def _velocity_estimator(table: Controller, sample_time: float) -> StateSpace:
-    estimator = controllers.difference(table.velocity_samples, sample_time)
+def _velocity_estimator(table: Controller, sample_time: float, taps: Sequence[float] = (1, -1)) -> StateSpace:
+    """H: a difference, or other `taps`, times a moving average and the filter."""
+    average = np.full(table.velocity_samples, 1 / (table.velocity_samples * sample_time))
+    estimator = controllers.weighted_sum(np.convolve(taps, average), sample_time)
     if table.velocity_filter is None:
         return estimator
     smoothing = controllers.low_pass(**table.velocity_filter.model_dump())

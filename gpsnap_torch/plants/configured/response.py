@@ -1,15 +1,14 @@
 """A measured frequency response as position per force in SI, from a file or from python-control."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gpsnap_torch.axes import per_axis
 from gpsnap_torch.config.systems import FrequencyResponse
-from gpsnap_torch.errors import InputError
+from gpsnap_torch.errors import InputError, about
 from gpsnap_torch.logs import Channel, read_table
 from gpsnap_torch.logs.channels.log import describe
 from gpsnap_torch.logs.channels.units import parse_unit
@@ -35,21 +34,12 @@ def read_response(table: FrequencyResponse, sample_time: float) -> Measured:
     low, high = table.band or (0, math.inf)
     kept = (hertz > 0) & (hertz >= low) & (hertz <= high) & np.isfinite(hertz + (response + coherence).sum((1, 2)))
     response = response[kept]
-    with naming(table):
+    with about(table.file):
         if len(inverse := {inverse for _, inverse in entries}) > 1:
             raise InputError("some columns are motion per force and others force per motion; give them one kind.")
         return measure(
             hertz[kept], np.linalg.pinv(response) if inverse.pop() else response, sample_time, coherence[kept]
         )
-
-
-@contextmanager
-def naming(table: FrequencyResponse) -> Iterator[None]:
-    """Starts a message about the response with its file."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{table.file}: {error}") from None
 
 
 def from_python_control(data: Any, sample_time: float) -> Measured:

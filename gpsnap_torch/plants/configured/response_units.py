@@ -5,20 +5,9 @@ import re
 import unicodedata
 from typing import NamedTuple
 
+import numpy as np
+
 from gpsnap_torch.logs.channels.units import parse_unit
-
-
-class _Quantity(NamedTuple):
-    """size · force^`force` · second^`time`, with lengths and angles counted as plain numbers."""
-
-    size: float = 1.0
-    force: int = 0
-    time: int = 0
-
-    def times(self, other: "_Quantity", power: int = 1) -> "_Quantity":
-        return _Quantity(
-            self.size * other.size**power, self.force + other.force * power, self.time + other.time * power
-        )
 
 
 class ResponseUnit(NamedTuple):
@@ -29,18 +18,15 @@ class ResponseUnit(NamedTuple):
     inverse: bool = False
 
 
-# A drive's command stands for the force wherever the controller is written in it too.
-_KINDS = dict.fromkeys(["length", "angle"], (0, 0)) | dict.fromkeys(["force", "torque", "voltage", "current"], (1, 0))
-_KINDS |= {
-    "ratio": (1, 0),
-    "time": (0, 1),
-    "speed": (0, -1),
-    "acceleration": (0, -2),
+# The powers of force and of time in each kind of unit; lengths and angles count as plain numbers. A drive's command
+# stands for the force wherever the controller is written in it too.
+_KINDS = dict.fromkeys(["length", "angle"], (0, 0)) | {"time": (0, 1), "speed": (0, -1), "acceleration": (0, -2)}
+_KINDS |= dict.fromkeys(["force", "torque", "voltage", "current", "ratio"], (1, 0)) | {
     "impulse": (1, 1),
     "mass": (1, 2),
 }
 _DECIBELS = re.compile(r"\bdB(?![a-z])\s*(?:(?:re|ref|rel)\b[.:]?)?|^(?:abs|lin|linear|mag)$", re.IGNORECASE)
-_TOKEN = re.compile(r"([()/])|(\d+\.?\d*(?:[eE][-+]?\d+)?)|([^\W\d_]+|[%°])|(\S)")
+_TOKEN = re.compile(r"([()/])|(\d+\.?\d*(?:[eE][-+]?\d+)?)|([^\W\d_]+|\S)")
 _POWER = re.compile(r"(?:\^|\*\*)?\(?([-+]?\d)\)?(?![\d.])")
 
 
@@ -69,13 +55,13 @@ def response_unit(unit: str) -> ResponseUnit | None:
     # In ms⁻² and Ns², the power belongs to the second alone.
     text = re.sub(r"(?<=[mNd])s(?=\^?-\d)|(?<=N)s(?=\^?2)|(?<=Nm)s(?=\^?2)", " s", _plain(unit))
     try:
-        size, force, time = _product(text, 0)[0]
+        size, (force, time), _ = _product(text, 0)
     except (ValueError, ArithmeticError, RecursionError):
         return None
     derivatives = time * force
     if abs(force) != 1 or derivatives not in (0, 1, 2) or not 0 < size < math.inf:
         return None
-    return ResponseUnit(size, derivatives, force == 1)
+    return ResponseUnit(size, int(derivatives), bool(force == 1))
 
 
 def _plain(unit: str) -> str:
@@ -83,26 +69,24 @@ def _plain(unit: str) -> str:
     return re.sub(r"(?<!\*)\*(?!\*)|(?<=[^\W\d])[.-](?=[^\W\d])", " ", re.sub(r"\sper\s", "/", text))
 
 
-def _product(text: str, at: int) -> tuple[_Quantity, int]:
-    """Up to the next closing bracket. All that follows a slash divides, so m/N s is m/(N s)."""
-    total, sign = _Quantity(), 1
+def _product(text: str, at: int) -> tuple[float, np.ndarray, int]:
+    """The size, the powers and the end of a unit, up to the next closing bracket. All that follows a slash divides."""
+    size, powers, sign = 1.0, np.zeros(2), 1
     while token := _TOKEN.search(text, at):
-        mark, number, word, other = token.groups()
+        mark, number, word = token.groups()
         at = token.end()
-        if other:
-            raise ValueError(other)
         if mark == ")":
             break
         if mark == "/":
             sign = -1
             continue
-        factor, at = _product(text, at) if mark else (_Quantity(float(number)) if number else _word(word), at)
+        if mark:
+            factor, own, at = _product(text, at)
+        elif unit := word and parse_unit(word, _KINDS):
+            factor, own = 1.0 if unit.kind == "ratio" else unit.size, np.array(_KINDS[unit.kind])
+        else:
+            factor, own = float(number or ""), np.zeros(2)  # a ValueError for anything unknown
         power = _POWER.match(text, at)
-        total, at = total.times(factor, sign * int(power[1] if power else 1)), power.end() if power else at
-    return total, at
-
-
-def _word(word: str) -> _Quantity:
-    if (unit := parse_unit(word, _KINDS)) is None:
-        raise ValueError(word)
-    return _Quantity(1.0 if unit.kind == "ratio" else unit.size, *_KINDS[unit.kind])
+        exponent, at = sign * int(power[1] if power else 1), power.end() if power else at
+        size, powers = size * factor**exponent, powers + own * exponent
+    return size, powers, at

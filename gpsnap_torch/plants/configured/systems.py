@@ -9,10 +9,10 @@ from torch import Tensor
 
 from gpsnap_torch.config import systems as tables
 from gpsnap_torch.config.forms import LinearSystem
-from gpsnap_torch.errors import InputError, suggest
+from gpsnap_torch.errors import InputError, about, suggest
 from gpsnap_torch.logs import read_table
 from gpsnap_torch.plants import Gantry, ModalPlant, free_free_beam, paper_beam, tabulated_shapes
-from gpsnap_torch.plants.configured.response import naming, read_response
+from gpsnap_torch.plants.configured.response import read_response
 from gpsnap_torch.plants.modal import Plant
 from gpsnap_torch.systems import StateSpace, from_coefficients, from_zeros_poles
 from gpsnap_torch.systems.fitting import fit_measured
@@ -95,5 +95,5 @@ def _modal(table: tables.Structure, variables: Sequence[str]) -> ModalPlant:
 
 def _fitted(table: tables.FrequencyResponse, sample_time: float) -> StateSpace:
     data = read_response(table, sample_time)
-    with naming(table):
+    with about(table.file):
         return fit_measured(data, sample_time)[0]

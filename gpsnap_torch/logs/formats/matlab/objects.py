@@ -12,13 +12,7 @@ from gpsnap_torch.logs.formats.nested import Series, Unreadable
 from gpsnap_torch.logs.formats.source import INSTALL, Source
 
 _SECOND = np.timedelta64(1, "s")
-_CONTENT = (
-    "Storage_",
-    "Elements",
-    "Values",
-    "Data",
-    "any",
-)  # the property in which a Simulink object keeps its signals
+_CONTENT = ("Storage_", "Elements", "Values", "Data", "any")  # where a Simulink object may keep its signals
 
 
 class Sealed(str):

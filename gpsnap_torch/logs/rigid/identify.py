@@ -12,15 +12,7 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.limits import MAX_SAMPLE_VALUE
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.logs.channels.timing import check_continuous, spacing
-from gpsnap_torch.logs.identification.rigid_fit import (
-    INSEPARABLE,
-    TERMS,
-    RigidFit,
-    fit_rigid,
-    own_shares,
-    quiet_reach,
-    samples_of,
-)
+from gpsnap_torch.logs.rigid.fit import INSEPARABLE, TERMS, RigidFit, fit_rigid, own_shares, quiet_reach, samples_of
 from gpsnap_torch.logs.signals import HALF_POWER, rms
 
 _WORDS = ("mass", "viscous friction", "Coulomb friction", "offset")
@@ -95,13 +87,11 @@ def identify(time: ArrayLike, position: ArrayLike, force: ArrayLike, *, rotary: 
         position=fit.gains.get("position", 0.0),
         gravity=math.hypot(fit.gains.get("sine", 0.0), fit.gains.get("cosine", 0.0)),
     )
+    poor = f"{_share(fit)}: {_other_force(fit)}" if fit.unexplained > _POOR else ""
     if abs(result.acceleration) <= 2 * result.acceleration_std:
-        cause = (
-            f"{_share(fit)}: {_other_force(fit)}" if fit.unexplained > _POOR else "log moves with more acceleration."
-        )
-        raise InputError(f"the force shows no clear mass; {cause}")
-    if fit.unexplained > _POOR:
-        raise InputError(f"{_share(fit)}: {_other_force(fit)}")
+        raise InputError(f"the force shows no clear mass; {poor or 'log moves with more acceleration.'}")
+    if poor:
+        raise InputError(poor)
     if result.acceleration < 0:
         raise InputError(
             "the mass comes out negative; reverse the sign of the force gain, "
@@ -152,7 +142,7 @@ def _check_rigid(fit: RigidFit, at_reach: Callable[[int], RigidFit], reach: int,
 
 def _other_force(fit: RigidFit) -> str:
     """The likely source of the residual, and the remedy."""
-    order = np.argsort(fit.samples.position, kind="stable")
+    order = np.argsort(fit.samples.columns["position"], kind="stable")
     by_position = np.mean(np.diff(fit.residual[order]) ** 2) / 2 / fit.residual.var()
     if by_position < 0.5:  # different passes agree wherever they meet
         return "the rest follows the position, as cogging does; log faster moves, or use `gpsnap learn`."

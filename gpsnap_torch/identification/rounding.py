@@ -1,21 +1,11 @@
-"""A logged setpoint: its derivatives as a `Reference`, and the curve behind its rounding."""
+"""The curve behind a setpoint that was logged with few digits."""
 
 import numpy as np
-import torch
 from scipy.linalg import solveh_banded
 from scipy.special import comb
 
 from gpsnap_torch.logs.channels.log import Array
-from gpsnap_torch.logs.signals import clear_of, derivatives, noise_of
-from gpsnap_torch.motion import Reference
-from gpsnap_torch.motion.reference import unstacked
-
-TERMS = ("position", "velocity", "acceleration", "jerk", "snap")
-
-
-def as_reference(position: Array, step: float) -> Reference:
-    """A logged setpoint `(samples, axes)` with its derivatives."""
-    return unstacked(map(torch.from_numpy, derivatives(position, step)), step)
+from gpsnap_torch.logs.signals import clear_of, noise_of, rms
 
 
 def without_rounding(setpoint: Array) -> Array:
@@ -28,7 +18,7 @@ def without_rounding(setpoint: Array) -> Array:
         return setpoint
     fourth = np.diff(setpoint, 4)
     noise = noise_of(setpoint)
-    if noise < 1e-3 * np.sqrt(np.mean(fourth[1:][moving] ** 2)):
+    if noise < 1e-3 * rms(fourth[1:][moving]):
         return setpoint
     bands = np.repeat([[(-1) ** k * comb(8, 4 + k)] for k in range(4, -1, -1)], len(fourth), axis=1)
     best, low, high = np.zeros(len(setpoint)), np.log(0.04), np.log(2.0)  # the cutoff, rad per sample

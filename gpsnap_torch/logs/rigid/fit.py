@@ -18,11 +18,10 @@ _BLOCKS = 20  # of time, whose residuals count as independent
 
 
 class Samples(NamedTuple):
-    """The smoothed `columns` by name, the `force` and the `position`, at the `rows` in which an axis moves."""
+    """The smoothed `columns` by name and the `force`, at the `rows` in which an axis moves."""
 
     columns: dict[str, Array]
     force: Array
-    position: Array
     rows: np.ndarray
 
 
@@ -57,34 +56,37 @@ def quiet_reach(position: Array, least: int = 5) -> int | None:
     return None
 
 
+def columns_of(position: Array, step: float, reach: int, axis: int, rotary: bool) -> dict[str, Array]:
+    """The smoothed signals `(samples,)` that may explain the force of one `axis` of `position` `(samples, axes)`."""
+    _, speeds, accelerations = (smooth(order, reach) for order in derivatives(position, step)[:3])
+    x, speed, acceleration = position[:, axis], speeds[:, axis], accelerations[:, axis]
+    rough = {"coulomb": np.sign(speed), "position": x} | ({"sine": np.sin(x), "cosine": np.cos(x)} if rotary else {})
+    columns = {"acceleration": acceleration, "velocity": speed, "offset": np.ones(len(x))}
+    columns |= {name: smooth(signal, reach) for name, signal in rough.items()}
+    columns["jerk"] = np.gradient(acceleration, step)
+    # Between axes, the inertia changes with position and there are Coriolis forces. Both vanish in mid-range at rest.
+    axes, centred = range(position.shape[1]), position - position.mean(0)
+    for j in axes if len(axes) > 1 else ():
+        columns |= {f"acceleration {j}": accelerations[:, j]} if j != axis else {}
+        columns |= {f"coupling {i} {j}": centred[:, i] * accelerations[:, j] for i in axes}
+        columns |= {f"coupling {i} {j} Coriolis": speeds[:, i] * speeds[:, j] for i in axes[: j + 1]}
+    return columns
+
+
 def samples_of(
     position: Array, force: Array, known: np.ndarray, step: float, reach: int, axis: int = 0, rotary: bool = False
 ) -> Samples:
     """One window smooths both sides, so it removes noise without bias. At rest, friction is anything within ±c.
 
-    Args:
-        position: `(samples, axes)`.
-        force, known: `(samples,)`, of `axis`.
+    `force` and `known` are `(samples,)`, and the rest is as for `columns_of`.
     """
-    _, speeds, accelerations = (smooth(order, reach) for order in derivatives(position, step)[:3])
-    x, speed, acceleration = position[:, axis], speeds[:, axis], accelerations[:, axis]
-    usable = trusted(known, reach, 2)
+    columns, usable = columns_of(position, step, reach, axis, rotary), trusted(known, reach, 2)
+    columns["snap"] = np.gradient(columns["jerk"], step)
+    speed, acceleration = columns["velocity"], columns["acceleration"]
     still = np.abs(speed) < _STANDSTILL * np.abs(speed[usable]).max(initial=0)
     still &= np.abs(acceleration) < 0.2 * rms(acceleration[usable])  # a reversal is no standstill
     rows = np.flatnonzero(usable & clear_of(still, reach + 1))[:: max(1, reach // 8)]
-    rough = {"coulomb": np.sign(speed), "position": x} | ({"sine": np.sin(x), "cosine": np.cos(x)} if rotary else {})
-    signals = {"acceleration": acceleration, "velocity": speed, "offset": np.ones(len(x))}
-    signals |= {name: smooth(signal, reach) for name, signal in rough.items()}
-    signals["jerk"] = np.gradient(acceleration, step)
-    signals["snap"] = np.gradient(signals["jerk"], step)
-    columns = {name: signal[rows] for name, signal in signals.items()}
-    # Between axes, the inertia changes with position and there are Coriolis forces. Both vanish in mid-range at rest.
-    axes, centred = range(position.shape[1]), position[rows] - position.mean(0)
-    for j in axes if len(axes) > 1 else ():
-        columns |= {f"acceleration {j}": accelerations[rows, j]} if j != axis else {}
-        columns |= {f"coupling {i} {j}": centred[:, i] * accelerations[rows, j] for i in axes}
-        columns |= {f"coupling {i} {j} Coriolis": speeds[rows, i] * speeds[rows, j] for i in axes[: j + 1]}
-    return Samples(columns, smooth(force, reach)[rows], x[rows], rows)
+    return Samples({name: column[rows] for name, column in columns.items()}, smooth(force, reach)[rows], rows)
 
 
 def fit_rigid(samples: Samples) -> RigidFit:
