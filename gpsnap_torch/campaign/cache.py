@@ -1,7 +1,6 @@
 """Files that spare a later process the work of this one. This module does not use torch."""
 
 import hashlib
-import io
 import json
 from collections.abc import Mapping
 from contextlib import suppress
@@ -10,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from gpsnap_torch.campaign.store import packed, unpacked
 
 _SEAL = hashlib.sha256().digest_size
 
@@ -31,8 +32,7 @@ class Cache:
             return None
         if not blob or blob[:_SEAL] != self._seal(key, blob[_SEAL:]):
             return None
-        with np.load(io.BytesIO(blob[_SEAL:]), allow_pickle=False) as archive:
-            arrays = dict(archive)
+        arrays = dict(unpacked(blob[_SEAL:]))
         return json.loads(arrays.pop("json").tobytes()) | arrays
 
     def put(self, name: str, key: str, entry: Mapping[str, Any]) -> None:
@@ -41,12 +41,11 @@ class Cache:
             return
         arrays = {field: value for field, value in entry.items() if isinstance(value, np.ndarray)}
         plain = json.dumps({field: value for field, value in entry.items() if field not in arrays})
-        buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, json=np.frombuffer(plain.encode(), np.uint8), **arrays)
+        content = packed(arrays | {"json": np.frombuffer(plain.encode(), np.uint8)})
         with suppress(OSError):
             self._folder.mkdir(exist_ok=True)
             (self._folder / name).unlink(missing_ok=True)  # a copy of the campaign may share it by a link
-            (self._folder / name).write_bytes(self._seal(key, buffer.getvalue()) + buffer.getvalue())
+            (self._folder / name).write_bytes(self._seal(key, content) + content)
 
     def _seal(self, key: str, content: bytes) -> bytes:
         return hashlib.sha256(json.dumps([_code(), self._scope, key]).encode() + content).digest()

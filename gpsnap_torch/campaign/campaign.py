@@ -3,6 +3,7 @@
 import copy
 import threading
 from contextlib import suppress
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -229,7 +230,7 @@ class Campaign:
             self._refresh()
             wanted = check_adjustable(self.config, wanted)
             if wanted != self.config:
-                self.definition.with_config(wanted).check()
+                replace(self.definition, config=wanted).check()
                 self._store.update_settings(config=wanted.model_dump(mode="json"), finished=None)
                 self._refresh()
 
@@ -253,7 +254,7 @@ class Campaign:
         """Catch up with the store, which another process may have changed."""
         previous, self._settings = self._settings, self._store.settings()
         if previous["config"] != self._settings["config"]:
-            self._use(self.definition.with_config(Config.model_validate(self._settings["config"])))
+            self._use(replace(self.definition, config=Config.model_validate(self._settings["config"])))
         self._rows = self._store.rows()
         definition, known = self.definition, self._results
         self._results = {

@@ -19,11 +19,19 @@ _SETTINGS = 6
 def next_places(
     definition: Definition, results: Sequence[Result], schedule: Callable[[], Schedule], acquisition: Acquisition | None
 ) -> Tensor:
-    """Where the next trials are to run or the next tour to start, `(count, d)`; empty if no position is left."""
-    if definition.touring:
-        return _next_start(definition, results, schedule, acquisition)[None]
+    """Where the next trials are to run or the next tour to start, `(count, d)`; empty if no position is left.
+
+    For tours, the allowed positions come round again once each has had its turn.
+    """
     visited = torch.stack([visit[0].position for visit in visits(results)]) if results else definition.bounds.T[:0]
-    return next_positions(definition, visited, schedule, acquisition)
+    if not definition.touring:
+        return next_positions(definition, visited, schedule, acquisition)
+    starts = visited.unique(dim=0)
+    if len(fresh := next_positions(definition, starts, schedule, acquisition, _untried(definition, starts))):
+        return fresh[:1]
+    allowed = allowed_positions(definition)
+    choices = starts if allowed is None else allowed
+    return choices[len(results) % len(choices), None]
 
 
 def next_positions(
@@ -60,19 +68,6 @@ def next_positions(
         return visited[:0]
     allowed = candidates if allowed is None else allowed
     return schedule().suggest(left, acquisition=acquisition or placement.strategy, allowed=allowed, seed=learning.seed)
-
-
-def _next_start(
-    definition: Definition, results: Sequence[Result], schedule: Callable[[], Schedule], acquisition: Acquisition | None
-) -> Tensor:
-    """Where the next tour starts, `(d,)`. Once every allowed position has had its turn, they come round again."""
-    starts = torch.stack([result.position for result in results]) if results else definition.bounds.T[:0]
-    fresh = next_positions(definition, starts.unique(dim=0), schedule, acquisition, _untried(definition, starts))
-    if len(fresh):
-        return fresh[0]
-    allowed = allowed_positions(definition)
-    choices = starts.unique(dim=0) if allowed is None else allowed
-    return choices[len(results) % len(choices)]
 
 
 def next_settings(definition: Definition, results: Sequence[Result], start: Tensor) -> Tensor:

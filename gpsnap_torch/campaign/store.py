@@ -74,7 +74,7 @@ class Store:
                 store._run(f"CREATE TABLE {name} {columns}")
             store._run(f"PRAGMA user_version = {_VERSION}")
             store._write("settings", json.dumps({"asked": 0, "finished": None} | settings).encode())
-            store._write("arrays", _pack(arrays))
+            store._write("arrays", packed(arrays))
         return store
 
     @classmethod
@@ -109,7 +109,7 @@ class Store:
         return json.loads(self._read("settings"))
 
     def arrays(self) -> Arrays:
-        return _unpack(self._read("arrays"))
+        return unpacked(self._read("arrays"))
 
     def update_settings(self, **changes: Any) -> None:
         if "config" in changes:  # it is written with all of this release's keys
@@ -124,7 +124,7 @@ class Store:
                 asked, told = (self._run("SELECT asked, told FROM trials WHERE number = ?", number) or [(b"", None)])[0]
                 if digest != _digest(number, asked, told):
                     raise self._damaged(f"trial {number} does not match its checksum")
-                self._rows[digest] = Row(number, _unpack(asked), told and _unpack(told), digest)
+                self._rows[digest] = Row(number, unpacked(asked), told and unpacked(told), digest)
             rows.append(self._rows[digest])
         if [row.number for row in rows] != list(range(1, self.settings()["asked"] + 1)):
             raise self._damaged("a trial is missing")
@@ -133,10 +133,8 @@ class Store:
     def put(self, number: int, asked: Arrays, told: Arrays | None = None) -> None:
         """Make this the last trial."""
         self.truncate(number - 1)
-        blobs = _pack(asked), None if told is None else _pack(told)
-        digest = _digest(number, *blobs)
-        self._run("INSERT INTO trials VALUES (?, ?, ?, ?)", number, *blobs, digest)
-        self._rows[digest] = Row(number, _copied(asked), told and _copied(told), digest)  # spares unpacking it
+        blobs = packed(asked), None if told is None else packed(told)
+        self._run("INSERT INTO trials VALUES (?, ?, ?, ?)", number, *blobs, _digest(number, *blobs))
         self.update_settings(asked=number)
 
     def truncate(self, count: int) -> None:
@@ -222,17 +220,13 @@ def occupied(directory: str | PathLike[str] | None) -> StoreError:
     )
 
 
-def _copied(arrays: Arrays) -> Arrays:
-    return {name: np.array(array, order="A") for name, array in arrays.items()}
-
-
-def _pack(arrays: Arrays) -> bytes:
+def packed(arrays: Arrays) -> bytes:
     buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, **arrays)
     return buffer.getvalue()
 
 
-def _unpack(blob: bytes) -> Arrays:
+def unpacked(blob: bytes) -> Arrays:
     with np.load(io.BytesIO(blob), allow_pickle=False) as archive:
         return dict(archive)
 

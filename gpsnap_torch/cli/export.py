@@ -79,7 +79,7 @@ def export(
     result = io.export(**options)
     if as_json:
         content = {} if result.table else result.content
-        return print_json(_plain(content) | result.verdict() | {"files": list(map(str, result.files))})
+        return print_json(content | result.verdict() | {"files": list(map(str, result.files))})
     if result.files:
         readers = " `gpsnap predict`, `gpsnap export` and Schedule.load read it." * whole
         say(f"Wrote {', '.join(map(str, result.files))}.{readers}")
@@ -103,36 +103,26 @@ def _print_table(result: "Export") -> None:
 
 
 def _print_gains(content: dict[str, Any], most: int | None) -> None:
-    from gpsnap_torch.io.exports.tables import rows_of
+    from gpsnap_torch.io.exports.tables import cogging_columns, gain_columns
 
-    names, units = content["variables"] + content["names"], content["variable_units"] + content["units"]
+    def show(headings: list[str], rows: Any) -> None:
+        if most is None or len(rows) <= most:
+            print_table(headings, [[f"{value:.7g}" for value in row] for row in rows], text_columns=0)
+
     if content["grid"]:
-        _print_columns(names, units, rows_of(content["grid"], content["values"]).T, most)
+        show(*gain_columns(content))
     else:
-        rows = [[name, unit, f"{value:.6g}"] for name, unit, value in zip(names, units, content["values"], strict=True)]
+        rows = list(zip(content["names"], content["units"], map("{:.6g}".format, content["values"]), strict=True))
         print_table(["gain", "unit", "value"], rows, text_columns=2)
     for cogging in content["cogging"]:
-        units = cogging["units"]
-        if "order" in units:
+        if "order" in cogging:
             turn = f"360 deg * order * position / {cogging['repeats']:.10g}"
             say(f"Cogging of {cogging['axis']}: the sum of amplitude * sin({turn} + phase).")
-        elif "phase" in units:
+        elif "phase" in cogging:
             say(f"Cogging of {cogging['axis']}: the sum of amplitude * sin(2 pi position / period + phase).")
         else:
             way = cogging["lookup"]
             read = "to interpolate" if way == "linear" else f"of which to take the one {way}"
             beyond = f"repeats every {cogging['repeats']:.6g}" if "repeats" in cogging else "holds its ends"
             say(f"Cogging of {cogging['axis']}: {len(cogging['position']):,} entries {read}. It {beyond}.")
-        _print_columns(list(units), list(units.values()), [cogging[name] for name in units], most)
-
-
-def _print_columns(names: list[str], units: list[str], columns: Any, most: int | None) -> None:
-    if most is None or len(columns[0]) <= most:
-        headings = [f"{name} [{unit}]" if unit else name for name, unit in zip(names, units, strict=True)]
-        print_table(headings, [[f"{value:.7g}" for value in row] for row in zip(*columns, strict=True)], text_columns=0)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
-    return list(map(_plain, value)) if isinstance(value, list) else getattr(value, "tolist", lambda: value)()
+        show(*cogging_columns(cogging))

@@ -14,8 +14,6 @@ if TYPE_CHECKING:
 CONFIG = "campaign.toml"
 SIMULATION = "simulation.json"
 REPORT = "report.html"
-SCHEDULE = "schedule.json"
-STORE = "campaign.sqlite"
 
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The campaign's folder.")]
 Source = Annotated[Path, typer.Argument(metavar="SOURCE", help="The folder of a campaign or of learn, or a schedule.")]
@@ -58,10 +56,3 @@ def as_edited(folder: Path, stored: "Config") -> "Config":
     learning = stored.learning.model_copy(update={key: getattr(edited.learning, key) for key in STOPPING_KEYS})
     tables = {key: table for key, table in edited if key in ("log", "specification", "units")}
     return stored.model_copy(update=tables | {"learning": learning})
-
-
-def saved_schedule(source: Path) -> Path | None:
-    """`source` if it is a file, or the schedule that `gpsnap learn` wrote there if no campaign has begun since."""
-    if source.is_file():
-        return source
-    return source / SCHEDULE if (source / SCHEDULE).is_file() and not (source / STORE).exists() else None

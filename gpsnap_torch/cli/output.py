@@ -33,7 +33,7 @@ def say(text: str, *, error: bool = False) -> None:
 
 
 def print_json(content: Any) -> None:
-    typer.echo(json.dumps(content, indent=2, allow_nan=False))
+    typer.echo(json.dumps(content, indent=2, default=lambda array: array.tolist(), allow_nan=False))
 
 
 def print_table(headings: Sequence[str], rows: Sequence[Sequence[str]], *, text_columns: int = 1) -> None:

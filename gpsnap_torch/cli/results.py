@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from gpsnap_torch.cli.folder import REPORT, SIMULATION, Device, Folder, Source, open_campaign, saved_schedule
+from gpsnap_torch.cli.folder import REPORT, SIMULATION, Device, Folder, Source, open_campaign
 from gpsnap_torch.cli.output import Json, named, print_json, print_table, say
 from gpsnap_torch.errors import InputError
 
@@ -19,19 +19,20 @@ def predict(
     as_json: Json = False,
 ) -> None:
     """Print the parameters and their uncertainty at positions."""
-    from gpsnap_torch import Schedule
+    from gpsnap_torch import Campaign
+    from gpsnap_torch.io.exports.origin import opened
     from gpsnap_torch.io.labels import parameter_units, units_of, was_visited
     from gpsnap_torch.merit.wording import uncertain
 
-    campaign = None if (file := saved_schedule(source)) else open_campaign(source, device)
-    schedule = campaign.schedule() if campaign else Schedule.load(file or source, device=device)
+    found = opened(source, device)
+    schedule, units = (found.schedule(), found.definition.gauge.units) if isinstance(found, Campaign) else (found, None)
     places = [_position(text, schedule.variables) for text in positions]
     prediction = schedule.predict(places)
     means, stds, outside = prediction.mean.tolist(), prediction.std.tolist(), prediction.outside.tolist()
     if as_json:
         labels = {"variables": schedule.variables, "names": schedule.names}
         return print_json(labels | {"positions": places, "mean": means, "std": stds, "outside": outside})
-    units = campaign.definition.gauge.units if campaign else units_of(schedule)
+    units = units or units_of(schedule)
     symbols = parameter_units(schedule, units)
     rows = [
         [named(place, units.variables), name, symbols[name], uncertain(value, sigma), f"{sigma:.2g}"]
@@ -43,10 +44,8 @@ def predict(
         say("Cogging or friction was learned too, and these gains need it. `gpsnap export` writes the whole force.")
     for place, beyond in zip(places, outside, strict=True):
         if beyond:
-            say(
-                f"Note: {named(place, units.variables)} lies outside the trained range: this is an extrapolation.",
-                error=True,
-            )
+            where = named(place, units.variables)
+            say(f"Note: {where} lies outside the trained range: this is an extrapolation.", error=True)
 
 
 def report(

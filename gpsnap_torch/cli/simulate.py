@@ -3,17 +3,12 @@
 import sys
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from gpsnap_torch.cli.folder import REPORT, SIMULATION, STORE, Device
+from gpsnap_torch.cli.folder import REPORT, SIMULATION, Device
 from gpsnap_torch.cli.output import say
-from gpsnap_torch.errors import InputError
-
-if TYPE_CHECKING:
-    from gpsnap_torch import Campaign, SimulatedMachine
-    from gpsnap_torch.config import Config
 
 _SOURCE = "stage, screw, xy_gantry, beam, gantry, paper, or a configuration with a plant."
 
@@ -27,7 +22,9 @@ def run(
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    from gpsnap_torch import Trial, run_campaign
+    from gpsnap_torch import Campaign, SimulatedMachine, Trial, run_campaign
+    from gpsnap_torch.campaign.definition.definition import Definition
+    from gpsnap_torch.campaign.definition.positions import survey
     from gpsnap_torch.cli.summary import in_brief, print_figures, print_verdict
     from gpsnap_torch.config import read_config
     from gpsnap_torch.io.report.campaign import write_evidence
@@ -35,7 +32,10 @@ def run(
     from gpsnap_torch.io.writers import write_json
 
     config, folder = read_config(source), out or _new_folder(Path(source).stem)
-    campaign, machine = _start(folder, config, device)
+    definition = Definition.build(config, None, None, None, None)
+    machine = SimulatedMachine.from_config(config, definition.loop.controller.to(device))
+    machine.loop(survey(definition))  # a machine that cannot run raises here, before anything is written
+    campaign = Campaign.create(folder, config, device=device)
     write_json(folder / SIMULATION, config.model_dump(mode="json", exclude_defaults=True))
     gauge = campaign.definition.gauge
 
@@ -61,26 +61,6 @@ def run(
     say("")
     print_verdict(verdict)
     say(f"Report: {(folder / REPORT).absolute()}")
-
-
-def _start(folder: Path, config: "Config", device: str) -> tuple["Campaign", "SimulatedMachine"]:
-    """The machine needs the campaign's controller. If it then cannot be built, nothing is left behind."""
-    from gpsnap_torch import Campaign, SimulatedMachine
-    from gpsnap_torch.campaign.definition.positions import survey
-
-    new_folders, present = [path for path in (folder, *folder.parents) if not path.exists()], set(folder.glob("*"))
-    campaign = Campaign.create(folder, config, device=device)
-    try:
-        machine = SimulatedMachine.from_config(config, campaign.model.controller)
-        machine.loop(survey(campaign.definition))
-    except InputError:
-        for file in set(folder.glob(f"{STORE}*")) - present:
-            file.unlink()
-        for path in new_folders:
-            if not any(path.iterdir()):
-                path.rmdir()
-        raise
-    return campaign, machine
 
 
 def _new_folder(name: str) -> Path:

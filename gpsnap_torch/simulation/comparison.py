@@ -9,10 +9,10 @@ from gpsnap_torch.learning.least_squares import orthogonalize
 from gpsnap_torch.motion import Basis, Reference
 from gpsnap_torch.simulation.machine import SimulatedMachine
 from gpsnap_torch.simulation.scores import Comparison
-from gpsnap_torch.simulation.yardstick import yardstick
+from gpsnap_torch.simulation.yardstick import places_in, yardstick
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.systems.lifted import filter_columns
-from gpsnap_torch.tensors import ArrayLike, as_positions, solve
+from gpsnap_torch.tensors import ArrayLike, solve
 
 
 def compare(
@@ -42,12 +42,7 @@ def compare(
         played = reference if toured else schedule.drive.move(reference)
         return yardstick(campaign.config, machine, schedule.feedforward_along, positions, played)
     basis, problem = campaign.basis, campaign.definition.problem
-    rho = (
-        survey(campaign.definition)
-        if positions is None
-        else as_positions(positions, len(schedule.variables), schedule.bounds)
-    )
-    rho = rho.reshape(-1, len(schedule.variables))
+    rho = survey(campaign.definition) if positions is None else places_in(positions, schedule.bounds)
     move = schedule.drive.move(reference).to(rho.device)
     scheduled = schedule.predict(rho).mean
     fixed = schedule.predict(schedule.bounds.mean(-1)).mean.expand_as(scheduled)

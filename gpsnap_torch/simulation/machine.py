@@ -19,16 +19,8 @@ from gpsnap_torch.config.plant import Axis
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.motion.reference import unstacked
-from gpsnap_torch.simulation import drive, drive_train
+from gpsnap_torch.simulation import drive, drive_train, structure
 from gpsnap_torch.simulation.inertia import inertial_force
-from gpsnap_torch.simulation.structure import (
-    STEPS,
-    grid_around,
-    seen_by_controller,
-    true_plant,
-    variable_index,
-    with_body,
-)
 from gpsnap_torch.systems import Loop, StateSpace, as_system
 from gpsnap_torch.systems.state_space import gain
 from gpsnap_torch.tensors import ArrayLike, as_tensor, batch_shape
@@ -133,11 +125,11 @@ class SimulatedMachine:
         axes = config.axes or default_axes(count)
         coordinates = [name or axis for name, axis in zip(names or [""] * count, axes, strict=False)]
         return cls(
-            true_plant(table, variables, config.sample_time, fine=stepped),
+            structure.true_plant(table, variables, config.sample_time, fine=stepped),
             controller,
             **table.model_dump(include={"noise", "resolution", "coulomb", "offset"}),
             seed=config.learning.seed,
-            along=[variable_index(name, variables, "plant.along") if name else None for name in names],
+            along=[structure.variable_index(name, variables, "plant.along") if name else None for name in names],
             axis=table.axis,
             delay_samples=table.delay_samples if stepped else 0,
             setpoint_force=drive.own_force(parts),
@@ -186,10 +178,8 @@ class SimulatedMachine:
             )
         shared = batch_shape("position and reference", starts.shape[:-1], setpoints.shape[:-2])
         batch = batch_shape("the runs, feedforward and seed", shared, forces.shape[:-2], np.shape(seed))
-        starts, setpoints = (
-            np.broadcast_to(starts, (*shared, starts.shape[-1])),
-            np.broadcast_to(setpoints, shared + shape),
-        )
+        starts = np.broadcast_to(starts, (*shared, starts.shape[-1]))
+        setpoints = np.broadcast_to(setpoints, shared + shape)
         courses = np.empty(shared, object)
         for k in np.ndindex(shared):
             courses[k] = self.course(starts[k], setpoints[k])
@@ -208,11 +198,11 @@ class SimulatedMachine:
         outside = self._resistance(setpoint)
         if self._inertial_force:
             outside = outside + self._inertial_force(as_tensor(path, "path", like), self._differenced(setpoint))
-        nodes, corners, weights = grid_around(path)
+        nodes, corners, weights = structure.grid_around(path)
         self.loop(nodes[np.linspace(0, len(nodes) - 1, min(len(nodes), 17)).astype(int)])
         fine = self._fine(nodes.to(like))
         step = fine.sample_time or 0.0
-        grid = drive_train.with_loads(with_body(fine), self._axes, step)
+        grid = drive_train.with_loads(structure.with_body(fine), self._axes, step)
         return Course(
             Mechanics(grid, corners, weights, step, round(self._sample_time / step)),
             _array(drive_train.with_wind_up(self.controller, self._speed_feedback)),
@@ -238,7 +228,7 @@ class SimulatedMachine:
     def rigid_body(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mass `(axes, axes)` at `position` `(d,)`, and viscous and Coulomb friction `(axes,)`, loads included."""
         fine, count = self._fine(position[None].to(self.controller.A)), len(self._axes)
-        mass = np.linalg.inv(with_body(fine)[0, -count:, -count:]) * (fine.sample_time or 0.0)
+        mass = np.linalg.inv(structure.with_body(fine)[0, -count:, -count:]) * (fine.sample_time or 0.0)
         viscous, coulomb = np.zeros(count), _array(self._coulomb).copy()
         for i, load in self._loads:
             mass[i, i] += load.mass
@@ -306,7 +296,7 @@ class SimulatedMachine:
         """The plant over one step of the mechanics. One that is sampled already keeps its rate if that fits."""
         system = as_system(self.plant(positions)).to(positions.device, positions.dtype)
         finer = self.stepped and (system.sample_time or 0.0) < self._sample_time / 2
-        system = system.discretize(self._sample_time / STEPS if finer else self._sample_time)
+        system = system.discretize(self._sample_time / structure.STEPS if finer else self._sample_time)
         batch = batch_shape("plant and positions", system.batch_shape, positions.shape[:-1])
         return StateSpace(system.A, system.B, system.C, system.D.expand(*batch, -1, -1), system.sample_time)
 
@@ -316,10 +306,11 @@ class SimulatedMachine:
             raise InputError(f"expected a plant with the controller's {len(self._axes)} axes, got {system.inputs}.")
         if self._loads:
             step, places = system.sample_time or 0.0, _array(positions) @ self.routing(positions.shape[-1]).T
-            grid = drive_train.with_loads(with_body(system), self._axes, step)
+            grid = drive_train.with_loads(structure.with_body(system), self._axes, step)
             system = drive_train.joined(grid, self._axes, places, step).to(positions.device, positions.dtype)
         if self.stepped:
-            system = seen_by_controller(system, [axis.amplifier_lag for axis in self._axes], self._sample_time)
+            lags = [axis.amplifier_lag for axis in self._axes]
+            system = structure.seen_by_controller(system, lags, self._sample_time)
         system = system.delay(self._delay) if self._delay else system
         return drive_train.with_speed_loop(system, self._speed_feedback) if self._loads else system
 

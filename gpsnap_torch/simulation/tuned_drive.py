@@ -14,18 +14,10 @@ from gpsnap_torch.config import Config, ConfigSource, read_config
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference, plan_move
 from gpsnap_torch.motion.reference import path_of, stacked
+from gpsnap_torch.simulation import yardstick
 from gpsnap_torch.simulation.machine import SimulatedMachine, in_threads
 from gpsnap_torch.simulation.scores import Comparison
-from gpsnap_torch.simulation.yardstick import (
-    FIRST_SEED,
-    Feedforward,
-    bounds_of,
-    by_kind,
-    comparison_of,
-    joined,
-    travelled,
-    typical_move,
-)
+from gpsnap_torch.simulation.yardstick import FIRST_SEED, Feedforward, bounds_of, by_kind, joined, typical_move
 from gpsnap_torch.tensors import as_tensor
 
 if TYPE_CHECKING:
@@ -74,7 +66,7 @@ class TunedDrive:
 
     def __init__(self, config: ConfigSource, machine: SimulatedMachine, seed: int = 0) -> None:
         config, self._machine, self._seed = read_config(config), machine, FIRST_SEED + seed
-        bounds, along = bounds_of(config), travelled(config, machine)
+        bounds, along = bounds_of(config), yardstick.travelled(config, machine)
         path, self._move = random_job(config, along, self._seed)
         idle = bounds.diff()[:, 0] / 2 * bounds.new_tensor([k not in along for k in range(len(bounds))])
         self._paths = [replace(path, position=path.position + k * idle) for k in ((-1, 0, 1) if idle.any() else (0,))]
@@ -82,7 +74,7 @@ class TunedDrive:
         self._first = len(path.position) // 4
         starts = torch.stack([path.position[self._first] for path in self._paths])
         scored = self._move.position[self._first :]
-        self._scores = comparison_of(config, machine, starts, {}, [scored - scored[0]] * len(starts))
+        self._scores = yardstick.comparison_of(config, machine, starts, {}, [scored - scored[0]] * len(starts))
         self._gains, error = self._tuned(bounds.mean(-1))
         self._error = torch.from_numpy(error)
 
@@ -131,11 +123,8 @@ class TunedDrive:
 
     def _tuned(self, centre: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """The gains `(5, axes)` that `_force` adds to `_fixed`, and their error."""
-        fixed, signals, weights = (
-            self._on_the_job(self._fixed),
-            stacked(self._move).numpy(),
-            self._scores.weights.numpy(),
-        )
+        fixed, signals = self._on_the_job(self._fixed), stacked(self._move).numpy()
+        weights = self._scores.weights.numpy()
         mass, _, coulomb = (part.numpy() for part in self._machine.rigid_body(centre))
         peaks = abs(signals[1:4]).max(1).clip(1e-12)
         gains = np.vstack([0 * peaks, coulomb, np.log(peaks[0] / 500)])
@@ -151,10 +140,8 @@ class TunedDrive:
 
 def _force(gains: np.ndarray, signals: np.ndarray) -> np.ndarray:
     """`(..., samples, axes)`, for `gains` `(..., 5, axes)` that end with the logarithm of the smoothing."""
-    (velocity, acceleration, jerk, coulomb, smoothing), (v, a, j) = (
-        np.moveaxis(gains[..., None, :], -3, 0),
-        signals[1:4],
-    )
+    velocity, acceleration, jerk, coulomb, smoothing = np.moveaxis(gains[..., None, :], -3, 0)
+    v, a, j = signals[1:4]
     return velocity * v + acceleration * a + jerk * j + coulomb * np.tanh(v / np.exp(smoothing))
 
 

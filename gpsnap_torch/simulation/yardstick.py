@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import groupby
 from typing import TypeAlias
 
 import numpy as np
@@ -14,7 +15,7 @@ from gpsnap_torch.axes import default_axes, per_axis
 from gpsnap_torch.config import Config, ConfigSource, read_config
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference, plan_move
-from gpsnap_torch.motion.reference import DERIVATIVES, mapped, path_of
+from gpsnap_torch.motion.reference import DERIVATIVES, mapped, path_of, stacked, unstacked
 from gpsnap_torch.simulation.machine import SimulatedMachine
 from gpsnap_torch.simulation.scores import Comparison
 from gpsnap_torch.systems.rigid_body import rigid_body
@@ -59,12 +60,12 @@ def yardstick(
             raise InputError(f"reference: expected {len(along)} axes, got {move.position.shape[1]}.")
         travel = path_of(move, torch.zeros_like(bounds[:, 0]), along).position.to(bounds)
         travel = travel - travel[skipped]
-        places = _places(bounds, travel) if positions is None else _given(positions, bounds)
+        places = _places(bounds, travel) if positions is None else places_in(positions, bounds)
         # A run-in that would leave the range is no part of the score, so a given place may do without it.
         inside = (places + travel[0] - bounds[:, 0] > -1e-9 * bounds.diff()[:, 0]).all(-1)
-        for together in places.split(inside.unique_consecutive(return_counts=True)[1].tolist()):
-            first = 0 if inside[len(starts) % len(places)] else skipped
-            played = mapped(move, lambda signal, first=first: signal[first:])  # type: ignore[misc]
+        for fits, group in groupby(range(len(places)), inside.tolist().__getitem__):
+            together, first = places[list(group)], 0 if fits else skipped
+            played = unstacked(stacked(move)[:, first:], move.sample_time)
             paths = [_within(path_of(played, place + travel[first], along), bounds) for place in together]
             forces = [[as_tensor(f(path, played), "feedforward").cpu() for f in kinds.values()] for path in paths]
             begin = torch.stack([path.position[:1] for path in paths])
@@ -124,8 +125,7 @@ def joined(moves: list[Reference]) -> Reference:
     """Moves from 0, each starting where the last one ended."""
     ends = torch.stack([move.position[-1] for move in moves])
     moves = [replace(move, position=move.position + x) for move, x in zip(moves, ends.cumsum(0) - ends, strict=True)]
-    signals = {name: torch.cat([getattr(move, name) for move in moves]) for name in DERIVATIVES}
-    return Reference(**signals, sample_time=moves[0].sample_time)
+    return unstacked(torch.cat(list(map(stacked, moves)), 1), moves[0].sample_time)
 
 
 def _places(bounds: Tensor, travel: Tensor) -> Tensor:
@@ -135,7 +135,8 @@ def _places(bounds: Tensor, travel: Tensor) -> Tensor:
     return low + (high - low) * torch.from_numpy(np.column_stack([np.linspace(0, 1, _PLACES), scattered]))
 
 
-def _given(positions: ArrayLike, bounds: Tensor) -> Tensor:
+def places_in(positions: ArrayLike, bounds: Tensor) -> Tensor:
+    """A user's `positions` as `(points, d)`."""
     return as_positions(positions, len(bounds), bounds).reshape(-1, len(bounds))
 
 

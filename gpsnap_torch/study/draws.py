@@ -1,7 +1,7 @@
 """The parts that random machines are made of. A seed must always give the same machine, so keep the draws in order."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,8 +10,11 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.plants.configured.controller import build_controller
 from gpsnap_torch.simulation.machine import SimulatedMachine
 
+Range: TypeAlias = tuple[float, float]
+Tables: TypeAlias = dict[str, Any]
+
 BASIS = ("velocity", "acceleration", "jerk", "snap", "cogging", "friction")
-MODEL_ERROR, _PEAK_SENSITIVITY = 0.05, 2.0
+_MODEL_ERROR, _PEAK_SENSITIVITY = 0.05, 2.0
 
 
 class Draws:
@@ -30,16 +33,20 @@ class Draws:
     def chance(self, probability: float) -> bool:
         return self._rng.random() < probability
 
-    def wave(self, amplitude: float, period: float) -> dict[str, Any]:
+    def roughly(self, mass: float) -> float:
+        """As a model has it: 5% off."""
+        return mass * (1 + self.one_of(-1, 1) * _MODEL_ERROR)
+
+    def wave(self, amplitude: float, period: float) -> Tables:
         return {"amplitude": amplitude, "period": period, "phase": round(self._rng.uniform(-math.pi, math.pi), 3)}
 
-    def slow(self, low: float, high: float, travel: float) -> dict[str, Any]:
+    def slow(self, low: float, high: float, travel: float) -> Tables:
         """A variation of between a third of a cycle and two cycles over the travel."""
         return self.wave(self.between(low, high), travel * self.between(0.5, 3))
 
 
-def friction(draw: Draws, law: str, sliding: float, presliding: float, travel: float, unit: float) -> dict[str, Any]:
-    table: dict[str, Any] = {"law": law, "sliding": sliding, "presliding": presliding}
+def friction(draw: Draws, law: str, sliding: float, presliding: float, travel: float, unit: float) -> Tables:
+    table: Tables = {"law": law, "sliding": sliding, "presliding": presliding}
     table |= {"static": sliding * draw.between(1.05, 1.5), "stribeck_speed": draw.between(5e-4, 1e-2) / unit}
     table["damping"] = draw.between(0.05, 0.5)
     if law == "maxwell_slip":
@@ -51,7 +58,7 @@ def friction(draw: Draws, law: str, sliding: float, presliding: float, travel: f
     return table
 
 
-def periodic(draw: Draws, force: float, period: float, second: float, travel: float) -> dict[str, Any]:
+def periodic(draw: Draws, force: float, period: float, second: float, travel: float) -> Tables:
     cogging, decay = [], draw.between(0.2, 0.6)
     for harmonic in range(1, draw.one_of(2, 3, 4) + 1):
         size = force * decay ** (harmonic - 1) * draw.between(0.7, 1.4)
@@ -68,7 +75,21 @@ def pid(mass: float, bandwidth: float) -> dict[str, float]:
     return {"kp": kp, "ki": kp * omega / 8, "kd": 2.75 * kp / omega, "derivative_cutoff": 4 * bandwidth}
 
 
-def is_robust(tables: dict[str, Any], modes: list[float]) -> bool:
+def one_axis(kind: str, rotary: bool, rate: float, bounds: Range, move: Tables, mass: float, plant: Tables) -> Tables:
+    """All tables but `[learning]` and `[controller]`. The axis is named after its `kind`; `mass` is the model's."""
+    return {
+        "sample_time": 1 / rate,
+        "axes": [kind],
+        "positions": {"x": list(bounds)},
+        "units": {kind: "rad", "x": "rad"} if rotary else {},
+        "reference": {"along": "x"} | move,
+        "model": {"mass": mass},
+        "safety": {"force_limit": plant["axis"]["saturation"]},
+        "plant": plant,
+    }
+
+
+def is_robust(tables: Tables, modes: list[float]) -> bool:
     """Whether the loop is stable all over the range, with each axis's sensitivity below 2. `modes` are in Hz."""
     config = read_config(tables)
     machine = SimulatedMachine.from_config(config, build_controller(config.controller or [], config.sample_time))

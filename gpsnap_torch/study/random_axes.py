@@ -2,12 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 from gpsnap_torch.errors import InputError, suggest
-from gpsnap_torch.study.draws import BASIS, MODEL_ERROR, Draws, friction, is_robust, periodic, pid
-
-Range: TypeAlias = tuple[float, float]
+from gpsnap_torch.study.draws import BASIS, Draws, Range, Tables, friction, is_robust, one_axis, periodic, pid
 
 
 @dataclass(frozen=True)
@@ -50,7 +47,7 @@ _MIX = ("linear_motor", "screw", "belt", "linear_motor", "rotary", "screw", "lin
 _LAWS = ("lugre", "maxwell_slip")
 
 
-def random_axis(seed: int, kind: str | None = None) -> dict[str, Any]:
+def random_axis(seed: int, kind: str | None = None) -> Tables:
     """The tables of a campaign of six tours with a mass-only model that is 5% off, and the `[plant]` to run it on.
 
     The axis is named after its kind. Its PID keeps the peak of the sensitivity below 2 all along the travel.
@@ -71,11 +68,11 @@ def random_axis(seed: int, kind: str | None = None) -> dict[str, Any]:
     rate = draw.one_of(*(rate for rate in (1000, 2000, 4000, 5000, 8000) if rate > 10 * hertz))
     velocity, acceleration = draw.between(*sizes.velocity) / unit, draw.between(*sizes.acceleration) / unit
     jerk = acceleration * hertz / draw.between(1.5, 4)
-    move = {"along": "x", "distance": travel * draw.between(0.03, 0.1), "velocity": velocity}
+    move = {"distance": travel * draw.between(0.03, 0.1), "velocity": velocity}
     move |= {"acceleration": acceleration, "jerk": jerk, "snap": jerk * hertz / draw.between(0.7, 1.4)}
 
     sliding = mass * draw.between(*sizes.friction) / unit
-    axis: dict[str, Any] = {
+    axis: Tables = {
         "amplifier_lag": draw.between(1e-4, 5e-4),
         "viscous": sliding / velocity * draw.between(0.2, 2),
         "cable_stiffness": sliding / travel * draw.between(0.1, 1) * draw.chance(0.7),
@@ -99,17 +96,8 @@ def random_axis(seed: int, kind: str | None = None) -> dict[str, Any]:
     count = draw.between(*sizes.count) / unit
     plant = {"mass": mass, "modes": modes, "delay_samples": draw.one_of(1, 1, 2), "axis": axis, "resolution": count}
     plant |= {"noise": count * draw.between(0.05, 0.5), "offset": sliding * draw.between(0.05, 0.5)}
-    tables = {
-        "sample_time": 1 / rate,
-        "axes": [kind],
-        "positions": {"x": [0.0, travel]},
-        "units": {kind: "rad", "x": "rad"} if kind == "rotary" else {},
-        "reference": move,
-        "model": {"mass": mass * (1 + draw.one_of(-1, 1) * MODEL_ERROR)},
-        "learning": {"basis": list(BASIS), "max_trials": 6, "seed": seed},
-        "safety": {"force_limit": axis["saturation"]},
-        "plant": plant,
-    }
+    tables = one_axis(kind, kind == "rotary", rate, (0.0, travel), move, draw.roughly(mass), plant)
+    tables["learning"] = {"basis": list(BASIS), "max_trials": 6, "seed": seed}
     bandwidth = min(hertz / 4, rate / 40)
     for share in (1.0, draw.one_of(1.0, draw.between(0.35, 0.8))):  # half are left softer than they could be
         bandwidth *= share

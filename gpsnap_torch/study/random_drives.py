@@ -3,15 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from gpsnap_torch.errors import InputError, suggest
-from gpsnap_torch.study.draws import BASIS, MODEL_ERROR, Draws, friction, is_robust, periodic, pid
-
-Range: TypeAlias = tuple[float, float]
-Tables: TypeAlias = dict[str, Any]
+from gpsnap_torch.study.draws import BASIS, Draws, Range, Tables, friction, is_robust, one_axis, periodic, pid
 
 
 @dataclass(frozen=True)
@@ -93,15 +90,15 @@ def _one_axis(draw: Draws, kind: str, law: str, backlash: bool) -> Tables:
     if rotary:  # one turn, with a whole number of periods
         travel, period = math.tau, math.tau / (6 * round(math.tau / period / 6))
     rate = 10000 if kind == "voice_coil" else draw.one_of(*(r for r in (2000, 4000, 5000, 8000) if r > 20 * hertz))
-    move: Tables = {"along": "x"} | _move(draw, sizes, travel, hertz)
+    move = _move(draw, sizes, travel, hertz)
     peak = mass * move["acceleration"]
     axis: Tables = {"amplifier_lag": draw.between(0.4, 1.2) / rate}
     plant: Tables = {"mass": mass, "delay_samples": 1, "resolution": count, "noise": count * draw.between(0.05, 0.3)}
     axis["shaking"] = {"force": peak * draw.between(3e-5, 2e-4), "band": [draw.between(2, 8), 40.0]}
-    bounds, basis, weight = [0.0, travel], list(BASIS), mass * _GRAVITY * (kind == "vertical")
+    bounds, basis, weight = (0.0, travel), list(BASIS), mass * _GRAVITY * (kind == "vertical")
 
     if kind == "voice_coil":  # its motor constant is largest in the middle
-        bounds, basis = [-travel / 2, travel / 2], ["position", *BASIS[:4]]
+        bounds, basis = (-travel / 2, travel / 2), ["position", *BASIS[:4]]
         omega = math.tau * draw.between(6, 20)
         axis |= {"cable_stiffness": mass * omega**2, "viscous": 2 * draw.between(0.02, 0.2) * mass * omega}
         axis["ripple"] = [{"amplitude": draw.between(0.04, 0.15), "period": 2 * travel, "phase": math.pi / 2}]
@@ -130,17 +127,8 @@ def _one_axis(draw: Draws, kind: str, law: str, backlash: bool) -> Tables:
         axis["joints"] = [joint | {"amplitude": draw.one_of(-1, 1) * cogging * draw.between(0.4, 0.7)}]
     axis["saturation"] = (1.4 * peak + weight) * draw.between(2, 3)
 
-    tables = {
-        "sample_time": 1 / rate,
-        "axes": [kind],
-        "positions": {"x": bounds},
-        "units": {kind: "rad", "x": "rad"} if rotary else {},
-        "reference": move,
-        "model": {"mass": mass * (1 + draw.one_of(-1, 1) * MODEL_ERROR)},
-        "learning": {"basis": basis},
-        "safety": {"force_limit": axis["saturation"]},
-        "plant": plant | {"axis": axis},
-    }
+    tables = one_axis(kind, rotary, rate, bounds, move, draw.roughly(mass), plant | {"axis": axis})
+    tables["learning"] = {"basis": basis}
     bandwidth = min(hertz * (0.6 if kind in TRAINS else 0.25), rate / 40) * draw.between(0.7, 1)
     return _tuned(tables, lambda share: sizes.controller(mass, share * bandwidth), modes)
 
@@ -223,7 +211,7 @@ def _gantry(draw: Draws, law: str) -> Tables:
         "positions": {"x": [-width / 2, width / 2], "y": [0.0, length], "payload": [0.0, payload]},
         "units": {"yaw": "rad", "payload": "kg"},
         "reference": {"along": ["x", "y", ""]} | {key: [move[key] for move in moves] for key in moves[0]},
-        "model": {"mass": [mass * (1 + draw.one_of(-1, 1) * MODEL_ERROR) for mass in masses]},
+        "model": {"mass": list(map(draw.roughly, masses))},
         "learning": {"basis": [*BASIS, "coriolis"]},
         "plant": plant | {"delay_samples": 1, "resolution": 2e-8, "noise": 4e-9},
     }

@@ -4,7 +4,7 @@ A block of samples is one product: [inputs of the block, state] · matrix = [out
 Gradients run through the same blocks backwards, with the matrix transposed.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -14,29 +14,28 @@ from numba.extending import intrinsic
 
 from gpsnap_torch.compiled import compiled
 
+Matrices: TypeAlias = tuple[np.ndarray, ...]  # A, B, C and D
+
 _LANES = 8  # LLVM splits a vector that the processor's registers are too narrow for
 _WIDTH = 3 * _LANES  # columns that stay in registers while the rows go by
 _inlined: Any = intrinsic  # which hides its function's first argument from callers
 _CHUNK = 64  # blocks whose share of the matrix's gradient is one BLAS product
 
 
-def simulate_compiled(
-    A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, u: np.ndarray, keep: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
+def simulate_compiled(matrices: Matrices, u: np.ndarray, keep: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """As `simulate_invariant`, in float64; and the state at the start of each block, or none unless you `keep` them."""
-    (outputs, states), length = C.shape[1:], _length(C)
+    (outputs, states), length = matrices[2].shape[1:], _length(matrices[2])
     y, starts = np.empty((*u.shape[:3], outputs)), np.empty((*u.shape[:2], -(-u.shape[2] // length) * states * keep))
-    _simulate(*_laid_out(A, B, C, D, _flat(u)), _flat(y), starts, length)
+    _simulate(_laid_out(*matrices), _laid_out(_flat(u))[0], _flat(y), starts, length)
     return y, starts
 
 
-def gradients_compiled(
-    A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, u: np.ndarray, starts: np.ndarray, of_y: np.ndarray
-) -> tuple[np.ndarray, ...]:
+def gradients_compiled(matrices: Matrices, u: np.ndarray, starts: np.ndarray, of_y: np.ndarray) -> Matrices:
     """The gradients of A, B, C, D and u from that `of_y`. Those of the matrices are zero unless `starts` were kept."""
+    A, B, C, _ = matrices
     n = A.shape[1]
     of_u, whole = np.empty(u.shape), np.zeros((len(A), n + C.shape[1], n + B.shape[2]))
-    _adjoint(*_laid_out(A, B, C, D, _flat(u), starts, _flat(of_y)), _flat(of_u), whole, _length(C))
+    _adjoint(_laid_out(*matrices), _laid_out(_flat(u), starts, _flat(of_y)), _flat(of_u), whole, _length(C))
     return whole[:, :n, :n], whole[:, :n, n:], whole[:, n:, :n], whole[:, n:, n:], of_u
 
 
@@ -50,8 +49,8 @@ def _flat(signals: np.ndarray) -> np.ndarray:
     return signals.reshape(*signals.shape[:2], -1)
 
 
-def _laid_out(*arrays: np.ndarray) -> list[np.ndarray]:
-    return [np.require(part, requirements=["C", "W"]) for part in arrays]
+def _laid_out(*arrays: np.ndarray) -> tuple[Any, ...]:
+    return tuple(np.require(part, requirements=["C", "W"]) for part in arrays)
 
 
 @compiled
@@ -68,17 +67,9 @@ def _aligned(rows: int, columns: int) -> np.ndarray:
 
 
 @compiled
-def _simulate(
-    A: np.ndarray,
-    B: np.ndarray,
-    C: np.ndarray,
-    D: np.ndarray,
-    u: np.ndarray,
-    y: np.ndarray,
-    starts: np.ndarray,
-    length: int,
-) -> None:
+def _simulate(matrices: Matrices, u: np.ndarray, y: np.ndarray, starts: np.ndarray, length: int) -> None:
     """u is `(systems, signals, samples · inputs)`, and y likewise."""
+    A, B, C, D = matrices
     outputs, inputs = D.shape[1:]
     states, taken, given = A.shape[1], length * inputs, length * outputs
     width = _padded(given + states)
@@ -98,19 +89,9 @@ def _simulate(
 
 
 @compiled
-def _adjoint(
-    A: np.ndarray,
-    B: np.ndarray,
-    C: np.ndarray,
-    D: np.ndarray,
-    u: np.ndarray,
-    starts: np.ndarray,
-    of_y: np.ndarray,
-    of_u: np.ndarray,
-    whole: np.ndarray,
-    length: int,
-) -> None:
+def _adjoint(matrices: Matrices, signals: tuple, of_u: np.ndarray, whole: np.ndarray, length: int) -> None:
     """Fills `of_u` and, given `starts`, the gradient of [[A, B], [C, D]] in `whole`."""
+    (A, B, C, D), (u, starts, of_y) = matrices, signals
     outputs, inputs = D.shape[1:]
     states, taken, given = A.shape[1], length * inputs, length * outputs
     width = _padded(taken + states)
@@ -123,12 +104,8 @@ def _adjoint(
                 back[j, i] = matrix[i, j]
         of_block = _aligned(given + states, width)
         for signal in range(u.shape[1]):
-            source, target, played, kept = (
-                of_y[system, signal],
-                of_u[system, signal],
-                u[system, signal],
-                starts[system, signal],
-            )
+            source, target = of_y[system, signal], of_u[system, signal]
+            played, kept = u[system, signal], starts[system, signal]
             results[:], row = 0, 0
             for block in range((len(source) - 1) // given, -1, -1):
                 own, count = block % 2 * width, min(taken, len(target) - block * taken)

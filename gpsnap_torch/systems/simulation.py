@@ -43,8 +43,8 @@ class _Compiled(torch.autograd.Function):
     def forward(ctx: Any, *parts: Tensor) -> Tensor:
         from gpsnap_torch.systems.kernel import simulate_compiled
 
-        A, B, C, D, u = (part.detach().numpy() for part in parts)
-        y, ctx.starts = simulate_compiled(A, B, C, D, u, keep=any(ctx.needs_input_grad[:4]))
+        *matrices, u = (part.detach().numpy() for part in parts)
+        y, ctx.starts = simulate_compiled(tuple(matrices), u, keep=any(ctx.needs_input_grad[:4]))
         ctx.save_for_backward(*parts)
         return torch.from_numpy(y)
 
@@ -54,8 +54,8 @@ class _Compiled(torch.autograd.Function):
 
         if torch.is_grad_enabled() or not _is_plain(of_y):
             return torch.func.vjp(_by_products, *ctx.saved_tensors)[1](of_y)
-        A, B, C, D, u, given = (part.detach().numpy() for part in (*ctx.saved_tensors, of_y))
-        return tuple(map(torch.from_numpy, gradients_compiled(A, B, C, D, u, ctx.starts, given)))
+        *matrices, u, given = (part.detach().numpy() for part in (*ctx.saved_tensors, of_y))
+        return tuple(map(torch.from_numpy, gradients_compiled(tuple(matrices), u, ctx.starts, given)))
 
 
 def _by_products(A: Tensor, B: Tensor, C: Tensor, D: Tensor, u: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ def test_the_compiled_kernel_follows_the_recursion(seed, size, samples):
     rng = np.random.default_rng(seed)
     matrices, u = random_matrices(rng, *size, (2,)), rng.standard_normal((2, 3, samples, size[1]))
     expected = stepped(*(np.broadcast_to(M[1], (samples, *M.shape[1:])) for M in matrices), u[1, 2])
-    assert np.allclose(simulate_compiled(*matrices, u)[0][1, 2], expected, rtol=1e-9, atol=1e-10)
+    assert np.allclose(simulate_compiled(tuple(matrices), u)[0][1, 2], expected, rtol=1e-9, atol=1e-10)
 
 
 @pytest.mark.parametrize(("size", "samples"), [((1, 1, 1), 16), ((8, 1, 1), 1100), ((5, 3, 2), 77), ((30, 2, 7), 401)])

@@ -122,9 +122,6 @@ class Definition:
         arrays = {name: tensor.detach().cpu().double().numpy() for name, tensor in tensors.items()}
         return settings, arrays | loop_arrays(self.loop)
 
-    def with_config(self, config: Config) -> "Definition":
-        return replace(self, config=config)
-
     def check(self) -> None:
         """Raise now what would otherwise stop the campaign after trials were spent."""
         held_parameters(self.config.gp.constant, self.basis.names)

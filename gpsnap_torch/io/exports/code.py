@@ -14,14 +14,14 @@ from gpsnap_torch.files import write_text
 from gpsnap_torch.io.exports.comments import about, quoted, rounded_up
 from gpsnap_torch.io.exports.follower.design import Design
 from gpsnap_torch.io.exports.follower.state import HUGE, LEAST_DELAY, Follower
-from gpsnap_torch.io.exports.follower.writing import written
+from gpsnap_torch.io.exports.follower.translation import written
 from gpsnap_torch.io.exports.grid import interpolator, mean_at, trained_range
 from gpsnap_torch.io.exports.job import Export, Job
 from gpsnap_torch.io.exports.languages import STRUCTURED_TEXT, c_language
 from gpsnap_torch.io.exports.limit import force_limit
 from gpsnap_torch.io.exports.lookup import Table, tabulate
 from gpsnap_torch.io.exports.prediction import Rehearsal
-from gpsnap_torch.io.exports.scale import Scale, unit_names
+from gpsnap_torch.io.exports.scale import Scale, labels
 from gpsnap_torch.io.exports.slopes import force_accuracy, slopes_of
 from gpsnap_torch.io.exports.statements import Statements
 from gpsnap_torch.io.writers import render
@@ -121,9 +121,7 @@ def program(job: Job, path: Path, suffix: str, options: Options) -> Export:
         ".st": f"No PLC has run FB_{name}; try it with a low force limit first.",
         ".comp": f"Install it with `sudo halcompile --install`, and load it with the lines in {name}.hal.",
     }
-    content = {"variables": list(schedule.variables), "names": list(schedule.names)} | unit_names(
-        scale.variables, units
-    )
+    content = labels(schedule.variables, scale.variables, schedule.names, units)
     notes = [*result.notes, *filter(None, [hints[suffix]])]
     return replace(result, notes=notes, files=list(texts), content=content, table=table)
 
@@ -138,9 +136,9 @@ def _following(job: Job, result: Export, options: Options, suffix: str) -> Expor
         job, np.array([(step or unit.counted) * unit.size for step, unit in zip(steps, motion, strict=True)])
     )
     delay = options.delay or (design.least_delay() if smooths else LEAST_DELAY)
-    notes = design.notes(delay, options.adapt, result.predicted_error)
+    notes = result.notes + design.notes(delay, options.adapt, result.predicted_error)
     follower = design.follower(delay, result.force_limit, options.adapt)
-    return replace(result, notes=result.notes + notes, warnings=result.warnings + design.warnings(delay), follower=follower)
+    return replace(result, notes=notes, warnings=result.warnings + design.warnings(delay), follower=follower)
 
 
 def _too_fast(speeds: np.ndarray, scale: Scale) -> list[float]:
@@ -173,6 +171,6 @@ def _left_out(run: Rehearsal, table: Table, most: np.ndarray | float) -> np.ndar
     basis = run.schedule.drive.basis
     rho = run.path.clip(*trained_range(run.schedule).T)
     miss = mean_at(run.schedule, rho) - interpolator(table.grid, table.values)(rho)
-    routing = np.eye(len(basis.axes))[[column.input for column in basis.columns]]
+    routing = basis.routing(run.move.position).numpy().T
     beyond = run.force - run.force.clip(-most, most)
     return beyond + (miss * np.stack([basis.signals(run.move, m.position).numpy() for m in run.placed])) @ routing

@@ -1,6 +1,6 @@
 """The functions that users call."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from os import PathLike
@@ -108,11 +108,8 @@ def export(
     form, suffix = _form(target, given)
     _check_free(code.files_of(target, suffix) if target else [], overwrite)
     schedule, forecast = open_source(source, device)
-    job = Job(
-        schedule,
-        forecast,
-        scale_of(schedule, forecast, unit, count_size, force_gain, time_unit or "s", counts_per_turn),
-    )
+    scale = scale_of(schedule, forecast, unit, count_size, force_gain, time_unit or "s", counts_per_turn)
+    job = Job(schedule, forecast, scale)
     fraction = DEFAULT_TOLERANCE if tolerance is None else tolerance
     if target and whole:
         result = job.judge(lambda run: np.zeros_like(run.force))
@@ -124,11 +121,9 @@ def export(
     if target and form != "gains":
         return tables.lookup_table(job, target, fraction)
 
-    _check_free(list(tables.cogging_files(job, target, bool(cogging_table or harmonics or orders)).values()), overwrite)
-    counts = [
-        _count(n, "--gains", 1)
-        for n in per_axis(given.get("gains", 1), len(schedule.variables), "--gains", "variables")
-    ]
+    _check_free(tables.cogging_files(job, target, bool(cogging_table or harmonics or orders)).values(), overwrite)
+    counts = per_axis(given.get("gains", 1), len(schedule.variables), "--gains", "variables")
+    counts = [_count(count, "--gains", 1) for count in counts]
     names = [word.strip() for word in terms.split(",")] if isinstance(terms, str) else terms
     periods = per_axis(cogging_period, len(schedule.drive.basis.axes), "--cogging-period")
     periods = positive_numbers(periods, "--cogging-period")
@@ -180,26 +175,28 @@ def _form(path: Path | None, given: Mapping[str, Any]) -> tuple[str, str]:
         form = "a saved schedule" if "whole" in given else _CODE.get(suffix, "a lookup table")
     for name in given:
         if name not in _OPTIONS[form] and (forms := [other for other in _OPTIONS if name in _OPTIONS[other]]):
-            flag = {"single": "float", "whole": "schedule"}.get(name, name).replace("_", "-")
             remedy = "leave it out" if path else "name the file with --out"
-            raise InputError(f"--{flag} is for {' or '.join(forms)}, not for {form}; {remedy}.")
-    if len(chosen := [f"--{name.replace('_', '-')}" for name in _OF_COGGING if name in given]) > 1:
+            raise InputError(f"{_flag(name)} is for {' or '.join(forms)}, not for {form}; {remedy}.")
+    if len(chosen := [_flag(name) for name in _OF_COGGING if name in given]) > 1:
         raise InputError(f"{' and '.join(chosen[:2])} are two forms of the same force; choose one.")
     if "cogging_period" in given and "cogging_table" not in given and "orders" not in given:
         raise InputError("--cogging-period says when a table repeats; add --cogging-table N, or --orders N.")
     for name in {"cogging_lookup", "per_direction"} & given.keys():
         if "cogging_table" not in given:
-            raise InputError(f"--{name.replace('_', '-')} is for a table of the cogging; add --cogging-table N.")
+            raise InputError(f"{_flag(name)} is for a table of the cogging; add --cogging-table N.")
     if (lookup := given.get("cogging_lookup", "linear")) not in LOOKUPS:
         raise InputError(f"--cogging-lookup: unknown way {lookup!r}; {suggest(str(lookup), LOOKUPS)}")
     for name in {"setpoint_step", "delay"} & given.keys():
         if "follow" not in given and ("adapt" not in given or suffix == ".comp"):
-            raise InputError(f"--{name.replace('_', '-')} is for code that smooths its setpoint; add --follow.")
+            raise InputError(f"{_flag(name)} is for code that smooths its setpoint; add --follow.")
     _count(given.get("delay", LEAST_DELAY), "--delay", LEAST_DELAY, MOST_DELAY)
-    _count(given.get("cogging_table", 2), "--cogging-table", 2)
-    _count(given.get("harmonics", 1), "--harmonics", 1)
-    _count(given.get("orders", 1), "--orders", 1)
+    for name in given.keys() & _OF_COGGING:
+        _count(given[name], _flag(name), 2 if name == "cogging_table" else 1)
     return form, suffix
+
+
+def _flag(name: str) -> str:
+    return "--" + {"single": "float", "whole": "schedule"}.get(name, name).replace("_", "-")
 
 
 def _count(value: Any, option: str, least: int, most: int = _MOST_ENTRIES) -> int:
@@ -208,7 +205,7 @@ def _count(value: Any, option: str, least: int, most: int = _MOST_ENTRIES) -> in
     return int(value)
 
 
-def _check_free(paths: Sequence[Path] | Mapping[Path, Any], overwrite: bool) -> None:
+def _check_free(paths: Iterable[Path], overwrite: bool) -> None:
     for path in paths:
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists already; choose another name, or add --overwrite.")

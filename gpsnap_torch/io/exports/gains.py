@@ -110,9 +110,8 @@ def fit_gains(
     needed = {term for axis in learned for term in TERMS if axis.get(term, [0.0])[0]}
     if learned and len(gains.values) == 1 and needed <= set(terms or TERMS) and "advance" not in (terms or ()):
         values = np.array([[_learned(schedule, column) for column in columns]])
-        return replace(
-            gains, values=values, correction=(values - gains.values)[0] * [c.term != "offset" for c in columns]
-        )
+        correction = (values - gains.values)[0] * [column.term != "offset" for column in columns]
+        return replace(gains, values=values, correction=correction)
     if terms and "advance" in terms:  # m a(t + τ) ≈ m a + m τ j
         jerk, mass = (
             scheduled_gain(schedule, [Column("", term, k, k) for k in range(len(basis.axes))], points).mean(0)
@@ -127,10 +126,8 @@ def fit_gains(
 
 
 def _learned(schedule: Schedule, column: Column) -> float:
-    known = schedule.constant_gains()
-    return (
-        known[column.input].get(column.term if column.input == column.axis else column.name, [0.0])[0] if known else 0
-    )
+    known, key = schedule.constant_gains(), column.term if column.input == column.axis else column.name
+    return known[column.input].get(key, [0.0])[0] if known else 0
 
 
 def _columns(schedule: Schedule, terms: Sequence[str] | None, cross: bool, points: np.ndarray) -> list[Column]:
@@ -143,12 +140,8 @@ def _columns(schedule: Schedule, terms: Sequence[str] | None, cross: bool, point
     columns = []
     for term in (term for term in TERMS if term in (TERMS if terms is None else terms) and term not in basis.custom):
         diagonal = [own_column(basis, term, term, axis) for axis in range(len(basis.axes))]
-        values = scheduled_gain(schedule, diagonal, points[:16]).T
-        wanted = [
-            column
-            for column, gain in zip(diagonal, values, strict=True)
-            if terms or gain.any() or _learned(schedule, column)
-        ]
+        scheduled = scheduled_gain(schedule, diagonal, points[:16])
+        wanted = [c for c in diagonal if terms or scheduled[:, c.axis].any() or _learned(schedule, c)]
         wanted += [c for c in basis.columns if c.term == term and c.input != c.axis and cross]
         columns += sorted(wanted, key=lambda column: (column.input, column.axis))
     if not columns:

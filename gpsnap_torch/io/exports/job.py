@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from gpsnap_torch.io.exports.follower.state import Follower
-from gpsnap_torch.io.exports.gains import own_column, scheduled_gain
+from gpsnap_torch.io.exports.gains import scheduled_gain
 from gpsnap_torch.io.exports.grid import scattered, trained_range
 from gpsnap_torch.io.exports.lookup import Table
 from gpsnap_torch.io.exports.prediction import Rehearsal, is_friction, rehearsal_of
 from gpsnap_torch.io.exports.scale import Scale
 from gpsnap_torch.io.labels import drive_of
 from gpsnap_torch.merit.wording import listed, percent, quantity
+from gpsnap_torch.motion.basis import Column
 from gpsnap_torch.schedule.drive import RecordedTerm
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.schedule import Schedule
@@ -56,16 +57,9 @@ class Export:
 
     def verdict(self) -> dict[str, Any]:
         """The errors that are known, the notes and the warnings, as files and `--json` hold them."""
-        names = (
-            "predicted_error",
-            "schedule_error",
-            "added_error",
-            "error_interval",
-            "force_limit",
-            "notes",
-            "warnings",
-        )
-        known = {name: value for name in names if (value := getattr(self, name)) is not None}
+        errors = "predicted_error", "schedule_error", "added_error", "error_interval"
+        known = {name: getattr(self, name) for name in (*errors, "force_limit", "notes", "warnings")}
+        known = {name: value for name, value in known.items() if value is not None}
         return known | ({"delay": self.follower.delay} if self.follower else {})
 
 
@@ -100,6 +94,18 @@ class Job:
             a = (v[span:] - v[:-span]) / (span * move.sample_time)
             limits = np.maximum(limits, [np.abs(v).max(0), np.quantile(np.abs(a), 0.99, axis=0)])
         return limits
+
+    def own_gains(self, terms: Sequence[str]) -> np.ndarray:
+        """Those by which the drive adds a force of itself, `(axes, terms)`."""
+        known = self.forecast.own_gains or [{}] * len(self.scale.motion)
+        return np.array([[gains.get(term, 0.0) for term in terms] for gains in known])
+
+    def whole_gains(self, terms: Sequence[str], forces: bool = True) -> np.ndarray:
+        """Each axis's `scheduled_gain` over the range, plus the drive's own; `(points, axes, terms)`."""
+        schedule, own = self.schedule, self.own_gains(terms)
+        columns = [Column(term, term, k, k) for k in range(len(own)) for term in terms]
+        gains = scheduled_gain(schedule, columns, scattered(trained_range(schedule), 32), forces)
+        return gains.reshape(-1, *own.shape) + own
 
     def judge(
         self, left_out: Callable[[Rehearsal], np.ndarray], warnings: Sequence[str] = (), remedy: str = ""
@@ -146,14 +152,8 @@ class Job:
         """What it costs if friction and drag change by a tenth, the drive's own share of them included."""
         if (run := self.rehearsal) is None:
             return None
-        force, own, basis = run.part(is_friction), self.forecast.own_gains, self.schedule.drive.basis
-        for k, speed in enumerate(run.move.velocity.numpy().T):
-            columns = [own_column(basis, term, term, k) for term in ("velocity", "coulomb")]
-            gains = scheduled_gain(
-                self.schedule, columns, scattered(trained_range(self.schedule), 32), forces=False
-            ).mean(0)
-            gains += [own[k].get(column.term, 0.0) if own else 0.0 for column in columns]
-            force[..., k] += gains @ [speed, np.sign(speed)]
+        speed, (drag, coulomb) = run.move.velocity.numpy(), self.whole_gains(["velocity", "coulomb"], False).mean(0).T
+        force = run.part(is_friction) + drag * speed + coulomb * np.sign(speed)
         if not force.any():
             return None
         share = percent(np.abs(force).max() / 10 / np.abs(run.force).max())

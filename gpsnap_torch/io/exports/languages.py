@@ -1,6 +1,7 @@
 """How C and Structured Text spell the few things that exported code needs."""
 
 import math
+import re
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -55,56 +56,50 @@ def wrapped(line: str) -> str:
     return textwrap.fill(line, 104, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False)
 
 
+# Each form in C and in Structured Text. $name is the prefix, $real the type of a number, and $f its literals' suffix.
+_FORMS = {
+    **{term: (f"r->{term}[{{}}]", f"{term}[{{}}]") for term in DERIVATIVES[1:]},
+    **{f"path {term}": (f"path->{term}[{{}}]", f"path{term.title()}[{{}}]") for term in DERIVATIVES[:3]},
+    **{table: (f"r->{table}[{{}}][{{}}]", f"{table}[{{}}, {{}}]") for table in ("preview", "custom")},
+    "position": ("($real)r->position[{}]", "x[{}]"),
+    "slope": ("slope[{0}]", "theta[{1}]"),
+    "moved": ("moved[{}]", "moved[{}]"),
+    "member": ("state->{}", "{}"),
+    "element": ("{}[{}][{}]", "{}[{}, {}]"),
+    "narrow": ("($real)({})", "({})"),
+    "widen": ("(double)({})", "{}"),
+    "let": ("const $real {} = {};", "{} := {};"),
+    "array": ("$real {}[{}];", ""),
+    "remark": ("/* {} */", "(* {} *)"),
+    "set": ("{} = {};", "{} := {};"),
+    "add": ("{} += {};", "{0} := {0} + {1};"),
+    "if": ("if ({}) {{\n{}\n}}{}", "IF {} THEN\n{}\n{}END_IF;"),
+    "else": (" else {{\n{}\n}}", "ELSE\n{}\n"),
+    "for": (_FOR := "for (int {0} = {1}; {0} <= {2}; ++{0}) {{\n{3}\n}}", "FOR {0} := {1} TO {2} DO\n{3}\nEND_FOR;"),
+    "once": (_FOR, "{0} := {1};\n{4}"),
+    "true": ("1", "TRUE"),
+    "false": ("0", "FALSE"),
+    "not": ("!", "NOT "),
+    "and": (" && ", " AND "),
+    "or": (" || ", " OR "),
+    "differs": ("!=", "<>"),
+    "sign": ("($real)(({0} > 0) - ({0} < 0))", _SIGN := "(BOOL_TO_LREAL({0} > 0.0) - BOOL_TO_LREAL({0} < 0.0))"),
+    "max": ("({0} > {1} ? {0} : {1})", "MAX({}, {})"),
+    "clip": ("$name_clip({}, {})", "LIMIT(-{1}, {0}, {1})"),
+    "decay": ("$name_decay({})", "EXP(-MIN({}, 50.0))"),
+    "phase": ("$name_phase(x[{}] * {})", f"x[{{}}] * {{}} * {math.tau}"),
+    "cos": ("$name_cos({})", "COS({})"),
+    "sin": ("$name_cos({} - 0.25$f)", "SIN({})"),
+    "wide sign": ("(double)(({0} > 0) - ({0} < 0))", _SIGN),
+    "wide min": ("$name_min({}, {})", "MIN({}, {})"),
+    "wide max": ("$name_max({}, {})", "MAX({}, {})"),
+    "wide clip": ("$name_within({}, {})", "LIMIT(-{1}, {0}, {1})"),
+    "wide abs": ("$name_abs({})", "ABS({})"),
+}
+STRUCTURED_TEXT = Language({form: text for form, (_, text) in _FORMS.items()}, short_literals=True)
+
+
 def c_language(name: str, single: bool) -> Language:
-    real = "float" if single else "double"
-    forms = {term: f"r->{term}[{{}}]" for term in DERIVATIVES[1:]}
-    forms |= {"preview": "r->preview[{}][{}]", "custom": "r->custom[{}][{}]", "slope": "slope[{0}]"}
-    forms |= {"position": f"({real})r->position[{{}}]", "moved": "moved[{}]", "frequency": "state->frequency"}
-    forms |= {"memory": "state->slip[{}]", "member": "state->{}", "element": "{}[{}][{}]", "narrow": f"({real})({{}})"}
-    forms |= {"let": f"const {real} {{}} = {{}};", "array": f"{real} {{}}[{{}}];", "remark": "/* {} */"}
-    forms |= {"set": "{} = {};", "add": "{} += {};", "if": "if ({}) {{\n{}\n}}{}", "else": " else {{\n{}\n}}"}
-    forms |= dict.fromkeys(["for", "once"], "for (int {0} = {1}; {0} <= {2}; ++{0}) {{\n{3}\n}}")
-    forms |= {f"path {term}": f"path->{term}[{{}}]" for term in DERIVATIVES[:3]}
-    forms |= {
-        "widen": "(double)({})",
-        "true": "1",
-        "false": "0",
-        "not": "!",
-        "and": " && ",
-        "or": " || ",
-        "differs": "!=",
-    }
-    forms |= {"sign": f"({real})(({{0}} > 0) - ({{0}} < 0))", "max": "({0} > {1} ? {0} : {1})"}
-    forms |= {"clip": f"{name}_clip({{}}, {{}})", "decay": f"{name}_decay({{}})", "cos": f"{name}_cos({{}})"}
-    forms |= {"phase": f"{name}_phase(x[{{}}] * {{}})", "sin": f"{name}_cos({{}} - 0.25{'f' * single})"}
-    forms |= {f"wide {function}": f"{name}_{function}({{}}, {{}})" for function in ("min", "max")}
-    forms |= {"wide clip": f"{name}_within({{}}, {{}})", "wide abs": f"{name}_abs({{}})"}
-    return Language(forms | {"wide sign": "(double)(({0} > 0) - ({0} < 0))"}, single)
-
-
-def _structured_text() -> Language:
-    forms = {term: f"{term}[{{}}]" for term in DERIVATIVES[1:]}
-    forms |= {"preview": "preview[{}, {}]", "custom": "custom[{}, {}]", "slope": "theta[{1}]"}
-    forms |= {"position": "x[{}]", "moved": "moved[{}]", "frequency": "frequency"}
-    forms |= {"memory": "slip[{}]", "member": "{}", "element": "{}[{}, {}]", "narrow": "({})"}
-    forms |= {"let": "{} := {};", "array": "", "remark": "(* {} *)"}
-    forms |= {"set": "{} := {};", "add": "{0} := {0} + {1};", "if": "IF {} THEN\n{}\n{}END_IF;", "else": "ELSE\n{}\n"}
-    forms |= {"for": "FOR {0} := {1} TO {2} DO\n{3}\nEND_FOR;", "once": "{0} := {1};\n{4}"}
-    forms |= {f"path {term}": f"path{term.title()}[{{}}]" for term in DERIVATIVES[:3]}
-    forms |= {
-        "widen": "{}",
-        "true": "TRUE",
-        "false": "FALSE",
-        "not": "NOT ",
-        "and": " AND ",
-        "or": " OR ",
-        "differs": "<>",
-    }
-    forms |= {"sign": "(BOOL_TO_LREAL({0} > 0.0) - BOOL_TO_LREAL({0} < 0.0))", "max": "MAX({}, {})"}
-    forms |= {"clip": "LIMIT(-{1}, {0}, {1})", "decay": "EXP(-MIN({}, 50.0))", "cos": "COS({})", "sin": "SIN({})"}
-    forms |= {"phase": f"x[{{}}] * {{}} * {math.tau}", "wide min": "MIN({}, {})", "wide abs": "ABS({})"}
-    forms |= {f"wide {function}": forms[function] for function in ("max", "clip", "sign")}
-    return Language(forms, short_literals=True)
-
-
-STRUCTURED_TEXT = _structured_text()
+    words = {"$name": name, "$real": "float" if single else "double", "$f": "f" * single}
+    forms = {form: re.sub(r"\$[a-z]+", lambda mark: words[mark[0]], text) for form, (text, _) in _FORMS.items()}
+    return Language(forms, single)

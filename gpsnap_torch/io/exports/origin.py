@@ -27,7 +27,7 @@ _ROLE = "This force takes the place of the trials' feedforward: keep the drive's
 
 def open_source(source: Source, device: Device = "cpu") -> tuple[Schedule, Forecast]:
     if isinstance(source, str | PathLike):
-        source = _opened(Path(source), device)
+        source = opened(Path(source), device)
     if isinstance(source, Campaign):
         return source.schedule(), _forecast(source)
     schedule = source.schedule if isinstance(source, Tuning) else source
@@ -36,7 +36,7 @@ def open_source(source: Source, device: Device = "cpu") -> tuple[Schedule, Forec
     return schedule, schedule.forecast or Forecast(units_of(schedule))
 
 
-def _opened(path: Path, device: Device) -> Campaign | Schedule:
+def opened(path: Path, device: Device) -> Campaign | Schedule:
     """A campaign may go on in the folder that `learn` wrote. It takes over once it has been told a trial."""
     if path.is_file():
         return Schedule.load(path, device=device)

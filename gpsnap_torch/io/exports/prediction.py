@@ -1,7 +1,7 @@
 """The error that an export adds: the nominal loop's response to the force that it leaves out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import cycle
 
@@ -11,9 +11,10 @@ import torch
 from gpsnap_torch.io.exports.grid import nodes, scattered, trained_range
 from gpsnap_torch.io.labels import drive_of, on_host
 from gpsnap_torch.motion import Reference
-from gpsnap_torch.motion.reference import differenced, stacked
+from gpsnap_torch.motion.reference import differenced, mapped
 from gpsnap_torch.schedule.forecast import Forecast
 from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.simulation.yardstick import joined
 from gpsnap_torch.systems import StateSpace
 from gpsnap_torch.terms import Term
 
@@ -114,18 +115,14 @@ def rehearsal_of(schedule: Schedule, forecast: Forecast) -> Rehearsal | None:
         for x, forces in zip(forecast.setpoint[0], drive.forces, strict=False):
             if forces.variable is not None:
                 starts[:, forces.variable] = x
-        move = _reference(
-            stacked(differenced(torch.tensor(forecast.setpoint), loop.sample_time)).numpy(), loop.sample_time
-        )
-        return Rehearsal(schedule, move, starts, loop, settled=True)
+        move = differenced(torch.tensor(forecast.setpoint), loop.sample_time)
+        return Rehearsal(schedule, replace(move, position=move.position - move.position[0]), starts, loop, settled=True)
     if drive.reference is None:
         return None
     move = drive.reference.to("cpu")
     if drive.forces:  # out and back, since friction differs with direction
-        out = stacked(move).numpy()
-        back = -out
-        back[0] += out[0, 0] + out[0, -1]
-        move = _reference(np.concatenate([out, back], 1), move.sample_time)
+        out = replace(move, position=move.position - move.position[0])
+        move = joined([out, mapped(out, torch.neg)])
     return Rehearsal(schedule, move, _places(bounds, _SETTINGS if drive.forces else _PLACES), loop)
 
 
@@ -133,8 +130,3 @@ def _places(bounds: np.ndarray, count: int) -> np.ndarray:
     if len(bounds) > 1:
         return scattered(bounds, count)
     return nodes([np.linspace(bounds[0, 0], bounds[0, 1], 2 * count + 1)[1::2]])
-
-
-def _reference(signals: np.ndarray, step: float) -> Reference:
-    x, v, a, j, s = torch.from_numpy(signals)
-    return Reference(x - x[0], v, a, j, s, step)

@@ -97,9 +97,8 @@ def scale_of(
     for measure, forces in zip(motion, drive.forces if drive else (), strict=False):
         if forces.variable is not None:
             variables[forces.variable] = measure
-    times = {"s": 1.0, "ms": 1e-3, "us": 1e-6} | (
-        {"sample": drive.reference.sample_time} if drive and drive.reference else {}
-    )
+    times = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
+    times |= {"sample": drive.reference.sample_time} if drive and drive.reference else {}
     if time_unit not in times:
         raise InputError(f"--time-unit: unknown unit {time_unit!r}; {suggest(time_unit, list(times))}")
     custom = list(drive.basis.custom) if drive else []
@@ -120,5 +119,9 @@ def _whole_turn(size: float, warnings: list[str]) -> int | None:
     return least if least == most else None
 
 
-def unit_names(variables: Sequence[Measure], values: Sequence[Measure]) -> dict[str, Any]:
-    return {"variable_units": [unit.name for unit in variables], "units": [unit.name for unit in values]}
+def labels(
+    variables: Sequence[str], over: Sequence[Measure], names: Sequence[str], units: Sequence[Measure]
+) -> dict[str, Any]:
+    """Of an export's variables and values, as its `content` has them."""
+    named = {"variables": list(variables), "names": list(names)}
+    return named | {"variable_units": [unit.name for unit in over], "units": [unit.name for unit in units]}

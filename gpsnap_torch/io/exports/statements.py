@@ -60,7 +60,7 @@ class Statements:
         return self._say("phase", axis, self._say.number(self._scale.motion[axis].size / period, wide=True))
 
     def frequency(self) -> str:
-        return self._say("frequency")
+        return self._say("member", "frequency")
 
     def let(self, name: str, value: str) -> str:
         unique = "_".join([*(re.findall("[A-Za-z]+", name) or ["value"]), str(len(self._lines))])
@@ -69,7 +69,7 @@ class Statements:
 
     def memory(self) -> str:
         self.memories += 1
-        return self._say("memory", self.memories - 1)
+        return self._say("member", f"slip[{self.memories - 1}]")
 
     def keep(self, memory: str, value: str) -> None:
         """A lag would decay into subnormal numbers at rest, which are slow. Adding and taking away a little ends it."""

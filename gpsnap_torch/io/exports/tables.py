@@ -11,11 +11,11 @@ import numpy as np
 
 from gpsnap_torch.io.exports.cogging import CoggingTable, Form, Harmonics, fit_harmonics, fit_table, fundamental
 from gpsnap_torch.io.exports.gains import Gains
-from gpsnap_torch.io.exports.grid import Levels, nodes, trained_range
+from gpsnap_torch.io.exports.grid import nodes, trained_range
 from gpsnap_torch.io.exports.job import Export, Job
 from gpsnap_torch.io.exports.lookup import force_columns, tabulate
 from gpsnap_torch.io.exports.prediction import Rehearsal
-from gpsnap_torch.io.exports.scale import Measure, unit_names
+from gpsnap_torch.io.exports.scale import Measure, labels
 from gpsnap_torch.io.labels import drive_of
 from gpsnap_torch.io.writers import write_csv, write_json, write_mat
 
@@ -40,15 +40,11 @@ def lookup_table(job: Job, path: Path, tolerance: float) -> Export:
         "Beside the parameters, this table has the cogging at standstill, to be added, and the friction, to be "
         f"multiplied by the velocity's sign. It leaves out how they change with speed and after a reversal. {_CODE}"
     )
-    result = job.judge(
-        left_out,
-        [caveat] * bool(beside),
-        "Lower --tolerance.",
-    )
+    result = job.judge(left_out, [caveat] * bool(beside), "Lower --tolerance.")
     table = table.in_units([unit.size for unit in scale.variables], [unit.size for unit in units])
-    content = {"variables": list(schedule.variables), "names": names, "tolerance": tolerance} | vars(table)
-    content |= unit_names(scale.variables, units) | result.verdict()
-    _write(path, content, [*schedule.variables, *names], rows_of(table.grid, table.values))
+    content = labels(schedule.variables, scale.variables, names, units) | {"tolerance": tolerance} | vars(table)
+    content |= result.verdict()
+    _write(path, content, [*schedule.variables, *names], gain_columns(content)[1])
     return replace(result, files=[path], content=content, table=table)
 
 
@@ -73,9 +69,8 @@ def drive_gains(job: Job, path: Path | None, gains: Gains, wanted: Form) -> Expo
     def left_out(run: Rehearsal) -> np.ndarray:
         total = gains.force(run)
         for axis, form in cogging.items():
-            total[..., axis] += form(
-                run.path[..., drive.forces[axis].variable], run.move.velocity[:, axis].sign().numpy()
-            )
+            x = run.path[..., drive.forces[axis].variable]
+            total[..., axis] += form(x, run.move.velocity[:, axis].sign().numpy())
         return run.memoryless_force - total
 
     result = job.judge(left_out, warnings, f"Allow more terms or positions, if the drive has them. {_CODE}")
@@ -88,24 +83,20 @@ def drive_gains(job: Job, path: Path | None, gains: Gains, wanted: Form) -> Expo
     variables, over = [schedule.variables[k] for k in varying], [scale.variables[k] for k in varying]
     grid = [gains.grid[k] / scale.variables[k].size for k in varying]
     values = values.reshape(*map(len, grid), -1) / [unit.size for unit in units]
-    content = {"variables": variables, "grid": grid, "names": names, "values": values, "cogging": []}
-    content |= unit_names(over, units) | result.verdict()
+    content = labels(variables, over, names, units) | result.verdict()
+    content.update(grid=grid, values=values, cogging=[])
     files = cogging_files(job, path, bool(cogging))
     for axis, form in cogging.items():
         motion, columns = scale.motion[axis], form.columns(scale.motion[axis], scale.force[axis])
-        entry: dict[str, Any] = {
-            "axis": drive.basis.axes[axis],
-            "units": {name: unit for name, (_, unit) in columns.items()},
-        }
+        entry: dict[str, Any] = {"axis": drive.basis.axes[axis]}
+        entry["units"] = {name: unit for name, (_, unit) in columns.items()}
         entry |= {name: column for name, (column, _) in columns.items()}
         entry |= {"repeats": form.period / motion.size} if form.period else {}
         content["cogging"].append(entry | ({"lookup": wanted.lookup} if wanted.entries else {}))
         if axis in files:
-            headings = [f"{name} [{unit}]" if unit else name for name, (_, unit) in columns.items()]
-            write_csv(files[axis], headings, np.column_stack([column for column, _ in columns.values()]))
+            write_csv(files[axis], *cogging_columns(entry))
     if path is not None:
-        labelled = zip([*variables, *names], [*over, *units], strict=True)
-        _write(path, content, [f"{n} [{unit.name}]" if unit.name else n for n, unit in labelled], rows_of(grid, values))
+        _write(path, content, *gain_columns(content))
     return replace(result, files=[path, *files.values()] if path else [], content=content)
 
 
@@ -139,10 +130,21 @@ def _cogging(job: Job, gains: Gains, wanted: Form) -> tuple[dict[int, CoggingTab
     return forms, warnings
 
 
-def rows_of(grid: Levels, values: np.ndarray) -> np.ndarray:
-    """A row for each node, with its position first."""
-    rows = values.reshape(-1, values.shape[-1])
-    return np.hstack([nodes(grid), rows]) if grid else rows
+def gain_columns(content: dict[str, Any]) -> tuple[list[str], np.ndarray]:
+    """The headings, and a row for each node with its position first."""
+    names, units = content["variables"] + content["names"], content["variable_units"] + content["units"]
+    rows = content["values"].reshape(-1, len(content["names"]))
+    return list(map(_heading, names, units)), np.hstack([nodes(content["grid"]), rows]) if content["grid"] else rows
+
+
+def cogging_columns(entry: dict[str, Any]) -> tuple[list[str], np.ndarray]:
+    """The same for one axis's entry in `content["cogging"]`."""
+    units = entry["units"]
+    return list(map(_heading, units, units.values())), np.column_stack([entry[name] for name in units])
+
+
+def _heading(name: str, unit: str) -> str:
+    return f"{name} [{unit}]" if unit else name
 
 
 def _write(path: Path, content: dict[str, Any], headings: Sequence[str], rows: np.ndarray) -> None:

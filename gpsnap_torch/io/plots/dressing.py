@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from matplotlib.transforms import Bbox
 from torch import Tensor
 
@@ -37,7 +37,7 @@ def label(axis: Axis, name: str, unit: str) -> None:
         size = 3 * (low * high**2) ** (1 / 3) if unit != "Hz" else 1.0
         steps = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0)
         axis.set_major_locator(LogLocator(subs=steps) if high > 6 * low else MaxNLocator(6, steps=[1, 2, 5, 10]))
-        axis.set_minor_formatter(NullFormatter())
+        axis.set_minor_locator(NullLocator())  # those ticks would take longer to draw than all else
     factor, unit = prefixed(size, unit)
     if not 1e-2 <= size / factor < 1e5:
         power = math.floor(math.log10(size / factor) / 3) * 3

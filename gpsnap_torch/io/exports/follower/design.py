@@ -8,8 +8,6 @@ import numpy as np
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.io.exports.follower.state import LEAST_DELAY, Follower, lengths_of
-from gpsnap_torch.io.exports.gains import own_column, scheduled_gain
-from gpsnap_torch.io.exports.grid import scattered, trained_range
 from gpsnap_torch.io.exports.job import Job
 from gpsnap_torch.merit.findings import Finding
 from gpsnap_torch.merit.wording import quantity
@@ -78,17 +76,17 @@ class Design:
     def notes(self, delay: int, adapt: bool, error: list[float] | None) -> list[str]:
         """What to expect, given the `error` that is predicted on the moves that were learned from."""
         job, late = self.job, quantity(delay * self.sample_time, "s")
+        corner = f", and at the learned accelerations rounds a corner by up to {job.sizes(self.rounding(delay))}"
         notes = [
-            f"The command lags the setpoint by {delay} samples, {late}, and rounds a corner by up to "
-            f"{job.sizes(self.rounding(delay))} at the accelerations that were learned. Export the axes that move with "
-            f"{'these' if len(self.steps) > 1 else 'this one'} with --delay {delay} too."
+            f"The command lags the setpoint by {delay} samples, {late}{corner * (delay > LEAST_DELAY)}. "
+            f"Give the axes that move with {'these' if len(self.steps) > 1 else 'this one'} the same --delay."
         ]
         if error:
             low, high = map(job.sizes, np.hypot(error, self.error(delay)))
             notes[0] += f" On trapezoids, expect an RMS error against that command of {low}, "
             notes[0] += f"or of up to {high} if a mode rings."
         if not self.steps.all():
-            notes.append("The setpoint is taken to be exact. If it is rounded, give --setpoint-step.")
+            notes.append("The setpoint is taken to be exact. If it is rounded, give --setpoint-step with --follow.")
         if adapt:
             notes.append("Friction and drag adapt by up to 50%. Freeze them while the axis works against a load.")
         return notes
@@ -114,10 +112,8 @@ class Design:
         (speed, acceleration), response = self._limits, _step_response(delay, self.sample_time)
         missing = (mass * acceleration)[:, None] * (tau[:, None] ** [3, 4] @ response[3:])
         padded = np.pad(missing, [(0, 0), (0, _SETTLING)])[..., None] * np.eye(axes)[:, None]
-        energy, rate = (
-            loop.simulate(loop.A.new_tensor(padded)).square().sum(1).numpy() * step,
-            acceleration / speed.clip(1e-300),
-        )
+        energy = loop.simulate(loop.A.new_tensor(padded)).square().sum(1).numpy() * step
+        rate = acceleration / speed.clip(1e-300)
         omega, taps = np.sqrt(_SHARES) / tau[:, None], np.diff(response[0])
         passed = np.abs(np.exp(1j * omega[..., None] * step * np.arange(len(taps))) @ taps)
         ringing = (acceleration * tau**2) ** 2 * np.mean(passed**2 / (4 * _DAMPING * omega), -1)
@@ -125,8 +121,8 @@ class Design:
 
     def rounding(self, delay: int) -> np.ndarray:
         """How far each axis's command is from a setpoint that is only delayed, at its top acceleration; `(axes,)`."""
-        taps = np.diff(_step_response(delay, self.sample_time)[0])
-        return self._limits[1] * self.sample_time**2 * (taps @ (np.arange(len(taps)) - delay) ** 2) / 2
+        variance = (np.square(lengths_of(delay)) - 1).sum() / 12
+        return self._limits[1] * self.sample_time**2 * variance / 2
 
     @property
     def sample_time(self) -> float:
@@ -148,11 +144,7 @@ class Design:
     @cached_property
     def _gains(self) -> np.ndarray:
         """From position to snap, with what the drive adds by itself; `(points, axes, 5)`."""
-        schedule, own = self.job.schedule, self.job.forecast.own_gains
-        basis, points = schedule.drive.basis, scattered(trained_range(schedule), 32)
-        columns = [own_column(basis, term, term, k) for k in range(len(basis.axes)) for term in DERIVATIVES]
-        gains = scheduled_gain(schedule, columns, points) + [own[c.axis].get(c.term, 0) if own else 0 for c in columns]
-        return gains.reshape(len(points), -1, len(DERIVATIVES))
+        return self.job.whole_gains(DERIVATIVES)
 
     @cached_property
     def _peak(self) -> np.ndarray:
@@ -165,13 +157,9 @@ class Design:
 
     def _adapting(self) -> dict[str, list[float]]:
         """A drag too small to be told from 0 is replaced by one that may stand for it, so that it can grow."""
-        schedule, given, (motion, force) = self.job.schedule, self.job.forecast.own_gains, self._sizes
-        basis, (speed, acceleration) = schedule.drive.basis, self._limits
-        own = {n: np.array([g.get(n, 0.0) for g in given or [{}] * len(speed)]) for n in (*DERIVATIVES, "coulomb")}
-        columns = [own_column(basis, "coulomb", "coulomb", k) for k in range(len(speed))]
-        friction = np.abs(
-            scheduled_gain(schedule, columns, scattered(trained_range(schedule), 32)).mean(0) + own["coulomb"]
-        )
+        (motion, force), (speed, acceleration), terms = self._sizes, self._limits, (*DERIVATIVES, "coulomb")
+        own = dict(zip(terms, self.job.own_gains(terms).T, strict=True))
+        friction = np.abs(self.job.whole_gains(["coulomb"]).mean(0)[:, 0])
         drag = np.maximum(self._gains[..., 1].mean(0), 0.25 * friction / np.where(speed > 0, speed, np.inf))
         usual = friction + drag * speed / 2
         if not usual.any():
