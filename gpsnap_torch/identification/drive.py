@@ -18,7 +18,7 @@ from gpsnap_torch.logs.signals import clear_of, rms, smooth, trusted
 from gpsnap_torch.plants.configured.controller import setpoint_force
 
 NEGLIGIBLE = 2e-3  # of the feedback force
-_POOR = 0.1  # likewise
+SIZEABLE, _POOR = 0.02, 0.1  # likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class AxisDrive:
     @property
     def hides_more(self) -> bool:
         """Whether the remainder is a sizeable force that the drive really adds, and not noise."""
-        return self.source == "table" and self.unexplained > 10 * NEGLIGIBLE
+        return self.source == "table" and self.unexplained > SIZEABLE
 
 
 def explained(run: Run, axis: int, feedback: Feedback, late: dict[str, float]) -> AxisDrive:
@@ -104,7 +104,7 @@ def explained(run: Run, axis: int, feedback: Feedback, late: dict[str, float]) -
         elif not feedback.reach:
             source = "disturbance" if stirs_at_rest(remainder, setpoint, usable) else "table"
     level = float(np.median(remainder))
-    if not feedback.integrates and source != "disturbance" and abs(level) > max(3 * size, 10 * NEGLIGIBLE * scale):
+    if not feedback.integrates and source != "disturbance" and abs(level) > max(3 * size, SIZEABLE * scale):
         terms, remainder = terms | {"offset": level}, remainder - level
     by_motor = feedback.force(inputs * (np.arange(inputs.shape[1]) >= run.force.shape[1]))
     return AxisDrive(run, axis, feedback, terms, remainder, size / scale, late, size, source, by_motor, window)

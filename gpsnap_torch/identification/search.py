@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 from scipy.signal import lfilter
 
-from gpsnap_torch.identification.drive import NEGLIGIBLE, AxisDrive, controller_keys, explained, window_for
+from gpsnap_torch.identification.drive import NEGLIGIBLE, SIZEABLE, AxisDrive, controller_keys, explained, window_for
 from gpsnap_torch.identification.feedback import LONGEST_SKEW, Feedback
 from gpsnap_torch.identification.feedback_fit import Signals, likely_laws
 from gpsnap_torch.identification.runs import Run
@@ -24,7 +24,7 @@ def find_drive(
     same = None
     if before and before.holds and before.run.step == run.step:
         same = explained(run.shifted(axis, **before.late), axis, before.feedback, before.late)
-        if (same.residual < 2 * before.residual or same.unexplained < 10 * NEGLIGIBLE) and not before.hides_more:
+        if (same.residual < 2 * before.residual or same.unexplained < SIZEABLE) and not before.hides_more:
             return replace(same, unexplained=min(same.unexplained, before.unexplained))
     drive = _searched(run, axis, acceptable, {}, simple)
     if drive is None:

@@ -84,15 +84,6 @@ def test_logs_that_do_not_hold_sample_by_sample(bench, plain, flaw):
     assert response(closed) == pytest.approx(RESPONSE, rel=0.05) and not closed.drives[0].terms
 
 
-def test_a_drive_that_is_commanded_a_speed(bench):
-    (closed,), _ = bench.take(bench.log(lambda r, y, speed: 50 * (r - y) + 0.9 * speed, speed_mode=True))
-    (table,) = closed.controller()
-    assert table["kp"] == pytest.approx(50) and table["setpoint"] == pytest.approx({"velocity": 0.9})
-    s = 2j * np.pi * HERTZ[:3]
-    true = 1 / (s * (1 + 0.004 * s) * np.exp(1.5e-3 * s) + 50)
-    assert closed.loop.process_sensitivity.frequency_response(HERTZ[:3]).numpy().ravel() == pytest.approx(true, 0.1)
-
-
 def test_a_force_that_is_the_feedback_alone(bench, plain):
     (closed,), notes = bench.take(plain | {"force": plain["force"] - plain["ff"]})
     assert closed.run.force[:, 0] == pytest.approx(plain["force"]) and "feedback alone" in notes[0]

@@ -15,21 +15,11 @@ from gpsnap_torch.logs import read_log
 
 HARD = Path(__file__).parents[1] / "fixtures" / "hard_logs"
 PLAIN = {"position": ["position"], "force": ["force"], "reference": [], "feedforward": []}
-PLAIN |= {"force_gain": [], "unit": [], "count_size": []}
 
 
 def take(*logs, **options):
     paths, notes = [HARD / f"{log}.csv.xz" if isinstance(log, str) else log for log in logs], []
     return take_in(paths, Layout(**PLAIN | options), notes), notes
-
-
-@pytest.mark.parametrize(("name", "source"), [("cascade_plain", "noise"), ("cascade_pulses", "disturbance")])
-def test_a_cascade_without_noise_or_under_a_square_wave(name, source):
-    (closed,), _ = take(name, reference=["reference"])
-    (table,), (drive,) = closed.controller(), closed.drives
-    assert (table["position_gain"], table["velocity_gain"]) == pytest.approx((160, 8500), rel=0.01)
-    assert closed.model["denominator"][1] - drive.terms["velocity"] == pytest.approx(8700, rel=0.01)
-    assert drive.source == source and not drive.hidden_force.any()
 
 
 @pytest.mark.parametrize(
@@ -61,17 +51,6 @@ def test_gravity_and_noisy_stamps(gpsnap, name, truth):
     assert {key: found[key] for key in truth} == pytest.approx(truth, rel=0.1)
 
 
-def test_logs_polled_at_slightly_different_rates_go_together():
-    first, second = take("crawl", "crawl_slower_poll", counts_per_turn=[8192])[0]
-    assert first.run.step == second.run.step and first.run.rotary == [True]
-    assert np.ptp(first.run.position) == pytest.approx(2 * np.pi, rel=0.01)
-
-
-def test_a_stale_row_is_no_wrap():
-    (closed,), (note,) = take("stale_first_row", unit=["rad"])
-    assert "first row is stale" in note and closed.run.position[0] == 0
-
-
 def test_a_force_without_a_unit_is_not_in_newtons(gpsnap):
     table = " ".join(gpsnap("identify", HARD / "belt_steps.csv.xz", "--count-size", 1e-5).split())
     assert "(mass) units s^2/m 12." in table and "kg" not in table
@@ -97,19 +76,9 @@ def test_the_unit_of_an_hdf5_data_set(tmp_path, key, unit):
     assert read_log(tmp_path / "log.h5")["error"].si()[0] == pytest.approx(56e-6)
 
 
-def test_the_emps_benchmark_under_its_square_wave(public_data):
-    options = {"position": ["qm"], "force": ["vir"], "reference": ["qg"], "force_gain": [35.15065]}
-    (closed,), _ = take(public_data / "emps/DATA_EMPS_PULSES.mat", **options)
-    (table,), (drive,) = closed.controller(), closed.drives
-    assert (table["position_gain"], table["velocity_gain"]) == pytest.approx((160.18, 243.45 * 35.15065), rel=0.005)
-    assert drive.source == "disturbance" and drive.remainder.std() == pytest.approx(2.5 * 35.15065, rel=0.05)
-
-
 def test_measured_logs_without_a_setpoint(public_data, gpsnap):
     found = json.loads(
         gpsnap("identify", public_data / "pendulum/ddp_measured.csv", "--force", "torque", "--unit", "rad", "--json")
     )
     assert 0.14 < found["acceleration"] < 0.2 and 3.1 < found["gravity"] < 3.7
-    options = {"file": {"time": "data_1"}, "position": ["data_2"], "force": ["data_3"], "counts_per_turn": [8192]}
-    assert len(take(public_data / "odrive/nocomp_1.mat", **options)[0]) == 1
     assert not take(public_data / "laas_cogging/acc_current.txt", position=["Position"], force=["Iq"])[1]

@@ -1,6 +1,7 @@
 """`learn` on logs with the layout and physics of measured ones, and on measured ones."""
 
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -72,21 +73,26 @@ def test_a_jump_is_left_out_and_shown(tmp_path):
 def test_steps_after_a_stale_row_are_no_upsets():
     tuning = learned("stale_first_row", unit="rad")
     assert not tuning.excluded and not tuning.periods and tuning.gains["acceleration"] > 0
+    assert "first row is stale" in tuning.notes[0] and not any("wraps" in note for note in tuning.notes)
 
 
 @pytest.mark.parametrize("name", ["cascade_plain", "cascade_pulses"])
 def test_a_disturbance_widens_the_interval(name):
     tuning = learned(name, reference="reference")
     assert_gains(tuning, {"velocity": 8700}, 0.005)
+    law = tuning.campaign["controller"]
+    assert (law["position_gain"], law["velocity_gain"]) == pytest.approx((160, 8500), rel=0.01)
     low, high = tuning.error_interval
     pulses = 88 / (160 * 8500)  # the square wave over the loop's stiffness
     assert tuning.improves and (low < pulses < high if "pulses" in name else high < 1e-5)
+    assert any("disturbance" in warning for warning in tuning.warnings) == ("pulses" in name)
 
 
 def test_a_soft_loop_that_was_tuned_still_gains():
     tuning = learned("soft_loop_tuned", feedforward="ff", **FAST)
     assert tuning.improves and not tuning.periods and tuning.error == pytest.approx(0.0145, rel=0.02)
     assert tuning.predicted["with scheduling"] <= min(1.06 * min(tuning.predicted.values()), 0.0094)
+    assert not any("disturbance" in warning for warning in tuning.warnings)  # the feedforward's rounding is none
 
 
 def test_a_spinning_motor():
@@ -124,6 +130,10 @@ def test_the_emps_benchmark_under_its_square_wave(public_data):
     path = public_data / "emps/DATA_EMPS_PULSES.mat"
     tuning = learn(path, position="qm", force="vir", reference="qg", force_gain=35.15065)
     assert_gains(tuning, {"velocity": 8761, "acceleration": 86.5, "coulomb": 20.4}, 0.03)
+    law = tuning.campaign["controller"]
+    assert (law["position_gain"], law["velocity_gain"]) == pytest.approx((160.18, 243.45 * 35.15065), rel=0.005)
+    (size,) = re.findall(r"disturbance of (\S+) N RMS", " ".join(tuning.warnings))
+    assert float(size) == pytest.approx(2.5 * 35.15065, rel=0.05)
 
 
 def test_a_measured_motor_under_a_sine_of_current(public_data):

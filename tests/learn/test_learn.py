@@ -50,7 +50,7 @@ def test_the_command_learns_what_the_axis_needs_and_starts_a_campaign(bench, pla
 
 def test_a_campaign_goes_on_with_the_variables_of_the_logs(bench, plain, tmp_path):
     log = bench.save(plain | {"pay load [g]": 1e-3 * plain["time"]}, ".csv")
-    learn(log, reference="setpoint", feedforward="ff", variables="pay load").save(tmp_path)
+    learn(log, reference="setpoint", feedforward="ff", variables="pay load", periods=[]).save(tmp_path)
     campaign = Campaign.create(None, tmp_path / "campaign.toml")
     assert campaign.config.positions["pay load"] == pytest.approx([0, 1e-3 * plain["time"][-1]])
     assert campaign.definition.gauge.units.variables == {"x": "m", "pay load": "g"}
@@ -82,7 +82,12 @@ def test_a_drive_that_is_commanded_a_speed(bench):
     assert (tuning.gains["velocity"], tuning.gains["acceleration"]) == pytest.approx((0.1, 0.0055), rel=0.05)
     assert tuning.gains["offset"] == pytest.approx(-0.002, rel=0.01)
     assert error(bench.log(law, loaded(tuning.schedule), speed_mode=True)) < error(log) / 100 and not tuning.periods
-    assert Campaign.create(None, tuning.campaign).ask().number == 1
+    campaign, table = Campaign.create(None, tuning.campaign), tuning.campaign["controller"]
+    assert table["kp"] == pytest.approx(50) and table["setpoint"]["velocity"] == pytest.approx(0.9)
+    s = 2j * np.pi * (hertz := np.array([1.0, 5.0, 15.0]))
+    true = 1 / (s * (1 + 0.004 * s) * np.exp(1.5e-3 * s) + 50)
+    assert campaign.model.process_sensitivity.frequency_response(hertz).numpy().ravel() == pytest.approx(true, 0.1)
+    assert campaign.ask().number == 1
 
 
 @pytest.mark.parametrize("logged", [True, False])

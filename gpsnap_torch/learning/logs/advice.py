@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpsnap_torch.axes import default_axes
-from gpsnap_torch.identification.drive import AxisDrive
+from gpsnap_torch.identification.drive import SIZEABLE, AxisDrive
 from gpsnap_torch.identification.excitation import MOVES, count_moves, turns_throughout
 from gpsnap_torch.identification.loops import ClosedRun
 from gpsnap_torch.identification.runs import Run
@@ -193,8 +193,9 @@ def _reason(last: ClosedRun) -> str:
 def _of_drive(drive: AxisDrive, sample_time: float | None) -> Iterator[Finding]:
     run, axis, feedback = drive.run, drive.axis, drive.feedback
     unit, band = run.force_unit[axis] or ("N·m" if run.rotary[axis] else "N"), (feedback.band / run.step, "Hz")
-    if drive.source == "disturbance":
-        yield DISTURBANCE.filled(size=(float(drive.remainder[run.known].std()), unit))
+    fed_back, added = feedback.force(run.inputs(axis)), float(drive.remainder[run.known].std())
+    if drive.source == "disturbance" and added > SIZEABLE * min(fed_back.std(), run.force[:, axis].std()):
+        yield DISTURBANCE.filled(size=(added, unit))
     if run.motor is not None:
         yield DUAL if drive.dual else NOT_DUAL
     if run.motor is None and drive.dual:
@@ -207,7 +208,6 @@ def _of_drive(drive: AxisDrive, sample_time: float | None) -> Iterator[Finding]:
     # A cascade without velocity feedforward is better mended in the drive than by force.
     force = -drive.terms.get("position", 0.0) * np.ptp(run.setpoint[:, axis]) / 2
     gain, speed = -drive.terms.get("velocity", 0.0), np.gradient(run.setpoint[:, axis], run.step)
-    fed_back = feedback.force(run.inputs(axis))
     if feedback.integrates and force > np.abs(run.force[:, axis]).max() / 2:
         yield FIGHTS.filled(size=(float(force), unit))
     elif rms(drive.window(fed_back - gain * speed)) < rms(drive.window(fed_back)) / 2:

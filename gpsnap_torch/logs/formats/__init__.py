@@ -4,40 +4,28 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.logs.channels.log import Contents
-from gpsnap_torch.logs.formats import (
-    codesys,
-    delimited,
-    excel,
-    labview,
-    matlab,
-    mdf,
-    numpy_arrays,
-    packed,
-    tdms,
-    twincat,
-    uff,
-    unread,
-)
+from gpsnap_torch.logs.formats import packed
 from gpsnap_torch.logs.formats.source import Source
 
-_FORMATS = {  # the first that recognises a file reads it
-    "MATLAB": matlab,
-    "NumPy": numpy_arrays,
-    "TDMS": tdms,
-    "MDF": mdf,
-    "Excel": excel,
-    "UFF": uff,
-    "unread": unread,
-    "TwinCAT": twincat,
-    "LabVIEW": labview,
-    "CODESYS": codesys,
-    "text": delimited,
+_FORMATS = {  # the first that recognises a file reads it; each is imported when its turn comes
+    "MATLAB": "matlab",
+    "NumPy": "numpy_arrays",
+    "TDMS": "tdms",
+    "MDF": "mdf",
+    "Excel": "excel",
+    "UFF": "uff",
+    "unread": "unread",
+    "TwinCAT": "twincat",
+    "LabVIEW": "labview",
+    "CODESYS": "codesys",
+    "text": "delimited",
 }
 _IDLE = dict.fromkeys(["MATLAB", "NumPy", "TDMS", "MDF", "UFF"], ("encoding", "decimal")) | {"Excel": ("encoding",)}
 
@@ -50,8 +38,9 @@ def read_file(path: Path, encoding: str | None, decimal: str | None, time_unit: 
     try:
         with ExitStack() as stack, _quiet():
             source = Source(path, packed.unpack(path, stack), encoding, decimal, time_unit)
-            kind = next(name for name, module in _FORMATS.items() if module.recognises(source))
-            contents = _FORMATS[kind].read(source)
+            modules = ((name, import_module(f"{__name__}.{module}")) for name, module in _FORMATS.items())
+            kind, module = next((name, module) for name, module in modules if module.recognises(source))
+            contents = module.read(source)
             given = {"encoding": encoding, "decimal": decimal}
             contents.idle = [option for option in _IDLE.get(kind, ()) if given[option]]
             return contents
