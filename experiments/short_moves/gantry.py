@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from gpsnap_torch import Campaign, SimulatedMachine, compare, plan_move
-from gpsnap_torch.io import write_report
 from gpsnap_torch.io.plots import plot_traces
 from gpsnap_torch.plants import ModalPlant
 from gpsnap_torch.plants.beam import mode_shapes, wavenumbers
@@ -34,16 +33,12 @@ PLATE = {
 def on_other_move(campaign: Campaign, machine: SimulatedMachine) -> dict[str, Any]:
     comparison = compare(campaign, machine, UNTRAINED, OTHER_MOVE)
     ratios = comparison.norm("scheduled") / comparison.norm("best")
-    # No learning on the trained move can be expected to beat that move's exact best parameters.
-    carried = campaign.basis.apply(OTHER_MOVE, compare(campaign, machine, UNTRAINED).parameters["best"])
-    limit = (machine.loop(UNTRAINED).error(OTHER_MOVE.position, carried) * comparison.weights).norm(dim=(1, 2))
     return {
         "trials": len(campaign.results),
         "positions": len(campaign.schedule().positions),
         "worst_error": {kind: comparison.norm(kind).max().item() for kind in comparison.errors},
         "worst_error_by_axis": {kind: e.norm(dim=1).amax(0).tolist() for kind, e in comparison.errors.items()},
         "ratio_at_each_position": {"median": ratios.median().item(), "largest": ratios.max().item()},
-        "largest_ratio_of_the_trained_moves_best": (limit / comparison.norm("best")).max().item(),
     }
 
 
@@ -82,8 +77,8 @@ def plate() -> ModalPlant:
     return ModalPlant(10.0, [60, 90, 140], 0.03, shapes, drive, variables=2)
 
 
-def on_plate(**tables: Any) -> dict[str, float]:
-    campaign, machine = learn(PLATE | tables, plate(), noise=1e-8)
+def on_plate() -> dict[str, float]:
+    campaign, machine = learn(PLATE, plate(), noise=1e-8)
     everywhere = np.stack(np.meshgrid(*[np.linspace(0, 1, 30)] * 2), -1)
     return {"trials": len(campaign.results), "worst_ratio": compare(campaign, machine, everywhere).worst_ratio()}
 
@@ -91,19 +86,11 @@ def on_plate(**tables: Any) -> dict[str, float]:
 def main() -> None:
     out = command_line(__doc__).parse_args().out
     campaign, machine = learn(preset("gantry"))
-    write_report(out / "report.html", campaign, machine)
+    out.mkdir(parents=True, exist_ok=True)
     results = {
         "gantry": on_other_move(campaign, machine),
-        **{
-            f"gantry, {trials} trials, noise {noise:g}": on_other_move(
-                *learn(preset("gantry", plant={"noise": noise}, learning={"max_trials": trials}))
-            )
-            for trials, noise in [(60, 1e-9), (60, 1e-8), (100, 1e-8)]
-        },
-        "gantry_learned_diagonal": on_other_move(*learn(preset("gantry", learning={"structure": "diagonal"}))),
         "scanning": scanning(campaign, machine, out / "scanning.png"),
         "plate": on_plate(),
-        "plate_chebyshev": on_plate(placement={"strategy": "chebyshev", "count": 25}),
     }
     save_results(out, results)
 

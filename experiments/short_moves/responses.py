@@ -93,7 +93,7 @@ def first_mass(seed: int, folder: Path) -> float | str:
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=[2000, 2200], metavar=("FIRST", "END"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=[2000, 2040], metavar=("FIRST", "END"))
     options, start = parser.parse_args(), time.process_time()
     with tempfile.TemporaryDirectory() as folder:
         outcomes = {seed: first_mass(seed, Path(folder)) for seed in range(*options.seeds)}

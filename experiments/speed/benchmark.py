@@ -14,18 +14,17 @@ from typing import Any
 import control
 import numpy as np
 import torch
-from benchmark_campaigns import light_commands, tell_and_ask, whole_commands
-from common import command_line, save_results
+from common import command_line, preset, save_results
 from following import Machine
 from scipy import linalg, signal
 from timing import Clock
 
-from gpsnap_torch import ILCBF, Basis, Loop, Reference, StateSpace, plan_move
+from gpsnap_torch import ILCBF, Basis, Campaign, Campaign, Loop, Reference, SimulatedMachine, SimulatedMachine, StateSpace, plan_move
 from gpsnap_torch.plants import lead_controller, paper_beam
 
 STEP = 1e-3
 CONTROL_SAMPLES = 20_000  # python-control is timed on about this many, and scaled up
-PARTS = ("simulation", "ilcbf", "campaigns", "commands", "float32", "exports")
+PARTS = ("simulation", "ilcbf", "campaigns", "float32", "exports")
 
 
 def mismatch(ours: Any, theirs: np.ndarray, most: float = 1e-9) -> float:
@@ -177,6 +176,20 @@ def single_precision(device: str) -> dict[str, float]:
     }
 
 
+def tell_and_ask(name: str, folder: Path, clock: Clock) -> dict[str, float]:
+    """Up to 30 positions, stored on disk."""
+    config = preset(name, learning={"max_trials": 90}, placement={"count": 30})
+    campaign = Campaign.create(folder, config, device=clock.device)
+    machine, times = SimulatedMachine.from_config(config, campaign.model.controller), []
+    trial = campaign.ask()
+    while trial is not None:
+        error, start = machine(trial), clock.now()
+        campaign.tell(trial, error)
+        trial = campaign.ask()
+        times.append(clock.now() - start)
+    return {"median": float(np.median(times)), "longest": max(times)}
+
+
 def exported_code(folder: Path, clock: Clock) -> dict[str, float]:
     """One sample of a header, in ns and over that of one that does not smooth, for a linear motor."""
     machine = Machine("linear_motor", 0, 2, folder)
@@ -217,9 +230,6 @@ def main() -> None:
         if "campaigns" in parts:
             for name in ("beam", "gantry"):
                 results[f"tell and ask, {name}"] = tell_and_ask(name, Path(folder, name), clock)
-        if "commands" in parts:
-            results["commands after 100 trials"] = whole_commands(Path(folder, "long"), clock)
-            results["commands"] = light_commands(Path(folder, "long"), clock)
         if "exports" in parts:
             results["a sample of exported code"] = exported_code(Path(folder), clock)
     if "float32" in parts:
