@@ -19,7 +19,7 @@ from following import Machine
 from scipy import linalg, signal
 from timing import Clock
 
-from gpsnap_torch import ILCBF, Basis, Campaign, Campaign, Loop, Reference, SimulatedMachine, SimulatedMachine, StateSpace, plan_move
+from gpsnap_torch import ILCBF, Basis, Campaign, Loop, Reference, SimulatedMachine, StateSpace, plan_move
 from gpsnap_torch.plants import lead_controller, paper_beam
 
 STEP = 1e-3
