@@ -37,7 +37,7 @@ def label(axis: Axis, name: str, unit: str) -> None:
         size = 3 * (low * high**2) ** (1 / 3) if unit != "Hz" else 1.0
         steps = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0)
         axis.set_major_locator(LogLocator(subs=steps) if high > 6 * low else MaxNLocator(6, steps=[1, 2, 5, 10]))
-        axis.set_minor_locator(NullLocator())  # those ticks would take longer to draw than all else
+        axis.set_minor_locator(NullLocator())  # these ticks have no labels, and are slow to draw
     factor, unit = prefixed(size, unit)
     if not 1e-2 <= size / factor < 1e5:
         power = math.floor(math.log10(size / factor) / 3) * 3
