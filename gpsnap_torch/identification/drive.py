@@ -19,6 +19,7 @@ from gpsnap_torch.plants.configured.controller import setpoint_force
 
 NEGLIGIBLE = 2e-3  # of the feedback force
 SIZEABLE, _POOR = 0.02, 0.1  # likewise
+MUCH = 0.5  # likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +53,13 @@ class AxisDrive:
 
     @property
     def holds(self) -> bool:
-        """Whether the law explains the force. One that holds sample by sample does, whatever is added to it."""
-        return self.unexplained < _POOR if self.feedback.reach else self.source != "gains"
+        """Whether the law explains the force. One that holds sample by sample does, whatever is added to it.
+
+        A dual loop whose motor was not logged adds much that no law of the error can explain.
+        """
+        if not self.feedback.reach:
+            return self.source != "gains"
+        return self.unexplained < _POOR or (self.unexplained < MUCH and self.run.motor is None and self.dual)
 
     @cached_property
     def dual(self) -> bool:

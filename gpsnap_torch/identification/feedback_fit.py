@@ -69,7 +69,7 @@ def likely_laws(
         simple: whether to try only PIDs and the like, without a delay.
     """
     smoothed = cache(lambda: signals._replace(setpoint=without_rounding(signals.setpoint)))
-    reaches = [0] * (stride < 1.1) + [round(4 * stride * 2**k) for k in range(5)]
+    reaches = [0] * (stride < 1.1) + [round(4 * stride * 2**k) for k in range(6)]
     fits: list[Fit] = []
 
     def agrees(feedback: Feedback) -> bool:

@@ -58,13 +58,14 @@ def _matches(feedback: Feedback, axis: int, step: float) -> list[tuple[Keys, boo
                     names = ["kp", *["ki"] * feedback.integrates, *["kd"] * len(extra)]
                     cutoff = {"derivative_cutoff": first["frequency"]} if first else {}
                     found.append((misfit, dict(zip(names, gains.tolist(), strict=True)) | cutoff | keys, False))
-            zero_rates = [
-                -_continuous(zero.real, step, method) for zero in zeros if not zero.imag and 0 < zero.real < 1
-            ]
+            # An integrator's zero that lies near the position loop's may be fitted as a complex pair with it.
+            real = {z.real for z in zeros if 0 < z.real < 1 and abs(z.imag) <= bool(feedback.reach) * (1 - z.real) / 2}
+            zero_rates = [-_continuous(zero, step, method) for zero in sorted(real)]
             for rate in zero_rates if feedback.integrates else [0.0]:
                 for samples, dual in product(range(1, 5), (False, True)[: 1 + bool(feedback.reach)]):
                     speed, loop = (1 - q**samples) / (samples * step) * _low_pass(first, s), passed * (1 + rate / s)
-                    misfit, gains = match([loop, loop * speed, *[loop * speed * (q - 2 + 1 / q)] * dual])
+                    spring = [loop * speed * (q - 2 + 1 / q) * (1 - q) ** k for k in range(2 * dual)]
+                    misfit, gains = match([loop, loop * speed, *spring])
                     stiffness, damping = gains.tolist()[:2]
                     cascade = {"position_gain": stiffness / damping, "velocity_gain": damping}
                     cascade |= {"integral_time": float(1 / rate)} if rate else {}
@@ -73,7 +74,7 @@ def _matches(feedback: Feedback, axis: int, step: float) -> list[tuple[Keys, boo
                     if 0 < stiffness * step < damping:
                         found.append((misfit, cascade | keys, dual))
 
-    good = [entry for entry in found if entry[0] < _MISFIT * (1 + entry[2])]
+    good = [entry for entry in found if entry[0] < _MISFIT * (1 + 3 * entry[2])]
     if feedback.reach and not good:  # the fit may have imitated a derivative filter beyond its band by other means
         s, names = _continuous(1 / q, step, "tustin"), ["kp", "kd", "ki"][: 2 + feedback.integrates]
         for cutoff in np.geomspace(feedback.band / step, 2 / step, 40).tolist():

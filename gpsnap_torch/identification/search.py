@@ -7,7 +7,15 @@ from itertools import islice
 import numpy as np
 from scipy.signal import lfilter
 
-from gpsnap_torch.identification.drive import NEGLIGIBLE, SIZEABLE, AxisDrive, controller_keys, explained, window_for
+from gpsnap_torch.identification.drive import (
+    MUCH,
+    NEGLIGIBLE,
+    SIZEABLE,
+    AxisDrive,
+    controller_keys,
+    explained,
+    window_for,
+)
 from gpsnap_torch.identification.feedback import LONGEST_SKEW, Feedback
 from gpsnap_torch.identification.feedback_fit import Signals, likely_laws
 from gpsnap_torch.identification.runs import Run
@@ -28,7 +36,7 @@ def find_drive(
             return replace(same, unexplained=min(same.unexplained, before.unexplained))
     drive = _searched(run, axis, acceptable, {}, simple)
     if drive is None:
-        return same if same and same.unexplained < 0.5 else None
+        return same if same and same.unexplained < MUCH else None
     if drive.holds and not simple and (skew := _skew(drive)):
         late = {"reference": skew}
         other = _searched(run.shifted(axis, **late), axis, acceptable, late, simple)
@@ -48,9 +56,10 @@ def _searched(
     drives = []
     for feedback in islice(likely_laws(signals, choices, run.logged_step / run.step, acceptable, simple), _TRIES):
         drives.append(_polished(_in_step(run, axis, feedback, late)))
-        if drives[-1].holds or drives[-1].source == "gains":
+        # While friction holds a dual loop's motor, a wrong law holds exactly, and leaves most of the force in motion.
+        if (drives[-1].holds and drives[-1].unexplained < MUCH) or drives[-1].source == "gains":
             return drives[-1]
-    return min(drives, key=lambda drive: drive.unexplained, default=None)
+    return min(drives, key=lambda drive: (not drive.holds, drive.unexplained), default=None)
 
 
 def _in_step(run: Run, axis: int, feedback: Feedback, late: dict[str, float]) -> AxisDrive:
