@@ -32,21 +32,29 @@ class Wave(Term):
     """Cogging of one `period` P. The signals are c, s, c v, s v, c a, s a, where c + i s = exp(2πi x/P).
 
     Those with the velocity v make up for delay, and those with the acceleration a for ripple in the motor constant.
+    The ripple acts on the force against friction too. So unless `sliding` is 0, there are also c d and s d, with the
+    direction d = clip(v/`sliding`, −1, 1).
     """
 
     name: ClassVar[str] = "wave"
     period: float
+    sliding: float = 0.0
 
     def signals(self, move: Reference, axis: int) -> Tensor:
-        wave = _wave(move.position[:, axis], self.period)
-        return torch.cat([wave, wave * move.velocity[:, axis], wave * move.acceleration[:, axis]])
+        wave, v = _wave(move.position[:, axis], self.period), move.velocity[:, axis]
+        factors = [v, move.acceleration[:, axis], *([(v / self.sliding).clamp(-1, 1)] if self.sliding else [])]
+        return torch.cat([wave, *(wave * factor for factor in factors)])
 
     def priors(self) -> list[Prior]:
-        return [prior for prior in (Prior("wave", 6, 0), Prior("delay", 2, 0), Prior("ripple", 2, 0)) for _ in "cs"]
+        priors = Prior("wave", 6, 0), Prior("delay", 2, 0), Prior("ripple", 2, 0), Prior("rubbing", 0)
+        return [prior for prior in priors[: 3 + bool(self.sliding)] for _ in "cs"]
 
     def code(self, code: Code, axis: int) -> list[str]:
-        wave, rates = _wave_code(code, axis, self.period), ("velocity", "acceleration")
-        return [*wave, *(f"{part} * {code.setpoint(rate, axis)}" for rate in rates for part in wave)]
+        wave, v = _wave_code(code, axis, self.period), code.setpoint("velocity", axis)
+        factors = [v, code.setpoint("acceleration", axis)]
+        if self.sliding:
+            factors.append(code.let("way", code("clip", f"{v} * {code.number(1 / self.sliding)}", code.number(1))))
+        return [*wave, *(f"{part} * {factor}" for factor in factors for part in wave)]
 
 
 @dataclass(frozen=True)

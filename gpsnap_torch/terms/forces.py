@@ -90,8 +90,8 @@ class AxisForces:
 
     def waves(self, points: Tensor) -> Tensor:
         """A, `(points, periods)`, such that at standstill each period P gives the force Re A exp(2πi x/P)."""
-        coefficients = self.only(Wave).coefficients(points)
-        return torch.complex(coefficients[:, 0::6], -coefficients[:, 1::6])
+        coefficients = self.coefficients(points)[:, [prior.group == "wave" for prior in self.priors]]
+        return torch.complex(coefficients[:, 0::2], -coefficients[:, 1::2])
 
     def stored(self) -> dict[str, Any]:
         features, weights = self.coefficients.features, self.coefficients.weights

@@ -15,7 +15,7 @@ _LONGEST = 20.0  # the distance in which the axis reaches its top speed and stop
 _SHORTEST, _SPACING = 2000.0, 2.5  # the longest presliding over the shortest, unless noise hides that, and the next
 _ABRUPT = 30.0  # one further length is this many times shorter still, for friction without presliding
 _SPEEDS = (256.0, 64.0, 16.0, 4.0)  # the top speed over each
-_BRAKING = (2.5, 4.5, 8.0, 15.0, 27.0)  # the time in which the axis stops from its top speed, over each
+_LEADS = (2.5, 4.5, 8.0, 15.0, 27.0)  # the time in which the axis stops from its top speed, over each
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,12 @@ class Friction(Term):
 
     * each z, and then each rate ż, which serves for the damping of the contact and for delay;
     * z̄ and its rate, through which the size and the timing of the friction vary with position;
-    * for each of the `speeds` w, tanh(4 v/w): friction without memory, which lets the axis creep;
+    * for each of the `speeds` w, tanh(4 v/w): friction without memory, which lets the axis creep. Then the
+      same of v + τ a with the lowest w, for each of the `leads` τ: such friction may turn before the axis does;
     * for each w, z̄ (|v|/w) exp(−|v|/w): the curve over speed, such as Stribeck's;
     * z̄ exp(−|v|/w) for the lowest w: what friction holds at rest, beyond the sliding force;
-    * for each of the `braking` times τ, sign(v)/(1 + (v/(a τ))⁴) while the axis slows down: how friction lags
-      the speed;
+    * for each of the `braking` times τ, sign(v)/(1 + (v/(a τ))⁴) while the axis slows down. Only files of format 2
+      have these;
     * |v|, for drag that differs with direction.
     """
 
@@ -40,7 +41,8 @@ class Friction(Term):
     lengths: tuple[float, ...]
     shares: tuple[float, ...]
     speeds: tuple[float, ...]
-    braking: tuple[float, ...]
+    braking: tuple[float, ...] = ()
+    leads: tuple[float, ...] = ()
 
     @classmethod
     def spanning(cls, travel: float, speed: float, acceleration: float, noise: float) -> "Friction | None":
@@ -52,14 +54,15 @@ class Friction(Term):
         count = 1 + max(1, math.ceil(math.log(longest / shortest, _SPACING)))
         ratio = max(longest / shortest, _SPACING) ** (1 / (count - 1))
         lengths = shortest / _ABRUPT, *(shortest * ratio**k for k in range(count))
-        speeds, braking = (speed / n for n in _SPEEDS), (speed / acceleration / n for n in _BRAKING)
-        return cls(lengths, (1 / len(lengths),) * len(lengths), tuple(speeds), tuple(braking))
+        speeds, leads = (speed / n for n in _SPEEDS), (speed / acceleration / n for n in _LEADS)
+        return cls(lengths, (1 / len(lengths),) * len(lengths), tuple(speeds), leads=tuple(leads))
 
     def signals(self, move: Reference, axis: int) -> Tensor:
         v, a, z = move.velocity[:, axis], move.acceleration[:, axis], slip_states(move.position[:, axis], self.lengths)
         rates, shares = z.diff(prepend=z[:, :1]) / move.sample_time, v.new_tensor(self.shares)
         mean, speeds = shares @ z, v.abs() / v.new_tensor(self.speeds)[:, None]
-        creep, fading = v.sign() * (4 * speeds).tanh(), mean * (-speeds).exp()
+        ahead = (v + v.new_tensor(self.leads)[:, None] * a) / self.speeds[0]
+        creep, fading = (4 * torch.cat([v.sign() * speeds, ahead])).tanh(), mean * (-speeds).exp()
         slowing = v * a < 0
         left = -v / a.where(slowing, 1.0) * slowing  # the time in which this braking would stop
         brakes = v.sign() * slowing / (1 + (left / v.new_tensor(self.braking)[:, None]).clamp_max(1e6) ** 4)
@@ -70,9 +73,9 @@ class Friction(Term):
         return [
             *[Prior("state", 0, positive=True, brief=True, gain="coulomb")] * lengths,
             *[Prior("rate", 0, positive=True, brief=True)] * lengths,
-            Prior("size", 8, 2, brief=True, gain="coulomb"),
-            Prior("timing", 3, 0, brief=True),
-            *[Prior("creep", 0, positive=True, brief=True, gain="coulomb")] * speeds,
+            Prior("size", 8, 2, positive=True, brief=True, gain="coulomb"),
+            Prior("timing", 3, 0, positive=True, brief=True),
+            *[Prior("creep", 0, positive=True, brief=True, gain="coulomb")] * (speeds + len(self.leads)),
             *[Prior("speed", 0, brief=True)] * speeds,
             Prior("hold", 0, brief=True),
             *[Prior("brake", 0, brief=True)] * len(self.braking),
@@ -89,8 +92,11 @@ class Friction(Term):
         way = code.let("way", code("sign", v))
         speed = code.let("speed", f"{way} * {v}")
         speeds = [code.let("ratio", f"{speed} * {number(1 / scale)}") for scale in self.speeds]
-        steep = [code.let("steep", code("decay", f"{number(8)} * {u}")) for u in speeds]  # tanh 4u = (1 − e)/(1 + e)
-        slowing = code("max", f"-{way} * {code.setpoint('acceleration', axis)}", number(1e-20))
+        a = code.setpoint("acceleration", axis)
+        ahead = [
+            code.let("ahead", f"({v} + {number(time)} * {a}) * {number(1 / self.speeds[0])}") for time in self.leads
+        ]
+        slowing = code("max", f"-{way} * {a}", number(1e-20))
         left = [
             code.let("stopping", code("clip", f"{speed} / {slowing} * {number(1 / time)}", number(1e6)))
             for time in self.braking
@@ -100,9 +106,16 @@ class Friction(Term):
             *rates,
             mean,
             mean_rate,
-            *(f"{way} * ({one} - {e}) / ({one} + {e})" for e in steep),
+            *(_steep_code(code, way, u) for u in speeds),
+            *(_steep_code(code, code("sign", u), f"{code('sign', u)} * {u}") for u in ahead),
             *(f"{mean} * {u} * {code('decay', u)}" for u in speeds),
             f"{mean} * {code('decay', speeds[0])}",
             *(f"{way} / ({one} + {' * '.join([q] * 4)})" for q in left),
             speed,
         ]
+
+
+def _steep_code(code: Code, sign: str, size: str) -> str:
+    """tanh 4u = (1 − e)/(1 + e) with e = exp(−8u), from the `sign` and the `size` of u."""
+    e, one = code.let("steep", code("decay", f"{code.number(8)} * {size}")), code.number(1)
+    return f"{sign} * ({one} - {e}) / ({one} + {e})"

@@ -1,5 +1,6 @@
 """What an axis with friction needs in order to stop on its target, and to leave it without a jolt."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -17,9 +18,11 @@ class Stops(Term):
 
     The direction z flips within `length` of a reversal, and m = clip(v/`creep`, −1, 1) is 0 at rest. The signals are:
 
-    * for each of the `speeds` w, z exp(−|v|/w) while the axis slows down or rests;
-    * the same while it speeds up. At a steady speed, both are half of that;
-    * `pulses` of those `times` after each change of z, and then of m.
+    * for each of the `speeds` w but the first and the last, z (|v|/w) exp(1 − |v|/w) while the axis slows down: a push
+      that is over before the axis stops. Then z (1 − |m|), the force at rest;
+    * for each w, z exp(−|v|/w) while the axis speeds up. At a steady speed, these and the pushes count half;
+    * `pulses` of those `times` after each change of z, and then of m;
+    * the pushes but the first, and the force at rest, times z: friction is not the same both ways.
     """
 
     name: ClassVar[str] = "stops"
@@ -31,14 +34,17 @@ class Stops(Term):
 
     def signals(self, move: Reference, axis: int) -> Tensor:
         v, (way,) = move.velocity[:, axis], slip_states(move.position[:, axis], [self.length])
-        moving, slow = (v / self.creep).clamp(-1, 1), way * (-v.abs() / v.new_tensor(self.speeds)[:, None]).exp()
+        moving, ratios = (v / self.creep).clamp(-1, 1), v.abs() / v.new_tensor(self.speeds)[:, None]
         faster = (moving.abs() + moving * (move.acceleration[:, axis] * (self.times[-1] / self.creep)).clamp(-1, 1)) / 2
+        ending = torch.vstack([(ratios * (1 - ratios).exp())[1:-1] * (1 - faster), 1 - moving.abs()])
         after = [pulses(signal, self.times, move.sample_time) for signal in (way, moving)]
-        return torch.cat([slow * (1 - faster), slow * faster, *after])
+        return torch.cat([way * ending, way * (-ratios).exp() * faster, *after, way**2 * ending[1:]])
 
     def priors(self) -> list[Prior]:
-        counts = dict.fromkeys(["stop", "start"], self.speeds) | dict.fromkeys(["reversal", "leave"], self.times)
-        return [Prior(group, 2 * (group == "stop"), 0, brief=True) for group, each in counts.items() for _ in each]
+        speeds, times = len(self.speeds), len(self.times)
+        groups = [("stop", 4, speeds - 1), ("start", 0, speeds), ("reversal", 0, times), ("leave", 0, times)]
+        groups.append(("lean", 2, speeds - 2))
+        return [Prior(group, order, 0, brief=True) for group, order, count in groups for _ in range(count)]
 
     def code(self, code: Code, axis: int) -> list[str]:
         number, v, way = code.number, code.setpoint("velocity", axis), slip_code(code, axis, self.length)[0]
@@ -46,6 +52,14 @@ class Stops(Term):
         sign = code.let("way", code("sign", v))
         rate = code("clip", f"{code.setpoint('acceleration', axis)} * {number(self.times[-1] / self.creep)}", number(1))
         faster = code.let("faster", f"{moving} * ({sign} + {rate}) * {number(0.5)}")
-        slow = [code.let("slow", f"{way} * {code('decay', f'{sign} * {v} * {number(1 / w)}')}") for w in self.speeds]
+        ratios = [code.let("ratio", f"{sign} * {v} * {number(1 / w)}") for w in self.speeds]
+        slow = [code.let("slow", code("decay", ratio)) for ratio in ratios]
+        pushes = [f"{number(math.e)} * {u} * {e} * ({number(1)} - {faster})" for u, e in zip(ratios, slow, strict=True)]
+        ending = [code.let("ending", f"{way} * {one}") for one in (*pushes[1:-1], f"({number(1)} - {sign} * {moving})")]
         after = [pulse for signal in (way, moving) for pulse in pulse_code(code, signal, self.times)]
-        return [*(f"{one} * ({number(1)} - {faster})" for one in slow), *(f"{one} * {faster}" for one in slow), *after]
+        return [
+            *ending,
+            *(f"{way} * {one} * {faster}" for one in slow),
+            *after,
+            *(f"{way} * {one}" for one in ending[1:]),
+        ]

@@ -19,7 +19,7 @@ class Prior:
         group: signals of one group have like units and sizes, and share their kernel.
         order: of the Chebyshev series that holds θ(ρ); 0 for a constant, and −1 for a signal that is left out.
         across: the highest order in the variables that the axis does not travel along; by default `order`.
-        positive: θ is a constant that cannot be negative.
+        positive: the mean of θ cannot be negative.
         brief: the signal acts only around stops and reversals, so its force is held to the size of the friction.
         gain: the constant gain of a drive, "coulomb" or "offset", that θ is a part of.
     """

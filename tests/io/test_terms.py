@@ -29,9 +29,11 @@ from gpsnap_torch.terms.surface import Features, Surface, chebyshev, degrees_up_
 TERMS = [
     Offset(),
     Wave(0.024),
+    Wave(0.024, 0.01),
+    Friction((1e-4,), (1.0,), (0.01,), leads=(2e-3, 0.01)),
     Gravity(),
     Friction((1e-4, 2e-3), (0.4, 0.6), (0.01, 0.05), (0.004,)),
-    Stops(1e-4, 0.01, (0.01, 0.05), (1e-3, 4e-3)),
+    Stops(1e-4, 0.01, (0.1, 0.05, 0.02, 0.01), (1e-3, 4e-3)),
     Backlash(1e-4, 0.5, (1e-3, 4e-3)),
     Coriolis(2, (1,)),
 ]

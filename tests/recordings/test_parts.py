@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy import ndimage, optimize, signal
 
 from gpsnap_torch.learning.recordings import filters
-from gpsnap_torch.learning.recordings.holding import Holding, compliance_of
 from gpsnap_torch.learning.recordings.lessons import Lesson, current
 from gpsnap_torch.learning.recordings.pool import at_zero, ridge
 from gpsnap_torch.learning.recordings.sums import Sums, by_fold, from_folds
@@ -60,29 +59,6 @@ def test_derivatives_of_a_sine():
     found = stacked(differenced(tensor(np.sin(20 * time)[:, None]), 1e-3))[:, 5:-5, 0].numpy()
     for order, tolerance in enumerate([0, 1e-7, 1e-7, 2e-4, 2e-4]):
         assert found[order] / 20**order == pytest.approx(np.sin(20 * time + order * np.pi / 2)[5:-5], abs=tolerance)
-
-
-@pytest.mark.parametrize("stiffness", [0.01, 0.3])
-def test_the_held_response_is_that_of_a_mass_on_an_anchored_spring(stiffness):
-    def response(force, rest=(0, 0)):
-        """A mass of 1 under a PID. Through the rest, a spring ties it to where it was."""
-        x, v, total, anchor, found = 0.0, 0.0, 0.0, 0.0, []
-        for k, push in enumerate(force):
-            found.append(x)
-            anchor, total = x if k <= rest[0] else anchor, total + x
-            v += push - 0.01 * x - 2e-4 * total - 0.2 * v - stiffness * (x - anchor) * (rest[0] <= k < rest[1])
-            x += v
-        return np.array(found)
-
-    force, rest = np.exp(-(((np.arange(700) - 85) / 6) ** 2)), (100, 300)
-    impulse = np.pad(response(np.eye(1, 500)[0]), (filters.SPREAD, 0))
-    found, expected = Holding([rest], tensor(impulse), 1 / stiffness)(tensor(response(force))), response(force, rest)
-    assert np.std(found.numpy() - expected) < 0.1 * np.std(response(force) - expected)
-
-
-def test_the_compliance_ignores_a_rest_in_which_the_axis_slipped():
-    ramp = torch.linspace(0, 1, 30, dtype=torch.float64)
-    assert compliance_of([(2e-6 * ramp, ramp), (-4e-6 * ramp, -2 * ramp), (1e-3 * ramp, ramp)]) == pytest.approx(2e-6)
 
 
 def test_an_outdated_recording_is_one_with_a_nuisance_weight_and_a_worse_one_outdates_none():

@@ -23,9 +23,7 @@ from gpsnap_torch.learning.recordings import filters
 from gpsnap_torch.learning.recordings.axis import AxisEstimate
 from gpsnap_torch.learning.recordings.design import Scope
 from gpsnap_torch.learning.recordings.estimator import Estimate, estimate
-from gpsnap_torch.learning.recordings.motion import Motion
 from gpsnap_torch.learning.recordings.recording import Recording, Response
-from gpsnap_torch.learning.recordings.rows import Rows
 from gpsnap_torch.logs.channels.log import Array
 from gpsnap_torch.logs.signals import smooth
 from gpsnap_torch.motion import Reference, plan_move
@@ -90,7 +88,7 @@ class Fit:
     @cached_property
     def unexplained(self) -> list[Tensor]:
         """For each axis, the force `(rows,)` that the whole model leaves in the last run, within the fit's band."""
-        return [_unexplained(axis, self.recordings[-1]) for axis in self.estimate.axes]
+        return [_unexplained(axis) for axis in self.estimate.axes]
 
     def without_upsets(self) -> ClosedRun:
         """The last run without those that cogging hid from the rigid model; the same object if there are none."""
@@ -194,16 +192,21 @@ def _scope(
     given = None if periods is None else [periods] * count
     hanging = np.flatnonzero(last.rigid.gravity).tolist()
     return Scope(
-        basis, tuple(along), bounds, tuple(last.run.rotary), forces, own, given, kernel=kernel, hanging=hanging
+        basis,
+        tuple(along),
+        bounds,
+        tuple(last.run.rotary),
+        forces,
+        own,
+        given,
+        kernel=kernel,
+        hanging=hanging,
+        tentative=True,
     )
 
 
-def _unexplained(axis: AxisEstimate, last: Recording) -> Tensor:
-    rows, design = axis.rows, axis.design
-    if rows.motion.recording is not last:  # it was fitted in the error, along the setpoint
-        rows = Rows(Motion(last, design.scope.along, design.scope.rotary), design.scope, design.axis)
-    left = rows.force - axis.whole @ torch.cat([rows.columns(block) for block in design.blocks])
-    return filters.blur(left * rows.usable, rows.period / 4)
+def _unexplained(axis: AxisEstimate) -> Tensor:
+    return filters.blur(axis.rows.left(axis.design, axis.whole) * axis.rows.usable, axis.rows.period / 4)
 
 
 def disturbance_of(entry: ClosedRun) -> Array:

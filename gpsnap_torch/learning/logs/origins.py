@@ -9,12 +9,10 @@ from torch import Tensor
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.identification.loops import ClosedRun
-from gpsnap_torch.learning.recordings.cogging import amplitudes_of, find_cogging
-from gpsnap_torch.learning.recordings.design import Block, Design, Gains, Scope, Weighting
-from gpsnap_torch.learning.recordings.equations import ForceEquations
-from gpsnap_torch.learning.recordings.friction import AT_REST, friction_blocks, friction_for
+from gpsnap_torch.learning.recordings.cogging import amplitudes_of, calm_fit, find_cogging
+from gpsnap_torch.learning.recordings.design import Block, Design, Gains, Scope
+from gpsnap_torch.learning.recordings.friction import friction_blocks, friction_for
 from gpsnap_torch.learning.recordings.motion import Motion
-from gpsnap_torch.learning.recordings.pool import pooled
 from gpsnap_torch.learning.recordings.recording import Recording
 from gpsnap_torch.learning.recordings.rows import Rows
 from gpsnap_torch.merit.findings import Finding
@@ -54,16 +52,15 @@ def aligned(
 
 def _shifts(rows: Sequence[Rows], names: Sequence[str]) -> list[float]:
     """What to add to each one's position so that its force over position is that of the last."""
-    last, weighting = rows[-1], Weighting(AT_REST, 2.0)
-    scope, axis, parts = last.scope, last.axis, [ForceEquations(one, weighting) for one in rows]
+    scope, axis = rows[-1].scope, rows[-1].axis
     plain = [b.up_to(0) for b in (Block.of(Gains(scope, axis)), *friction_blocks(rows, friction_for(rows)))]
-    design = Design(scope, axis, (), weighting).with_blocks(*plain)
-    blocks = find_cogging(design, parts[-1:])[0]
+    design = Design(scope, axis, (), True).with_blocks(*plain)
+    blocks = find_cogging(design, rows[-1:])[0]
     periods = [getattr(b.term, "period", math.tau) for b in blocks if isinstance(b.term, Wave | Gravity)]
     if not periods:
         return [0.0] * len(rows)
     design = design.with_blocks(*plain, *(b.up_to(0) if isinstance(b.term, Wave) else b for b in blocks))
-    found = [amplitudes_of(pooled(design, [p])[0], scope.bounds.T[:1], Wave, Gravity)[0] for p in parts]
+    found = [amplitudes_of(calm_fit(design, [one]), scope.bounds.T[:1], Wave, Gravity)[0] for one in rows]
     ends, shifts = [torch.stack(one.x.aminmax()) for one in rows], []
     span, whole = ends[-1].diff().item(), scope.rotary[axis] and all(math.tau / p % 1 < 1e-9 for p in periods)
     for amplitudes, own, name in zip(found, ends, names, strict=True):

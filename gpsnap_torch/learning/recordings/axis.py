@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -9,8 +10,9 @@ from torch import Tensor
 from gpsnap_torch.gp.posterior import AxisEvidence
 from gpsnap_torch.learning.recordings import filters, sums
 from gpsnap_torch.learning.recordings.constants import constant_gains
-from gpsnap_torch.learning.recordings.design import Design, Gains, Scope, Weighting
-from gpsnap_torch.learning.recordings.equations import Equations, ErrorEquations, ForceEquations
+from gpsnap_torch.learning.recordings.design import Design, Gains, Scope
+from gpsnap_torch.learning.recordings.equations import Equations, Filtered, ForceEquations
+from gpsnap_torch.learning.recordings.errors import ErrorEquations, StopEquations
 from gpsnap_torch.learning.recordings.evidence import AxisPosterior
 from gpsnap_torch.learning.recordings.lessons import Lesson, current
 from gpsnap_torch.learning.recordings.motion import Motion
@@ -24,7 +26,9 @@ from gpsnap_torch.terms.forces import OVER_POSITION
 from gpsnap_torch.terms.friction import Friction
 
 WHOLE = "with scheduling"
-_NEARLY = 0.5  # of the sliding force
+_NEARLY = 1.0  # of the sliding force
+_LIFT = 1.5  # with friction: a reversal is brief, and SG would smear it out
+_FEWEST_STOPS = 3
 _EXACT = 1e-5  # of the power
 
 
@@ -68,7 +72,7 @@ class AxisEstimator:
     def __init__(self, scope: Scope, axis: int) -> None:
         self._scope, self._axis = scope, axis
         self._surveyed: list[Recording] = []
-        self._lessons: dict[Recording, Lesson] = {}
+        self._lessons: dict[Recording, list[Lesson]] = {}
 
     def __call__(
         self,
@@ -78,50 +82,42 @@ class AxisEstimator:
         motion_of: Callable[[Recording], Motion],
     ) -> AxisEstimate:
         """The survey takes those `chosen` of the first `surveyed` recordings."""
-        parts: dict[Recording, Equations] = {}
+        rows_of = cache(lambda recording: Rows(motion_of(recording), self._scope, self._axis))
+
+        @cache
+        def in_error(recording: Recording) -> list[Equations]:
+            """Once friction holds the axis at its stops, and the feedforward does most of the work against it."""
+            sticks = any(block.corrects for block in self._design.blocks)
+            if recording is recordings[0] or not (sticks and _nearly_right(rows_of(recording))):
+                return []
+            stops = StopEquations(errors := ErrorEquations(rows_of(recording)))
+            return [*[stops] * (len(stops.at) >= _FEWEST_STOPS), errors]
+
+        def equations(recording: Recording, before: Pool) -> list[Equations]:
+            rows, rubs = rows_of(recording), self._design.rubs
+            left = rows.left(before.design, before.weights) if in_error(recording) else None  # which speak for bursts
+            return [ForceEquations(rows, rubs, _LIFT * rubs, left), *in_error(recording)]
+
         if self._surveyed != list(recordings[:surveyed]):
-            rows = [Rows(motion_of(recording), self._scope, self._axis) for recording in chosen]
-            found = survey(rows)
-            parts = {
-                r: self._equations(one, found.design, r is recordings[0]) for r, one in zip(chosen, rows, strict=True)
-            }
-            pool = refine(found, list(parts.values()))
-            self._design, self._typical, self._unlearned = pool.design, pool.weights, found.unlearned
-            self._builtin = _builtin(self._design, [one.motion for one in rows])
+            found = survey([rows_of(recording) for recording in chosen])
+            self._design, self._unlearned = found.design, found.unlearned
+            self._typical = refine(found, [part for recording in chosen for part in equations(recording, found.pool)])
+            self._design = self._typical.design
+            self._builtin = _builtin(self._design, [motion_of(recording) for recording in chosen])
             self._surveyed, self._lessons = list(recordings[:surveyed]), {}
-        design = self._design
-        for recording in recordings:
-            if recording not in self._lessons or recording is recordings[-1]:
-                part = parts.get(recording) or self._equations(
-                    Rows(motion_of(recording), self._scope, self._axis), design, recording is recordings[0]
-                )
-                self._lessons[recording] = Lesson.of(part, design, self._typical)
-        assert part is not None
-        posterior = AxisPosterior(Pool(design, current([self._lessons[recording] for recording in recordings])))
-        return self._estimate(posterior, part, part.matrix(design))
+        design, typical = self._design, self._typical
+        for recording in (recording for recording in recordings if recording not in self._lessons):
+            self._lessons[recording] = [Lesson.of(p, design, typical.weights) for p in equations(recording, typical)]
+        lessons = current([lesson for recording in recordings for lesson in self._lessons[recording]])
+        *_, last = ForceEquations(rows_of(recordings[-1]), design.rubs, 0.0), *in_error(recordings[-1])
+        assert isinstance(last, Filtered)
+        return self._estimate(AxisPosterior(Pool(design, lessons)), last)
 
-    def _equations(self, rows: Rows, design: Design, first: bool) -> Equations:
-        """In the error, once there is friction and the feedforward does most of the work against it."""
-        scope, axis, recording, compliance = self._scope, self._axis, rows.motion.recording, design.weighting.compliance
-        if (
-            compliance is not None
-            and recording.forward is not None
-            and recording.loop
-            and recording.setpoint
-            and not first
-        ):
-            feedback = filters.low_pass((recording.force - recording.forward)[:, axis], rows.motion.cutoff[axis])
-            feedback = feedback[:: rows.motion.block][rows.usable * rows.moving > 0.5]
-            if len(feedback) > 1 and feedback.std() < _NEARLY * rows.sliding:
-                played = Rows(Motion(recording.played(recording.forward), scope.along, scope.rotary), scope, axis)
-                return ErrorEquations(played, (recording.setpoint.position - recording.position)[:, axis], compliance)
-        return ForceEquations(rows, design.weighting)
-
-    def _estimate(self, posterior: AxisPosterior, last: Equations, matrix: Tensor) -> AxisEstimate:
+    def _estimate(self, posterior: AxisPosterior, last: Filtered) -> AxisEstimate:
+        matrix = last.matrix(self._design)
         design, pool, evidence = self._design, posterior.pool, posterior.evidence
         plain, stages = _stages(design)
-        # Terms that are only fitted explain what the error did to friction; any others stay in the error.
-        explains = design.flags(weight.block.fed or weight.block.only == "force" for weight in design.weights)
+        explains = design.flags(weight.block.fed for weight in design.weights)  # what is only fitted stays in the error
         folded, residuals = sums.by_fold(matrix), {}
         for name, kept in stages.items():
             weights = posterior.using(kept | ~explains, plain & (name != WHOLE), pool.gram - pool.folds)[0] * explains
@@ -130,7 +126,7 @@ class AxisEstimator:
             )
         errors = last.as_error(torch.stack([*residuals.values(), left(matrix, posterior.mean * explains)]))
         errors, fitted = errors[:-1], errors[-1]
-        uncertain = (pool.sums[-1].grams.sum(0)[:-1, :-1] * posterior.covariance).sum()
+        uncertain = (posterior.covariance @ matrix[:-1] * matrix[:-1]).sum()
         share = (uncertain / residuals[WHOLE].square().sum().clamp_min(1e-300)).clamp(0, 1).item()
         applies = [
             name
@@ -144,10 +140,7 @@ class AxisEstimator:
             self._unlearned,
             dict(zip(stages, errors, strict=True)),
             applies,
-            (last.mask if isinstance(last, ErrorEquations) else last.rows.usable).repeat_interleave(
-                last.rows.motion.block
-            )[: errors.shape[1]]
-            > 0.5,
+            last.rows.usable.repeat_interleave(last.rows.motion.block)[: errors.shape[1]] > 0.5,
             1 - (1 - share) ** 0.5,
             {name: kept | ~explains for name, kept in stages.items()},
             design,
@@ -155,6 +148,16 @@ class AxisEstimator:
             last.rows,
             fitted,
         )
+
+
+def _nearly_right(rows: Rows) -> bool:
+    """Whether the feedback had less to do than friction would have given it."""
+    recording, axis = rows.motion.recording, rows.axis
+    if recording.forward is None or not (recording.loop and recording.setpoint):
+        return False
+    feedback = filters.low_pass((recording.force - recording.forward)[:, axis], rows.motion.cutoff[axis])
+    feedback = feedback[:: rows.motion.block][rows.usable * rows.moving > 0.5]
+    return len(feedback) > 1 and bool(feedback.std() < _NEARLY * rows.sliding)
 
 
 def _stages(design: Design) -> tuple[Tensor, dict[str, Tensor]]:
@@ -176,7 +179,7 @@ def _builtin(design: Design, motions: Sequence[Motion]) -> Tensor:
         return scope.bounds.new_zeros(len(design.weights))
     rows = [Rows(Motion(one.played(one.builtin), scope.along, scope.rotary), scope, axis) for one in having]  # type: ignore[arg-type]
     parts, fed = (
-        [ForceEquations(one, Weighting(1.0, 2.0)) for one in rows],
+        [ForceEquations(one, False, 2.0) for one in rows],
         design.flags(w.block.fed for w in design.weights),
     )
     sloped = "position" not in scope.basis.terms

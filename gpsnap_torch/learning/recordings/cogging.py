@@ -10,6 +10,7 @@ from gpsnap_torch.learning.recordings.design import QUICK, Block, Design
 from gpsnap_torch.learning.recordings.equations import ForceEquations
 from gpsnap_torch.learning.recordings.periods import new_wavenumbers, refined
 from gpsnap_torch.learning.recordings.pool import Pool, misfit, pooled, ridge
+from gpsnap_torch.learning.recordings.rows import Rows
 from gpsnap_torch.terms import Term
 from gpsnap_torch.terms.cogging import Gravity, Offset, Wave
 from gpsnap_torch.terms.surface import Features
@@ -21,23 +22,44 @@ _EARNS = (
     1.2  # how many times gravity, or a series beside it or a spring, must lower the residual's power on data left out
 )
 _APART = 0.02  # of the acceleration's power; if a force over position leaves less, it cannot be told from the mass
+_LIFT = 2.0  # since a soft loop hides fast cogging from the error
+_SLIDING = 1e-3  # of the usual speed
+_BOTH_WAYS = 0.1  # of the range of speeds; with less to one side, ripple cannot be told from cogging
 
 
-def find_cogging(design: Design, parts: Sequence[ForceEquations]) -> tuple[list[Block], Pool]:
+def _equations(rows: Sequence[Rows], rubs: bool, before: Pool | None = None) -> list[ForceEquations]:
+    """In which what the fit `before` leaves is as loud at all times and frequencies, so that a wave stands out.
+
+    Without a known loop the residual is mostly the sensor's noise, and is left as it is.
+    """
+    before = before if all(one.motion.recording.loop for one in rows) else None
+    lefts = [one.left(before.design, before.weights) if before else None for one in rows]
+    return [ForceEquations(one, rubs, _LIFT, left, whiten=True) for one, left in zip(rows, lefts, strict=True)]
+
+
+def calm_fit(design: Design, rows: Sequence[Rows]) -> Pool:
+    """In two passes, so that bursts and ringing count little."""
+    return pooled(design, _equations(rows, design.rubs, pooled(design, _equations(rows, design.rubs))[0]))[0]
+
+
+def find_cogging(design: Design, rows: Sequence[Rows]) -> tuple[list[Block], Pool]:
     """Fits the waves found so far and looks for more in what they leave, until there are none."""
     scope, variable = design.scope, design.scope.along[design.axis]
+    plain = parts = _equations(rows, design.rubs)
     if variable is None:
         return [], pooled(design, parts)[0]
     known, rotary = scope.periods[design.axis] if scope.periods else None, scope.rotary[design.axis]
-    low, high = (end.item() for end in torch.cat([part.rows.x for part in parts]).aminmax())
+    low, high = (end.item() for end in torch.cat([one.x for one in rows]).aminmax())
     path = scope.bounds.mean(-1).repeat(65, 1)
     path[:, variable] = x = torch.linspace(low, high, len(path), dtype=path.dtype, device=path.device)
     turns = rotary and high - low > 2 * math.tau  # then the cogging is the same in every turn
 
+    back, forth = torch.cat([one.v for one in rows]).quantile(x.new_tensor([0.1, 0.9])).tolist()
+    sliding = design.rubs * _SLIDING * (forth - back) / 2 * (min(-back, forth) > _BOTH_WAYS * (forth - back))
     loads = [Block.of(Offset()), *[Block.of(Gravity())] * (design.axis in scope.hanging)]
 
     def blocks(waves: Sequence[float]) -> list[Block]:
-        own = (Block.of(Wave(1 / wave), scope.unseen) for wave in waves)
+        own = (Block.of(Wave(1 / wave, sliding), scope.unseen) for wave in waves)
         return [*loads, *(block.up_to(0) if turns else block for block in own)]
 
     def fit(waves: Sequence[float]) -> tuple[Pool, list[Tensor]]:
@@ -47,7 +69,7 @@ def find_cogging(design: Design, parts: Sequence[ForceEquations]) -> tuple[list[
     waves, failed = list(given), list[float]()
     for remaining in reversed(range(_SEARCHES)):
         pool, residuals = fit(waves)
-        if false := [wave for wave in waves if wave not in given and not _repeats(pool, Wave(1 / wave))]:
+        if false := [wave for wave in waves if wave not in given and not _repeats(pool, Wave(1 / wave, sliding))]:
             waves, failed = [wave for wave in waves if wave not in false], failed + false
             pool, residuals = fit(waves)
         amplitudes = amplitudes_of(pool, path, Wave)
@@ -55,12 +77,16 @@ def find_cogging(design: Design, parts: Sequence[ForceEquations]) -> tuple[list[
         waves = refined(waves, x.cpu().numpy(), amplitudes.cpu().numpy(), given, rotary)
         if not remaining or (known is not None and not known):
             break
-        if not (new := new_wavenumbers(parts, residuals, waves, failed)[: max(_MOST_PERIODS - len(waves), 0)]):
+        new = new_wavenumbers(parts, residuals, waves, failed)[: max(_MOST_PERIODS - len(waves), 0)]
+        if not new and remaining < _SEARCHES - 1:
             break
-        waves += new
+        # Levelling would hide a wave that rules the residual, so it begins once the first round has fitted that.
+        waves, parts = waves + new, _equations(rows, design.rubs, fit(waves + new)[0] if new else pool)
     sizes = {wave: strength[min(strength, key=lambda before: abs(before - wave))] for wave in waves}
-    faint = _FAINTEST[parts[-1].rows.motion.recording.loop is None] * max(sizes.values(), default=0)
+    faint = _FAINTEST[rows[-1].motion.recording.loop is None] * max(sizes.values(), default=0)
     kept = [wave for wave in waves if wave in given or sizes[wave] > faint]
+    parts = plain  # friction and loads show in the bursts and the slow forces that were levelled
+    pool = fit(kept)[0]
     if loads[1:] and not _earns(pool, pool.design.of_kind(Gravity), pool.design.of_kind(Offset)):
         del loads[1]
         pool = fit(kept)[0]

@@ -64,6 +64,6 @@ def _named(design: Design) -> tuple[list[str], Tensor]:
         crossing = column is not None and column.axis != column.input
         name = (column.name if crossing or column.term == "preview" else column.term) if column else weight.prior.gain
         names.append(name * (weight.block.fed and not weight.varies))
-        shaped = isinstance(weight.block.term, Friction) and weight.block.fed  # only what is 1 while the axis slides
+        shaped = isinstance(weight.block.term, Friction)  # only what is 1 while the axis slides
         kept.append(crossing or bool(names[-1]) if column or shaped else True)
     return names, design.flags(iter(kept)) & design.used

@@ -34,6 +34,7 @@ class Scope:
         held: the indices of the basis's parameters that do not vary with position.
         unseen: groups of signals that the moves cannot show, and that get no weights.
         hanging: the axes that bear `Gravity`.
+        tentative: whether backlash must earn its place, as nobody said that there is any.
     """
 
     basis: Basis
@@ -47,6 +48,7 @@ class Scope:
     unseen: Sequence[str] = ()
     kernel: KernelChoice = "rbf"
     hanging: Collection[int] = ()
+    tentative: bool = False
 
     def parameters(self, axis: int) -> tuple[int, ...]:
         """The indices of the basis's parameters that drive `axis`."""
@@ -81,17 +83,16 @@ class Block:
         priors: the term's own, with the orders that this fit allows.
         detail: 0, or the order of a further series along the travel, for narrow features.
         fed: whether it is a part of the feedforward. Others are fitted only lest they bias the rest.
-        slip: its signals are how those along the measured motion differ from those along the setpoint. They explain
-            what the error did to friction in one recording, such as holding the axis back.
-        only: "force" or "error", if just the equations in that have it.
+        answers: to what the axis really does, as friction does. So the force is explained along the measured motion.
+        corrects: it stands for no force that the axis feels, so only the measured error can say what it should be.
     """
 
     term: Term
     priors: tuple[Prior, ...]
     detail: int = 0
     fed: bool = True
-    slip: bool = False
-    only: str = ""
+    answers: bool = False
+    corrects: bool = False
 
     @classmethod
     def of(cls, term: Term, without: Collection[str] = ()) -> "Block":
@@ -99,7 +100,7 @@ class Block:
         return cls(term, tuple(replace(p, order=-1) if p.group in without else p for p in term.priors()))
 
     def __hash__(self) -> int:
-        return hash((self.term, self.detail, self.slip, self.only))
+        return hash((self.term, self.detail, self.corrects))
 
     def up_to(self, order: int) -> "Block":
         return replace(self, priors=tuple(replace(prior, order=min(prior.order, order)) for prior in self.priors))
@@ -133,28 +134,17 @@ class Weight(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Weighting:
-    """How the residual force counts.
+class Design:
+    """The model of one axis: the `Gains`, the blocks that are fed forward, and then the others.
 
     Attributes:
-        rests: the weight of the rows at which the axis stands, or moves otherwise than its setpoint.
-        lift: SG falls as 1/f² above the loop's bandwidth, and W as 1/f to the power 2 − `lift`, for some octaves.
-        compliance: of the friction that holds the axis at rest; None if there is none.
+        rubs: whether the axis has friction, be it learned or not.
     """
-
-    rests: float = 1.0
-    lift: float = 0.0
-    compliance: float | None = None
-
-
-@dataclass(frozen=True)
-class Design:
-    """The model of one axis: the `Gains`, the blocks that are fed forward, and then the others."""
 
     scope: Scope
     axis: int
     blocks: tuple[Block, ...]
-    weighting: Weighting
+    rubs: bool = False
 
     @cached_property
     def weights(self) -> list[Weight]:

@@ -53,7 +53,7 @@ class AxisPosterior:
         sizes = Sizes(
             level.minimum(ceiling), spread.minimum(ceiling) + 1e-100, 4 * ceiling, _FREE * free.to(unit), used.to(unit)
         )
-        effect = sum((one.grams.sum(0).diagonal()[:-1] / one.rows for one in pool.sums[-1:]), 0 * unit)
+        effect = pool.sums[-1].grams.sum(0).diagonal()[:-1] / pool.sums[-1].rows
         evidence = AxisEvidence(
             columns,
             scope.parameters(design.axis),

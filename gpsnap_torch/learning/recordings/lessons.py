@@ -15,14 +15,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gpsnap_torch.learning.recordings.design import Design
-from gpsnap_torch.learning.recordings.equations import Equations, ErrorEquations
+from gpsnap_torch.learning.recordings.equations import Equations
+from gpsnap_torch.learning.recordings.errors import ErrorEquations
 from gpsnap_torch.learning.recordings.pool import left, ridge
 from gpsnap_torch.learning.recordings.sums import FOLDS, Sums, correlation, scatter
 from gpsnap_torch.tensors import identity
 
 _DOUBT = 2.0  # the standard deviation of the step that is needed, over the step that was predicted
 _AS_GOOD = 1.2  # times the least error; the moves of two recordings differ by that much
-_EVENTS = {"stop": slice(1, 4), "reversal": slice(4), "leave": slice(4)}  # the signals of `Stops` that stand for each
+_EVENTS = {"stop": slice(1, 3), "reversal": slice(4), "leave": slice(4)}  # the signals of `Stops` that stand for each
 
 
 @dataclass(frozen=True, eq=False)

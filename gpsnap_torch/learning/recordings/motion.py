@@ -17,6 +17,7 @@ _RATE = 12.0  # times the cutoff, for the rows of the regression
 _ROWS_A_TRAVEL = 600  # or a turn, at the usual speed; however soft the loop is, the rows must follow the cogging
 _NOISY = (1e-4, 1e-2)  # of the acceleration's power: noise that is harmless, and the most that is let in
 _SPEED_NOISE = 2e-4  # of the top speed
+_SLOPE = 0.38  # the deviation of the slope of white noise under a Gaussian of width w, times w^1.5
 
 
 class Motion:
@@ -67,18 +68,19 @@ class Motion:
             if variable is not None:
                 self.places[:, variable] = (recording.setpoint or self.smooth).position[:, axis]
 
-    def crisp(self, axis: int) -> Reference:
-        """The measured motion for terms that switch: `axis` is smoothed no more than its noise needs."""
+    def crisp(self, axis: int) -> tuple[Reference, float, float]:
+        """The measured motion for terms that switch, in which `axis` is smoothed no more than its noise needs; the
+        speed that the noise may still feign; and the samples over which a start is smeared."""
         x, step, noise = self.recording.position[:, axis], self.recording.step, self.noise[axis].item()
         top = self.smooth.velocity[:, axis].abs().max().item() * step
-        width = min(max((0.38 * noise / (_SPEED_NOISE * top + 1e-300)) ** (2 / 3), 1), len(x) / 100 + 1)
+        width = min(max((_SLOPE * noise / (_SPEED_NOISE * top + 1e-300)) ** (2 / 3), 1), len(x) / 100 + 1)
         (slope,) = torch.gradient(self._known[0, :, axis] - x, spacing=step)
         velocity = self._known[1, :, axis] - filters.blur(slope, width)
         steady = x - NOISE * noise * slip_states(x, [NOISE * noise])[0] if noise else x
         crisp = mapped(self.smooth, torch.clone)
         crisp.position[:, axis], crisp.velocity[:, axis] = steady, velocity
         crisp.acceleration[:, axis] = torch.gradient(velocity, spacing=step)[0]
-        return crisp
+        return crisp, (NOISE + 1) * _SLOPE * noise / width**1.5 / step, NOISE * width
 
 
 def _passing(position: Tensor, usable: Tensor, along: tuple[int | None, ...], rotary: tuple[bool, ...]) -> float:

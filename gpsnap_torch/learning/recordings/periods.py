@@ -15,13 +15,13 @@ _FASTEST = 0.6  # of what the rows can hold at the usual speed; beyond it only s
 _APART = 2.2  # cycles over the travel; a wave's varying strength takes up any that is nearer
 _STANDS_OUT = 20.0  # times the spectrum around it; noise does that once in some 10⁸ frequencies
 _STANDS_OUT_AS_HARMONIC = 8.0  # only a few frequencies are tried for those
+_LARGE_SHARE = 0.25  # of its power in the spectrum around
 # Of what separate waves explain by direction, by speed and in alternate moves, one wave must explain this much: if it
 # is large or a harmonic, or else. Ringing in moves that repeat exactly is borne out by data left out, but not by this.
 _AGREEMENT, _LARGE = (0.55, 0.87), 0.05
 _SLOWER, _RUNGS = 4.0, 3  # shorter periods are sought in stretches that are this many times slower, in so many steps
 _FEWEST_ROWS, _MOST_CELLS = 200, 2**16
 _LEAST_SHARE = (0.001, 0.005, 0.02)  # of the residual's power: for a harmonic, any other, and one of slow stretches
-_LARGE_SHARE = 0.25  # of its power in the spectrum around
 _AROUND = 41  # cycles over the travel
 _SAME, _SAME_TURN = 0.15, 0.5  # cycles over the travel
 
@@ -83,14 +83,15 @@ def _candidates(
     energies += 1e-9 * energies.max() + 1e-300
     together = 2 * np.abs(sums.sum(0)) ** 2 / energies.sum(0)
     apart = (2 * np.abs(sums) ** 2 / energies).sum(0)
-    classes = max(np.count_nonzero(sums.any(1)), 1)
+    classes = max(int(sums.any(1).sum()), 1)
     around = ndimage.median_filter(apart[::_PADDING], _AROUND, mode="mirror").repeat(_PADDING) / classes
+    beyond_noise = apart - (classes - 1) * around[: len(apart)]
     share = together / sum(len(part.x) for part in parts)
 
     is_peak = (together == ndimage.maximum_filter1d(together, 3 * _PADDING + 1)) & (
         share > _LEAST_SHARE[2 * bool(least)]
     )
-    is_peak &= (wavenumber >= max(least, _FEWEST_CYCLES / span)) & (together > _AGREEMENT[0] * apart)
+    is_peak &= (wavenumber >= max(least, _FEWEST_CYCLES / span)) & (together > _AGREEMENT[0] * beyond_noise)
     peaks = np.flatnonzero(is_peak[:-1])
     found: list[float] = []
     for k in peaks[np.argsort(-together[peaks])]:
@@ -105,16 +106,16 @@ def _candidates(
             or together[k] < 0.05 * together[peaks].max()
         ):
             continue
-        harmonic = any(1.5 < wave / other < 12.5 and abs(wave - _related(wave, other)) * span < 0.5 for other in others)
-        if (
-            together[k] < _AGREEMENT[not (harmonic or share[k] > _LARGE)] * apart[k]
-            or share[k] < _LEAST_SHARE[not harmonic]
-        ):
-            continue
-        # Over a short travel the harmonics crowd the spectrum, and nothing stands out.
+        harmonic = any(
+            1.5 < max(wave / other, other / wave) < 12.5 and abs(wave - _related(wave, other)) * span < 0.5
+            for other in others
+        )
+        # Over a short travel the smooth series take a part of a wave, the harmonics crowd it, and nothing stands out.
         crowded = not found and wave * span < _AROUND / 4
+        agrees = together[k] > _AGREEMENT[not (harmonic or crowded or share[k] > _LARGE)] * beyond_noise[k]
         dominates = crowded and together[k] > _LARGE_SHARE * apart[::_PADDING][:_AROUND].sum()
-        if dominates or together[k] > (_STANDS_OUT_AS_HARMONIC if harmonic else _STANDS_OUT) * around[k]:
+        stands_out = together[k] > (_STANDS_OUT_AS_HARMONIC if harmonic else _STANDS_OUT) * around[k]
+        if agrees and share[k] > _LEAST_SHARE[not harmonic] and (dominates or stands_out):
             found.append(float(wave))
     return found
 

@@ -70,7 +70,9 @@ class Pool:
                 break
             self.noise, self.variance = noise, variance
         self.sizes, self._covariance = self.variance, covariance
-        self.positive = design.flags(weight.prior.positive for weight in weights) & (self.variance > 0)
+        self.positive = design.flags(weight.prior.positive and not weight.varies for weight in weights) & (
+            self.variance > 0
+        )
         self.variance = self.variance * ~at_zero(self.weights, covariance, self.positive)
         self.folds = sum((one.grams / noise for one, noise in zip(sums, self.noise, strict=True)), grams.new_zeros(()))
         self.gram = self.folds.sum(0)

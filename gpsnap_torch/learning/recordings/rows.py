@@ -4,16 +4,17 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpsnap_torch.learning.recordings import filters
-from gpsnap_torch.learning.recordings.design import Block, Gains, Scope
-from gpsnap_torch.learning.recordings.holding import rests_of
+from gpsnap_torch.learning.recordings.design import Block, Design, Gains, Scope
 from gpsnap_torch.learning.recordings.motion import Motion
 from gpsnap_torch.terms import Term
 from gpsnap_torch.terms.surface import Features
 
-_STANDING = 5e-4  # of the top speed
+_STANDING = (1e-4, 1e-7)  # of the top speed, for the measured motion and for the setpoint
 _EDGE = 0.1  # how long the mask takes to change, in periods of the cutoff
+_SHORTEST = 6  # rows; a shorter rest is only a reversal
 
 
 class Rows:
@@ -23,7 +24,7 @@ class Rows:
         x, v: the axis's position and velocity, `(rows,)`, as are the rest.
         force: u.
         usable: 1 where the force is known, and 0 where it is not.
-        moving: 1 where the axis follows a moving setpoint, and 0 at rest.
+        moving: 1 where the axis is seen to move, and 0 at rest.
     """
 
     def __init__(self, motion: Motion, scope: Scope, axis: int) -> None:
@@ -36,17 +37,33 @@ class Rows:
         unknown = torch.zeros_like(velocity).bool() if recording.usable is None else ~recording.usable[:, axis]
         unknown[[0, -1]] = True
         self.usable = self._softened(~filters.within(unknown, round(2 * self.period * block)), 1 / 3)
-        moving = velocity.abs() > _STANDING * velocity.abs().max()
-        if recording.setpoint is not None:
-            moving &= recording.setpoint.velocity[:, axis] * velocity > 0
-        self.moving = self._softened(moving, _EDGE)
+        self._crisp, unsure, smeared = motion.crisp(axis)
+        speed = (self._crisp.velocity[:, axis] if recording.loop else velocity).abs()
+        standing = speed <= max(unsure * bool(recording.loop), _STANDING[0] * speed.max().item())
+        margin = round(max(_EDGE * self.period * block, smeared)) * bool(recording.loop)
+        self.moving = self._softened(~filters.within(standing, margin), _EDGE)
         self._signals: dict[tuple[Term, bool], Tensor] = {}
+        self._columns: dict[tuple[Block, bool], Tensor] = {}
+
+    @cached_property
+    def measured(self) -> Tensor:
+        """The position, smoothed over a row and no more."""
+        return filters.blur(self.motion.recording.position[:, self.axis], self.motion.block / 2)[:: self.motion.block]
+
+    @cached_property
+    def error(self) -> Tensor:
+        """Likewise."""
+        recording, block = self.motion.recording, self.motion.block
+        return filters.blur(((recording.setpoint or recording).position - recording.position)[:, self.axis], block / 2)[
+            ::block
+        ]
 
     @cached_property
     def rests(self) -> list[tuple[int, int]]:
-        """Those of the setpoint, as for `Holding`."""
+        """Of the setpoint: the first row of each, and the row after its last."""
         speed = (self.motion.recording.setpoint or self.motion.smooth).velocity[:: self.motion.block, self.axis].abs()
-        return rests_of(speed <= _STANDING * speed.max())
+        edges = pad((speed <= _STANDING[1] * speed.max()).int(), (1, 1)).diff().nonzero().view(-1, 2).tolist()
+        return [(first, end) for first, end in edges if end - first >= _SHORTEST]
 
     @cached_property
     def sliding(self) -> float:
@@ -55,15 +72,31 @@ class Rows:
         weights = weights / weights.sum()
         return abs((weights @ ((self.force - weights @ self.force) * self.v.sign())).item())
 
-    def signals(self, block: Block) -> Tensor:
-        """`(signals, rows)`. A term that switches follows the setpoint, as feedforward must."""
-        if block.slip:
-            return self._along(block.term, measured=True) - self._along(block.term, measured=False)
-        return self._along(block.term, measured=self.motion.recording.setpoint is None)
+    def signals(self, block: Block, measured: bool) -> Tensor:
+        """`(signals, rows)`. A term that switches follows the setpoint, unless it `answers` and is to be `measured`."""
+        motion, term = self.motion, block.term
+        measured = motion.recording.setpoint is None or (measured and block.answers)
+        if (term, measured) not in self._signals:
+            move = motion.moved if isinstance(term, Gains) else motion.smooth
+            if term.on_setpoint:
+                move = self._crisp if measured else motion.recording.setpoint or move
+            self._signals[term, measured] = filters.thin(term.signals(move, self.axis), motion.block)
+        return self._signals[term, measured]
 
-    def columns(self, block: Block) -> Tensor:
-        """The force of each of the block's weights, `(weights, rows)`. That of snap is d²/dt² (δ r″), not δ r⁗."""
-        scope, signals, forces = self.scope, self.signals(block), []
+    def columns(self, block: Block, measured: bool = True) -> Tensor:
+        """The force of each of the block's weights, `(weights, rows)`."""
+        if (key := (block, measured and block.answers)) not in self._columns:
+            self._columns[key] = self._expanded(block, self.signals(block, measured))
+        return self._columns[key]
+
+    def left(self, design: Design, weights: Tensor) -> Tensor:
+        """The force that these `weights` do not explain."""
+        explaining = weights * design.flags(not weight.block.corrects for weight in design.weights)
+        return self.force - explaining @ torch.cat([self.columns(block) for block in design.blocks])
+
+    def _expanded(self, block: Block, signals: Tensor) -> Tensor:
+        """Each signal times each feature of its coefficient. The force of snap is d²/dt² (δ r″), not δ r⁗."""
+        scope, forces = self.scope, []
         series = block.series(len(scope.bounds), scope.along[self.axis])
         features = {degrees: Features(scope.bounds, degrees)(self.places).T for degrees in set(series) if degrees}
         for k, degrees in enumerate(series):
@@ -79,15 +112,6 @@ class Rows:
         moved, (rate,) = self.motion.moved, torch.gradient(phi, spacing=self.step, dim=-1)
         jerk, acceleration = (filters.thin(s[:, axis], self.motion.block) for s in (moved.jerk, moved.acceleration))
         return 2 * rate * jerk + torch.gradient(rate, spacing=self.step, dim=-1)[0] * acceleration
-
-    def _along(self, term: Term, measured: bool) -> Tensor:
-        if (key := (term, measured)) not in self._signals:
-            motion = self.motion
-            move = motion.moved if isinstance(term, Gains) else motion.smooth
-            if term.on_setpoint:
-                move = motion.crisp(self.axis) if measured else motion.recording.setpoint or move
-            self._signals[key] = filters.thin(term.signals(move, self.axis), motion.block)
-        return self._signals[key]
 
     def _softened(self, flags: Tensor, periods: float) -> Tensor:
         """`flags` `(samples,)` on the rows, without steps, which would turn fast noise into slow."""

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from gpsnap_torch.learning.recordings import filters
 from gpsnap_torch.learning.recordings.design import Design
-from gpsnap_torch.learning.recordings.equations import Equations
+from gpsnap_torch.learning.recordings.equations import Equations, ForceEquations
 
 FOLDS, _PIECES = 4, 24
 _ROUNDING = 1e-13  # of the force's energy; no row's noise is taken to be less
@@ -44,7 +44,9 @@ class Sums:
     def of(cls, part: Equations, design: Design, matrix: Tensor) -> "Sums":
         folded = by_fold(matrix)
         grams = folded @ folded.mT
-        peaks = torch.cat([part.rows.signals(block).abs().amax(-1) for block in design.blocks]).clamp_min(1)
+        peaks = torch.cat(
+            [part.rows.signals(block, isinstance(part, ForceEquations)).abs().amax(-1) for block in design.blocks]
+        ).clamp_min(1)
         ceiling = (_BRIEF * part.rows.sliding / peaks[[weight.signal for weight in design.weights]]) ** 2 + 1e-200
         ceiling = ceiling.where(design.flags(weight.prior.brief for weight in design.weights), torch.inf)
         floor = _ROUNDING * grams[:, -1, -1].sum().item() + part.bias + 1e-100

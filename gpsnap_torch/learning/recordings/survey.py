@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from gpsnap_torch.learning.recordings.cogging import find_cogging
-from gpsnap_torch.learning.recordings.design import QUICK, Block, Design, Gains, Weighting
-from gpsnap_torch.learning.recordings.equations import Equations, ErrorEquations, ForceEquations
+from gpsnap_torch.learning.recordings.design import QUICK, Block, Design, Gains
+from gpsnap_torch.learning.recordings.equations import Equations, ForceEquations
 from gpsnap_torch.learning.recordings.friction import (
-    AT_REST,
     backlash_blocks,
     friction_blocks,
     friction_for,
@@ -23,7 +22,6 @@ from gpsnap_torch.terms.coriolis import Coriolis
 
 _EARNS = 1.1  # how many times an addition to the model must lower the residual's power on data left out
 _DETAIL, _FINEST = 64, 256  # orders of the force over position, if it has narrow features
-_IN_FORCE = 2.0  # the lift for the search, since a soft loop hides fast cogging from the error
 
 
 @dataclass(frozen=True)
@@ -33,11 +31,13 @@ class Survey:
     Attributes:
         unlearned: "cogging" and "friction", if it shows them and the scope leaves them out.
         options: further blocks, which the design gets only if they earn their place.
+        pool: its last quick fit.
     """
 
     design: Design
     unlearned: list[str]
     options: list[Block]
+    pool: Pool
 
 
 def survey(rows: Sequence[Rows]) -> Survey:
@@ -47,39 +47,33 @@ def survey(rows: Sequence[Rows]) -> Survey:
     if len(scope.along) > 1:
         coriolis = Coriolis(len(scope.along), tuple(k for k, variable in enumerate(scope.along) if variable is None))
         others.append(replace(Block.of(coriolis), fed="coriolis" in scope.forces))
-    weighting = Weighting(AT_REST if friction else 1.0, _IN_FORCE)
-    parts, design = [ForceEquations(one, weighting) for one in rows], Design(scope, axis, (), weighting)
-    quick = [block.up_to(QUICK) for block in (gains, *others, *friction_blocks(rows, friction))]
-    cogging, pool = find_cogging(design.with_blocks(*quick), parts)
+    backlash = backlash_blocks(rows, friction) if friction and "backlash" in scope.forces else []
+    quick = [block.up_to(QUICK) for block in (gains, *others, *friction_blocks(rows, friction), *backlash)]
+    cogging, pool = find_cogging(Design(scope, axis, (), bool(friction)).with_blocks(*quick), rows)
 
-    rubbing: list[Block] = []
-    weighting, shows, wanted = Weighting(), friction is not None and shows_friction(pool), "friction" in scope.forces
-    if friction and shows and (wanted or "coulomb" in scope.basis.terms):
-        rubbing, weighting = friction_law(pool, rows, friction)
-    unlearned = ["cogging"] * (len(cogging) > 1 and "cogging" not in scope.forces)
-    unlearned += ["friction"] * (shows and not rubbing)
-    blocks = gains, *rubbing * wanted, *cogging * ("cogging" in scope.forces), *others
-    options: list[Block] = []
-    if friction and "backlash" in scope.forces:  # it would stand in for friction that a fast force hid from the survey
-        options = friction_blocks(rows, friction) if wanted and not rubbing else backlash_blocks(rows, friction)
-    return Survey(replace(design, weighting=weighting).with_blocks(*blocks), unlearned, options)
+    shows, wanted = friction is not None and shows_friction(pool), "friction" in scope.forces
+    rubs = shows and (wanted or "coulomb" in scope.basis.terms)
+    unlearned = ["cogging"] * (len(cogging) > 1 and "cogging" not in scope.forces) + ["friction"] * (shows > rubs)
+    rubbing = friction_law(pool, rows, friction) if friction and rubs and wanted else []
+    design = Design(scope, axis, (), rubs).with_blocks(gains, *rubbing, *cogging * ("cogging" in scope.forces), *others)
+    hidden = friction_blocks(rows, friction) * (wanted and scope.tentative)  # a fast force may hide it from this fit
+    return Survey(design, unlearned, backlash if rubs else hidden, pool)
 
 
 def refine(found: Survey, parts: Sequence[Equations]) -> Pool:
     """The fit with those of the options, and of finer series, that predict data left out better."""
     design, scope = found.design, found.design.scope
-    if any(isinstance(part, ErrorEquations) for part in parts):
-        found = replace(found, options=[replace(block, only="error") for block in found.options])
-        # What best explains the force at stops and reversals need not track best, so that gets weights of its own.
-        rubbing = [block for block in design.blocks if block.term.on_setpoint and not block.only]
-        design = design.with_blocks(*design.blocks, *(replace(b.up_to(0), fed=False, only="force") for b in rubbing))
-    changes: list[dict[Block | None, list[Block]]] = [{None: found.options}] if found.options else []
+    corrects = not all(isinstance(part, ForceEquations) for part in parts)
+    changes: list[dict[Block | None, list[Block]]] = [{None: [replace(b, corrects=corrects) for b in found.options]}]
+    if not (found.options and scope.tentative):
+        design, changes = _changed(design, changes), []
+    judges = parts if changes else [part for part in parts if isinstance(part, ForceEquations)]
     changes += [{block: [replace(block, detail=_DETAIL)]} for block in design.blocks if isinstance(block.term, Offset)]
     if len(scope.bounds) == 1 and scope.along[design.axis] is not None:
         gains = design.blocks[0]
         changes.append({gains: [replace(gains, priors=tuple(replace(p, order=2 * p.order) for p in gains.priors))]})
     while changes:
-        trial = pooled(_changed(design, changes), parts)[0]
+        trial = pooled(_changed(design, changes), judges)[0]
         with_all = trial.left_out().sum()
         others = (_changed(design, [other for other in changes if other is not change]) for change in changes)
         earning = [
@@ -101,7 +95,5 @@ def _changed(design: Design, changes: Sequence[dict[Block | None, list[Block]]])
 
 def _within(larger: Design, smaller: Design) -> Tensor:
     """Which weights of one design the other has too."""
-    known = {(w.block.term, w.block.slip, w.block.only, w.prior.group, w.degrees) for w in smaller.weights}
-    return larger.flags(
-        (w.block.term, w.block.slip, w.block.only, w.prior.group, w.degrees) in known for w in larger.weights
-    )
+    known = {(w.block.term, w.prior.group, w.degrees) for w in smaller.weights}
+    return larger.flags((w.block.term, w.prior.group, w.degrees) in known for w in larger.weights)
