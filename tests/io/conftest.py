@@ -46,7 +46,7 @@ def two_axes():
     )
     features, forces = Features(torch.from_numpy(bounds), degrees_up_to(40, [40, 1])), []
     friction = Friction((2e-7, 4e-6, 5e-4), (0.2, 0.5, 0.3), (2e-3, 0.05), (0.002, 0.01))
-    first = (friction, Offset(), Wave(0.024), Wave(0.0071, 1e-3), Gravity())
+    first = (friction, Offset(), Wave(0.024), Wave(0.0071), Gravity())
     brief = Stops(1e-6, 1e-3, (0.05, 0.02, 0.01, 0.005), (0.002, 0.01)), Backlash(1e-6, 2.0, (0.003,))
     for axis, (variable, terms) in enumerate(
         [(0, first), (None, (Friction((1e-6,), (1.0,), (0.01,), ()), Coriolis(2), *brief))]
