@@ -26,6 +26,7 @@ def test_gravity_is_learned_under_its_name_and_in_the_unit_of_the_drive(tmp_path
     schedule = campaign.schedule()
     (forces,) = schedule.drive.forces
     assert forces.only(Gravity).coefficients(schedule.positions)[0].norm().item() == pytest.approx(3.5, rel=0.02)
+    assert any("leave out the gravity" in warning for warning in export(schedule).warnings)
     assert not forces.cogging.periods
     export(campaign, tmp_path / "gains.csv", gains=1)
     assert "acceleration [A/(rad/s^2)]" in (tmp_path / "gains.csv").read_text(encoding="utf-8")

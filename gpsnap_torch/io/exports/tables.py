@@ -18,6 +18,7 @@ from gpsnap_torch.io.exports.prediction import Rehearsal
 from gpsnap_torch.io.exports.scale import Measure, labels
 from gpsnap_torch.io.labels import drive_of
 from gpsnap_torch.io.writers import write_csv, write_json, write_mat
+from gpsnap_torch.terms.cogging import Gravity
 
 SUFFIXES = (".csv", ".json", ".mat")
 _CODE = "The exports as code (.h, .st, .comp) hold all of it."
@@ -123,8 +124,8 @@ def _cogging(job: Job, gains: Gains, wanted: Form) -> tuple[dict[int, CoggingTab
             if wanted.whole and not period:
                 period = math.tau if job.scale.rotary[k] else fundamental(found) if found else None
             forms[k] = fit_harmonics(schedule, k, waves, period)
-        elif found:
-            warnings.append(f"These gains leave out the cogging of {name}; add --cogging-table N or --harmonics N.")
+        elif lacking := " and ".join(["cogging"] * bool(found) + ["gravity"] * bool(forces.of_kind(Gravity))):
+            warnings.append(f"These gains leave out the {lacking} of {name}; add --cogging-table N or --harmonics N.")
     if (entries or waves) and not forms:
         warnings.append("This schedule holds no cogging, so only the gains are exported.")
     return forms, warnings
