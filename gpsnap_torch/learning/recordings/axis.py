@@ -47,7 +47,8 @@ class AxisEstimate:
         removable: the fraction of that error which the posterior's uncertainty causes.
         uses: by stage, which of the weights of the `design` it has. `whole` is their mean, the drive's share included.
         rows: of the last recording.
-        fitted: the error `(samples,)` that the fit to all data leaves in it.
+        fitted: the error `(samples,)` that the fit to all data leaves in it, without wind-up.
+        hopeful: whether friction may hold the axis, and `held_out` knows nothing of its stops.
     """
 
     terms: tuple[Term, ...]
@@ -64,6 +65,7 @@ class AxisEstimate:
     whole: Tensor
     rows: Rows
     fitted: Tensor
+    hopeful: bool
 
 
 class AxisEstimator:
@@ -124,8 +126,8 @@ class AxisEstimator:
             residuals[name] = sums.from_folds(
                 folded[:, -1] - (weights[:, None] @ folded[:, :-1])[:, 0], matrix.shape[1]
             )
-        errors = last.as_error(torch.stack([*residuals.values(), left(matrix, posterior.mean * explains)]))
-        errors, fitted = errors[:-1], errors[-1]
+        errors = last.as_error(torch.stack(list(residuals.values())))
+        fitted = Filtered.as_error(last, left(matrix, posterior.mean * explains))  # at best, no stop winds up
         uncertain = (posterior.covariance @ matrix[:-1] * matrix[:-1]).sum()
         share = (uncertain / residuals[WHOLE].square().sum().clamp_min(1e-300)).clamp(0, 1).item()
         applies = [
@@ -147,6 +149,7 @@ class AxisEstimator:
             posterior.mean,
             last.rows,
             fitted,
+            design.rubs and not isinstance(last, ErrorEquations),
         )
 
 

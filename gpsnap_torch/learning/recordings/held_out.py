@@ -14,6 +14,9 @@ _BETTER = 0.9  # of the error with constant gains
 _PIECES = 12
 # In the logarithm of the error, for the lower and the upper end: the margin, and the rise with the leap from what ran.
 _MARGIN, _RISE = (-0.3, 0.6), (0.07, 0.12)
+# The upper end's further rise while only the force was fitted on an axis with friction; and the leap at which that
+# ends, since an error so much larger than the prediction was no friction's.
+_STOPS_RISE, _STOPS_LEAP = 0.3, 100.0
 
 _IDLE = "On data left out of the fit, the schedule is no better than constant gains on {axis}."
 ENOUGH = Finding(
@@ -51,11 +54,12 @@ def error_interval(
     unseen = estimate.size(torch.stack([axis.held_out[WHOLE] for axis in estimate.axes], -1))
     calm = (predicted.square() - stays**2 - (unseen.square() - fitted.square()).clamp_min(0)).clamp_min(0).sqrt()
     calm = calm.maximum(fitted.minimum(predicted)).clamp_min(1e-300)
+    leap = (torch.hypot(predicted, change) / predicted).clamp_max(_STOPS_LEAP)
+    stops = _STOPS_RISE * leap.log() * ran.new_tensor([axis.hopeful for axis in estimate.axes])
+    margins = 0 * ran + _MARGIN[0], _MARGIN[1] + _doubt(estimate) + stops
     ends = [
         error * margin.exp() * (torch.hypot(error, change) / error) ** rise
-        for error, margin, rise in zip(
-            (calm, predicted), (0 * ran + _MARGIN[0], _MARGIN[1] + _doubt(estimate)), _RISE, strict=True
-        )
+        for error, margin, rise in zip((calm, predicted), margins, _RISE, strict=True)
     ]
     return torch.stack(ends, -1)
 
