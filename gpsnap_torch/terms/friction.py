@@ -1,7 +1,9 @@
 """Friction, whatever its law."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import ClassVar
 
 import torch
@@ -30,7 +32,8 @@ class Friction(Term):
     * for each of the `speeds` w, tanh(4 v/w): friction without memory, which lets the axis creep. Then the
       same of v + τ a with the lowest w, for each of the `leads` τ: such friction may turn before the axis does;
     * for each w, z̄ (|v|/w) exp(−|v|/w): the curve over speed, such as Stribeck's;
-    * z̄ exp(−|v|/w) for the lowest w: what friction holds at rest, beyond the sliding force;
+    * z̄ exp(−|v|/w) for the lowest w: what it takes to break away, beyond the sliding force. It fades out below the
+      speed `still`, since at rest that much force would push the axis on;
     * for each of the `braking` times τ, sign(v)/(1 + (v/(a τ))⁴) while the axis slows down. Only files of format 2
       have these;
     * |v|, for drag that differs with direction.
@@ -43,6 +46,7 @@ class Friction(Term):
     speeds: tuple[float, ...]
     braking: tuple[float, ...] = ()
     leads: tuple[float, ...] = ()
+    still: float = 0.0
 
     @classmethod
     def spanning(cls, travel: float, speed: float, acceleration: float, noise: float) -> "Friction | None":
@@ -57,6 +61,11 @@ class Friction(Term):
         speeds, leads = (speed / n for n in _SPEEDS), (speed / acceleration / n for n in _LEADS)
         return cls(lengths, (1 / len(lengths),) * len(lengths), tuple(speeds), leads=tuple(leads))
 
+    @property
+    def presliding(self) -> float:
+        """The median of the `lengths`, by their `shares`."""
+        return self.lengths[bisect_left(list(accumulate(self.shares)), 0.5)]
+
     def signals(self, move: Reference, axis: int) -> Tensor:
         v, a, z = move.velocity[:, axis], move.acceleration[:, axis], slip_states(move.position[:, axis], self.lengths)
         rates, shares = z.diff(prepend=z[:, :1]) / move.sample_time, v.new_tensor(self.shares)
@@ -66,7 +75,8 @@ class Friction(Term):
         slowing = v * a < 0
         left = -v / a.where(slowing, 1.0) * slowing  # the time in which this braking would stop
         brakes = v.sign() * slowing / (1 + (left / v.new_tensor(self.braking)[:, None]).clamp_max(1e6) ** 4)
-        return torch.vstack([z, rates, mean, shares @ rates, creep, speeds * fading, fading[0], brakes, v.abs()])
+        hold = fading[0] * ((v.abs() / self.still).clamp_max(1) if self.still else 1)
+        return torch.vstack([z, rates, mean, shares @ rates, creep, speeds * fading, hold, brakes, v.abs()])
 
     def priors(self) -> list[Prior]:
         lengths, speeds = len(self.lengths), len(self.speeds)
@@ -101,6 +111,7 @@ class Friction(Term):
             code.let("stopping", code("clip", f"{speed} / {slowing} * {number(1 / time)}", number(1e6)))
             for time in self.braking
         ]
+        moving = code("clip", f"{speed} * {number(1 / self.still)}", one) if self.still else one
         return [
             *z,
             *rates,
@@ -109,7 +120,7 @@ class Friction(Term):
             *(_steep_code(code, way, u) for u in speeds),
             *(_steep_code(code, code("sign", u), f"{code('sign', u)} * {u}") for u in ahead),
             *(f"{mean} * {u} * {code('decay', u)}" for u in speeds),
-            f"{mean} * {code('decay', speeds[0])}",
+            f"{mean} * {code('decay', speeds[0])} * {moving}",
             *(f"{way} / ({one} + {' * '.join([q] * 4)})" for q in left),
             speed,
         ]

@@ -19,10 +19,11 @@ class Stops(Term):
     The direction z flips within `length` of a reversal, and m = clip(v/`creep`, −1, 1) is 0 at rest. The signals are:
 
     * for each of the `speeds` w but the first and the last, z (|v|/w) exp(1 − |v|/w) while the axis slows down: a push
-      that is over before the axis stops. Then z (1 − |m|), the force at rest;
+      that is over before the axis stops. Then −z (1 − |m|), which lets go at rest. Its weight is never negative: with
+      a little too much force the axis creeps on, and with too little friction still holds it;
     * for each w, z exp(−|v|/w) while the axis speeds up. At a steady speed, these and the pushes count half;
-    * `pulses` of those `times` after each change of z, and then of m;
-    * the pushes but the first, and the force at rest, times z: friction is not the same both ways.
+    * `pulses` of those `times` after each change of z, and then of m while the axis moves;
+    * the pushes but the first, times z: friction is not the same both ways.
     """
 
     name: ClassVar[str] = "stops"
@@ -36,15 +37,21 @@ class Stops(Term):
         v, (way,) = move.velocity[:, axis], slip_states(move.position[:, axis], [self.length])
         moving, ratios = (v / self.creep).clamp(-1, 1), v.abs() / v.new_tensor(self.speeds)[:, None]
         faster = (moving.abs() + moving * (move.acceleration[:, axis] * (self.times[-1] / self.creep)).clamp(-1, 1)) / 2
-        ending = torch.vstack([(ratios * (1 - ratios).exp())[1:-1] * (1 - faster), 1 - moving.abs()])
-        after = [pulses(signal, self.times, move.sample_time) for signal in (way, moving)]
-        return torch.cat([way * ending, way * (-ratios).exp() * faster, *after, way**2 * ending[1:]])
+        pushes = way * (ratios * (1 - ratios).exp())[1:-1] * (1 - faster)
+        turned, left = (pulses(signal, self.times, move.sample_time) for signal in (way, moving))
+        release, starting = way * (moving.abs() - 1), way * (-ratios).exp() * faster
+        return torch.vstack([pushes, release, starting, turned, left * moving.abs(), way * pushes[1:]])
 
     def priors(self) -> list[Prior]:
         speeds, times = len(self.speeds), len(self.times)
-        groups = [("stop", 4, speeds - 1), ("start", 0, speeds), ("reversal", 0, times), ("leave", 0, times)]
-        groups.append(("lean", 2, speeds - 2))
-        return [Prior(group, order, 0, brief=True) for group, order, count in groups for _ in range(count)]
+        return [
+            *[Prior("stop", 4, 0, brief=True)] * (speeds - 2),
+            Prior("release", 0, positive=True, brief=True),
+            *[Prior("start", 0, brief=True)] * speeds,
+            *[Prior("reversal", 0, brief=True)] * times,
+            *[Prior("leave", 0, brief=True)] * times,
+            *[Prior("lean", 2, 0, brief=True)] * (speeds - 3),
+        ]
 
     def code(self, code: Code, axis: int) -> list[str]:
         number, v, way = code.number, code.setpoint("velocity", axis), slip_code(code, axis, self.length)[0]
@@ -55,11 +62,13 @@ class Stops(Term):
         ratios = [code.let("ratio", f"{sign} * {v} * {number(1 / w)}") for w in self.speeds]
         slow = [code.let("slow", code("decay", ratio)) for ratio in ratios]
         pushes = [f"{number(math.e)} * {u} * {e} * ({number(1)} - {faster})" for u, e in zip(ratios, slow, strict=True)]
-        ending = [code.let("ending", f"{way} * {one}") for one in (*pushes[1:-1], f"({number(1)} - {sign} * {moving})")]
-        after = [pulse for signal in (way, moving) for pulse in pulse_code(code, signal, self.times)]
+        pushes = [code.let("push", f"{way} * {one}") for one in pushes[1:-1]]
+        turned, left = (pulse_code(code, signal, self.times) for signal in (way, moving))
         return [
-            *ending,
+            *pushes,
+            f"{way} * ({sign} * {moving} - {number(1)})",
             *(f"{way} * {one} * {faster}" for one in slow),
-            *after,
-            *(f"{way} * {one}" for one in ending[1:]),
+            *turned,
+            *(f"{one} * {sign} * {moving}" for one in left),
+            *(f"{way} * {one}" for one in pushes[1:]),
         ]

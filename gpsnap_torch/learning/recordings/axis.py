@@ -92,8 +92,10 @@ class AxisEstimator:
             sticks = any(block.corrects for block in self._design.blocks)
             if recording is recordings[0] or not (sticks and _nearly_right(rows_of(recording))):
                 return []
-            stops = StopEquations(errors := ErrorEquations(rows_of(recording)))
-            return [*[stops] * (len(stops.at) >= _FEWEST_STOPS), errors]
+            friction = next(term for term in self._design.terms if isinstance(term, Friction))
+            if len((errors := ErrorEquations(rows_of(recording))).stops) < _FEWEST_STOPS:
+                return [errors]
+            return [StopEquations(errors, friction.presliding), errors]
 
         def equations(recording: Recording, before: Pool) -> list[Equations]:
             rows, rubs = rows_of(recording), self._design.rubs
@@ -110,7 +112,7 @@ class AxisEstimator:
         design, typical = self._design, self._typical
         for recording in (recording for recording in recordings if recording not in self._lessons):
             self._lessons[recording] = [Lesson.of(p, design, typical.weights) for p in equations(recording, typical)]
-        lessons = current([lesson for recording in recordings for lesson in self._lessons[recording]])
+        lessons = current([self._lessons[recording] for recording in recordings])
         *_, last = ForceEquations(rows_of(recordings[-1]), design.rubs, 0.0), *in_error(recordings[-1])
         assert isinstance(last, Filtered)
         return self._estimate(AxisPosterior(Pool(design, lessons)), last)

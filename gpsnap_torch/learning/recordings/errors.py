@@ -15,7 +15,8 @@ from gpsnap_torch.learning.recordings.rows import Rows
 
 _BIAS = 0.02  # of the error, by which a rough J can move any one weight
 _ARRIVED = 0.05  # of the largest error around a stop: so near to where it ends, the axis has stopped
-_SCATTER = 0.15  # of their RMS: no error at a stop is predicted better than that
+_LATEST = 0.25  # of a period of the cutoff; what moves later than that after the setpoint is no free mass
+_SCATTER = 0.25  # of their RMS: no error at a stop is predicted better than that
 _IMPORTANCE = 2.0  # a job's long rests magnify the error at a stop, so it counts as if it were this many times surer
 
 
@@ -26,20 +27,24 @@ class ErrorEquations(Filtered):
     setpoint, as feedforward must.
 
     Attributes:
-        stops: the row at which the axis came to rest after each move, and the rows of the later half of that rest.
-        measured: e, the residual of f itself.
+        forward: f, `(samples,)`, and `measured`, its residual e, `(rows,)`.
+        stops: the row at which the axis came to rest after each move, `(stops,)`, as are the rest.
+        resting: a row late in that rest, and `kept`, the mean error around it.
     """
 
     def __init__(self, rows: Rows) -> None:
         super().__init__(rows)
         motion, recording = rows.motion, rows.motion.recording
         assert recording.loop and recording.setpoint and recording.forward is not None
-        free, self.stops, self.mask = torch.ones_like(rows.x), [], rows.usable
+        free, stops, self.mask = torch.ones_like(rows.x), [], rows.usable
         for first, end in rows.rests:
-            still = _arrival(rows, first, end) if first else 0
+            still = min(_arrival(rows, first, end), first + round(_LATEST * rows.period)) if first else 0
             free[max(first, still) : end] = 0
             if first and rows.usable[max(still - round(2 * rows.period), 0) : still + 1].min() > 0.5:
-                self.stops.append((still, slice(max(still, (first + end) // 2), end - 1)))
+                stops.append((still, max(still, (first + end) // 2), end - 1))
+        self.stops, early, late = torch.tensor(stops, dtype=torch.long, device=free.device).view(-1, 3).T
+        self.resting, self.kept = (early + late) // 2, free.new_tensor([rows.error[a:b].mean() for _, a, b in stops])
+        self.forward = recording.forward[:, rows.axis]
         self._free = rows.usable * filters.blur(free, 0.7).clamp(0, 1)
         self._find_drifts()
         slow = (recording.setpoint.acceleration - motion.smooth.acceleration) @ recording.loop.mass.T
@@ -49,9 +54,8 @@ class ErrorEquations(Filtered):
 
     def as_error(self, residual: Tensor) -> Tensor:
         """With the wind-up, which falls as the errors at the stops do."""
-        stops, wound = StopEquations(self), self.mask * self.rows.error - self.measured
-        after = stops.measured + (residual - self.measured)[..., stops.at]
-        share = after.norm(dim=-1, keepdim=True) / stops.measured.norm().clamp_min(1e-300)
+        after, wound = self.kept + (residual - self.measured)[..., self.stops], self.mask * self.rows.error - self.measured
+        share = after.norm(dim=-1, keepdim=True) / self.kept.norm().clamp_min(1e-300)
         return super().as_error(residual + share * wound)
 
     def _weighed(self, block: Block) -> Tensor:
@@ -64,28 +68,38 @@ class ErrorEquations(Filtered):
 class StopEquations(Equations):
     """The same step, for the error that the axis keeps through each rest.
 
+    J carries it up to the stop. From there on friction holds the axis like a spring, which gives by the `presliding`
+    length under the sliding force, and so far less than J would say.
+
     Attributes:
         at: the rows of the stops, `(stops,)`, and `measured`, their errors.
     """
 
-    def __init__(self, errors: ErrorEquations) -> None:
-        self._errors, self.rows, error = errors, errors.rows, errors.rows.error
-        self.at = torch.tensor([still for still, _ in errors.stops], dtype=torch.long, device=error.device)
-        self.measured = error.new_tensor([error[rest].mean() for _, rest in errors.stops])
+    def __init__(self, errors: ErrorEquations, presliding: float) -> None:
+        self._errors, self.rows, rows = errors, errors.rows, errors.rows
+        self.at, self.measured, self._give = errors.stops, errors.kept, presliding / rows.sliding
         self.mask = torch.full_like(self.measured, _IMPORTANCE)
-        self.target = (errors.target - errors.measured)[self.at] + self.measured
+        ran = self._held(errors.forward[:: rows.motion.block])
+        self.target = (errors.target - errors.measured)[self.at] + ran + self.measured
         self.bias = (_SCATTER * self.measured).square().mean().item()
 
     def matrix(self, design: Design) -> Tensor:
-        return torch.cat([self._errors.matrix(design)[:-1, self.at], self.target[None]])
+        held = torch.cat([self._held(self.rows.columns(block, measured=False)) for block in design.blocks])
+        return torch.cat([self._errors.matrix(design)[:-1, self.at] + held, self.target[None]])
+
+    def _held(self, forces: Tensor) -> Tensor:
+        """How far `forces` `(..., rows)` deflect the axis in each rest. An integrator takes their mean away."""
+        resting = forces[..., self._errors.resting]
+        return self._give * (resting - resting.mean(-1, keepdim=True))
 
 
 def _arrival(rows: Rows, first: int, end: int) -> int:
     """The row at which the axis stops, for a rest of the setpoint from the row `first` to before `end`.
 
-    It is sought within a period of the cutoff. What moves later is presliding that gives way to the wind-up.
+    It is where the axis gets furthest within a period of the cutoff, since it may then spring back.
     """
     early, last = max(first - round(rows.period), 0), min(first + round(rows.period), end - 2)
     x = rows.measured[early : last + 1]
     near = (_ARRIVED * rows.error[early:last].abs().max()).maximum(2 * rows.motion.noise[rows.axis])
-    return min(early + int(((x - x[-1]).abs() > near).cumsum(0).argmax()) + 1, last)
+    forward = x * (x[-1] - x[0]).sign()
+    return min(early + int((forward >= forward.max() - near).int().argmax()), last)

@@ -16,6 +16,7 @@ from gpsnap_torch.terms.friction import Friction
 from gpsnap_torch.terms.stops import Stops
 
 _MATTERS = 1.3  # how many times a plain Coulomb force, or creep, must lower the residual's power
+_STILL = 1 / 40  # of the lowest speed of the friction: a setpoint that is slower counts as at rest
 _COASTING = (0.05, 0.15)  # of the top acceleration: what a load's own friction may give it
 
 
@@ -67,11 +68,12 @@ def friction_law(pool: Pool, rows: Sequence[Rows], friction: Friction) -> list[B
     found = replace(friction, shares=tuple((shares / shares.sum()).tolist()))
     if creeps:
         return friction_blocks(rows, found, ["state", "hold"])
-    blocks = friction_blocks(rows, replace(found, leads=()), ["creep"])
+    slowest = friction.speeds[0]
+    still, breaks_away = _STILL * slowest, bool(pool.using(~of("creep"))[of("hold")].sum() > 0)
+    blocks = friction_blocks(rows, replace(found, leads=(), still=still * breaks_away), ["creep"])
     if loop is None:
         return blocks
-    slowest = friction.speeds[0]
-    stops = Stops(friction.lengths[0], slowest / 40, (*friction.speeds[::-1], slowest / 4), _times(rows[-1]))
+    stops = Stops(friction.lengths[0], still, (*friction.speeds[::-1], slowest / 4), _times(rows[-1]))
     return [*blocks, replace(Block.of(stops), corrects=True)]
 
 

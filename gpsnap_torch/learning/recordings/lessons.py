@@ -16,12 +16,13 @@ from torch.nn.functional import pad
 
 from gpsnap_torch.learning.recordings.design import Design
 from gpsnap_torch.learning.recordings.equations import Equations
-from gpsnap_torch.learning.recordings.errors import ErrorEquations
+from gpsnap_torch.learning.recordings.errors import ErrorEquations, StopEquations
 from gpsnap_torch.learning.recordings.pool import left, ridge
 from gpsnap_torch.learning.recordings.sums import FOLDS, Sums, correlation, scatter
 from gpsnap_torch.tensors import identity
 
 _DOUBT = 2.0  # the standard deviation of the step that is needed, over the step that was predicted
+_CLOSELY = 1e-4  # of the power of the errors at the stops: what the step that removes them may leave
 _AS_GOOD = 1.2  # times the least error; the moves of two recordings differ by that much
 _EVENTS = {"stop": slice(1, 3), "reversal": slice(4), "leave": slice(4)}  # the signals of `Stops` that stand for each
 
@@ -31,7 +32,7 @@ class Lesson:
     """One recording's `sums`.
 
     Attributes:
-        error: its RMS error, if its equations are in the error.
+        error: its RMS error, if these are its `ErrorEquations`.
         steps: `(count, weights)`, the changes that it predicts would remove that error at each kind of event and at
             all of them, over the standard deviation of its noise.
     """
@@ -46,11 +47,16 @@ class Lesson:
         matrix = part.matrix(design)
         residual, sums = left(matrix, typical), Sums.of(part, design, matrix)
         sums = replace(sums, correlation=correlation(residual), scatter=scatter(part, matrix, residual))
-        if not isinstance(part, ErrorEquations):
+        if not isinstance(part, ErrorEquations | StopEquations):
             return cls(sums)
-        power, gram = part.measured.square().sum() / sums.rows, sums.grams.sum(0)
-        gram[:-1, -1], noise = matrix[:-1] @ part.measured, sums.floor + sums.correlation * power
-        brief = design.flags(w.prior.brief and w.block.fed and not w.varies for w in design.weights)
+        gram, brief = sums.grams.sum(0), design.flags(w.prior.brief and w.block.fed for w in design.weights)
+        gram[:-1, -1] = matrix[:-1] @ part.measured
+        if isinstance(part, StopEquations):
+            power = part.measured.square().mean().clamp_min(1e-300)
+            step = ridge(gram / (_CLOSELY * power), sums.ceiling.where(brief, 0.0), False)[0]
+            return cls(sums, None, step[None] / power.sqrt())
+        power = part.measured.square().sum() / sums.rows
+        noise, brief = sums.floor + sums.correlation * power, brief & design.flags(not w.varies for w in design.weights)
         events = typical.new_zeros(len(_EVENTS), len(typical))
         for event, (group, some) in zip(events, _EVENTS.items(), strict=True):
             event[(brief & design.flags(w.prior.group == group for w in design.weights)).nonzero()[some]] = 1
@@ -72,8 +78,12 @@ class Lesson:
         return replace(sums, grams=grams, scatter=inner.T @ sums.scatter @ inner)
 
 
-def current(lessons: Sequence[Lesson]) -> list[Sums]:
-    """Those before the last that tracked about best are `outdated`."""
-    errors = {k: lesson.error for k, lesson in enumerate(lessons) if lesson.error is not None}
+def current(recordings: Sequence[Sequence[Lesson]]) -> list[Sums]:
+    """Errors before the last recording that tracked about best are `outdated`, and so are all stops but the last's."""
+    errors = {k: one.error for k, lessons in enumerate(recordings) for one in lessons if one.error is not None}
     best = max((k for k, error in errors.items() if error <= _AS_GOOD * min(errors.values())), default=0)
-    return [lesson.outdated if k < best else lesson.sums for k, lesson in enumerate(lessons)]
+    return [
+        one.outdated if k < (len(recordings) - 1 if one.error is None else best) else one.sums
+        for k, lessons in enumerate(recordings)
+        for one in lessons
+    ]
