@@ -21,11 +21,11 @@ _ONWARD = 0.4  # the mean direction of moves while there is a way to go; the oth
 _SHORTEST = 0.3  # of a typical move
 _RUN_IN = np.array([0.5, 0.4, 0.25, 0.15])  # of the limits
 _TRAVELLING = 0.55  # of a tour's time, at most, goes into covering its range
-_TRIES = 8  # random moves are drawn at a time, and the first that fits is made
-_ALTERNATIVES = 3
+_TRIES, _DRAWS = 16, 3  # random moves are drawn at a time, and so many times before the axis heads for its goal
+_OFFERED = 6  # of those that fit the time, to a `Choice`
 
-# Given an axis, where it stands, and a test of which moves fit the time: the move to make, or None for a random one.
-Choice = Callable[[int, float, Callable[[np.ndarray], np.ndarray]], np.ndarray | None]
+# Given an axis, its route so far, some moves that go on from there and the seconds that each costs: the one to make.
+Choice = Callable[[int, np.ndarray, np.ndarray, np.ndarray], int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,25 +123,8 @@ def plan_tour(
     return unstacked(torch.from_numpy(signals), timing.step), routes
 
 
-def alternatives(leg: Leg, timing: Timing, route: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Moves between the stops of a `route`, a few from each, so that many other routes can be made of them.
-
-    Returns:
-        `(count, 8)`: where the `route` came from, the stop that it came to, and a move from there.
-    """
-    if not len(route):
-        return np.zeros((0, 8))
-    stops = np.append(0, route[:, 0])
-    places = np.column_stack([stops[:-1], stops[1:]])
-    more = places.repeat(_ALTERNATIVES, 0)
-    moves = _drawn(leg, timing, more[:, 1], 0.0, rng)
-    gaps = np.where(stops == more[:, 1:], np.inf, abs(stops - moves[:, :1]))
-    moves[:, 0] = stops[gaps.argmin(-1)]
-    return np.vstack([np.hstack([places[:-1], route[1:]]), np.hstack([more, moves])])
-
-
 def _route(
-    leg: Leg, timing: Timing, first: int, rng: np.random.Generator, choose: Callable[..., np.ndarray | None] | None
+    leg: Leg, timing: Timing, first: int, rng: np.random.Generator, choose: Callable[..., int] | None
 ) -> np.ndarray:
     """The moves of one axis. Each leaves the time to visit both ends of the range and go home."""
     if not leg.distance:
@@ -157,26 +140,27 @@ def _route(
             raise InputError(f"a tour does not fit in {timing.samples * timing.step:g} s; raise longest_trial.")
         return _route(replace(leg, low=0.85 * leg.low, high=0.85 * leg.high), timing, first, rng, choose)
 
-    def fits(moves: np.ndarray) -> np.ndarray:
-        return (sum(_times(leg, timing, here, ends, moves)) <= left) & (moves[:, 0] != here)
-
-    def fitting(moves: np.ndarray) -> np.ndarray | None:
-        return next(iter(moves[fits(moves)]), None)
+    def best(moves: np.ndarray) -> np.ndarray | None:
+        """Of those that fit. A move costs the time that it adds to the way that has to be gone anyway."""
+        costs = sum(_times(leg, timing, here, ends, moves)) - (left - spare)
+        fit = np.flatnonzero((costs <= spare) & (moves[:, 0] != here))[:_OFFERED]
+        if choose and len(fit) > 1:
+            return moves[fit[choose(np.array(route), moves[fit], costs[fit].clip(timing.rest) * timing.step)]]
+        return next(iter(moves[fit]), None)
 
     wanted, typical = np.array(leg.stops or []), timing.lasts(np.array(leg.distance), 0.7 * leg.limits) + timing.rest
     while True:
         goal, move = ends[0] if ends else 0.0, None
         if len(route) < len(leg.planned):
             stop, *limits, rest = leg.planned[len(route)]
-            move = fitting(np.array([[np.clip(stop, leg.low, leg.high), *np.minimum(limits, leg.limits), rest]]))
-        elif choose:
-            move = choose(here, fits)
-        if move is None:
-            ahead = abs(np.diff([here, *ends, 0])).sum() / max(spare / typical, 1)  # over the stops there is time for
-            moves = _drawn(leg, timing, np.full(_TRIES, here), np.sign(goal - here) * ahead, rng)
-            for stop in wanted:  # a move that would pass it ends there
-                moves[(stop - here) * (moves[:, 0] - stop) > 0, 0] = stop
-            move = fitting(moves)
+            move = best(np.array([[np.clip(stop, leg.low, leg.high), *np.minimum(limits, leg.limits), rest]]))
+        ahead = abs(np.diff([here, *ends, 0])).sum() / max(spare / typical, 1)  # over the stops that there is time for
+        for _ in range(_DRAWS):
+            if move is None:
+                moves = _drawn(leg, timing, here, np.sign(goal - here) * ahead, rng)
+                for stop in wanted:  # a move that would pass it ends there
+                    moves[(stop - here) * (moves[:, 0] - stop) > 0, 0] = stop
+                move = best(moves)
         if move is None and goal == here:
             return np.array(route)
         route.append(np.array([goal, *leg.limits, timing.rest]) if move is None else move)
@@ -199,25 +183,26 @@ def _times(
     return lasts[0] + moves[:, 5], ((lasts[1:] + timing.rest) * (distances[1:] != 0)).sum(0)
 
 
-def _drawn(leg: Leg, timing: Timing, here: np.ndarray, pace: float, rng: np.random.Generator) -> np.ndarray:
-    """A random move from each of `here`, `(count, 6)`. On average they advance by about `pace`.
+def _drawn(leg: Leg, timing: Timing, here: float, pace: float, rng: np.random.Generator) -> np.ndarray:
+    """Random moves from `here`, `(count, 6)`. On average they advance by about `pace`.
 
-    Short ones give the many stops from which friction is learned. Long ones and long rests are what a job has.
+    Short ones give the many stops from which friction is learned. Long ones and long rests are what a job has. All go
+    the same way and are of one kind, or a choice among them would put off the travel and crowd the stops in one place.
     """
-    count, least = len(here), _SHORTEST * leg.distance
+    count, least = _TRIES, _SHORTEST * leg.distance
     drift = _ONWARD * np.clip(pace / leg.distance, -1, 1)
-    up = (rng.uniform(-1, 1, count) < drift) & (leg.high - here > least) | (here - leg.low <= least)
-    way, room = np.where(up, 1, -1), np.where(up, leg.high - here, here - leg.low)
-    far = rng.random(count) < _LONG * (1 + drift * way / _ONWARD)
-    full, resting, habitual = rng.random((3, count)) < [[_AT_THE_LIMITS], [_LONG_REST], [_HABITUAL]]
+    up = (rng.uniform(-1, 1) < drift and leg.high - here > least) or here - leg.low <= least
+    way, room = (1, leg.high - here) if up else (-1, here - leg.low)
+    far = rng.random() < _LONG * (1 + drift * way / _ONWARD)
+    full, resting, habitual = rng.random((3, 1)) < [[_AT_THE_LIMITS], [_LONG_REST], [_HABITUAL]]
     short = leg.distance * rng.uniform(_SHORTEST, 1.3, count)
-    lengths = np.maximum(short, np.where(far, room, 2 * pace * way) * rng.uniform(0, 1.1, count))
+    lengths = np.maximum(short, (room if far else 2 * pace * way) * rng.uniform(0, 1.1, count))
     fractions = np.maximum(rng.uniform(_GENTLEST, 1, (count, 4)), full[:, None])
     fractions[:, 0] = fractions[:, 0].clip(np.where(lengths > 4 * leg.distance, rng.uniform(0.5, 1, count), 0))
     rests = timing.rest * np.where(resting, rng.uniform(1.5, 4, count), rng.uniform(0.4, 1.5, count))
     moves = np.column_stack([lengths, leg.limits * fractions, rests])
     if leg.habits is not None and len(leg.habits):
-        moves[habitual] = (rng.choice(leg.habits, count) * rng.uniform(0.85, 1.15, (count, 6)))[habitual]
+        moves = np.where(habitual[:, None], rng.choice(leg.habits, count) * rng.uniform(0.85, 1.15, (count, 6)), moves)
     stops = here + way * moves[:, 0]
-    stops = np.where(room - moves[:, 0] < least / 2, np.where(up, leg.high, leg.low), stops)
+    stops = np.where(room - moves[:, 0] < least / 2, leg.high if up else leg.low, stops)
     return np.column_stack([stops, np.minimum(moves[:, 1:5], leg.limits), np.ceil(moves[:, 5]).clip(1)])

@@ -9,7 +9,6 @@ import torch
 from gpsnap_torch import Campaign, InputError, SimulatedMachine, plan_move
 from gpsnap_torch.campaign.definition.job import moves_of
 from gpsnap_torch.campaign.learners.worth import VarianceReduction
-from gpsnap_torch.motion.tour import Leg, Timing, alternatives, plan_tour
 from gpsnap_torch.study import reference_axis
 
 STEP = 1e-3
@@ -30,13 +29,12 @@ def test_the_worth_of_a_move_is_the_fall_in_variance_per_second_given_those_pick
     rng = np.random.default_rng(0)
     rows, harm, seconds = rng.normal(size=(5, 3, 4)), rng.uniform(size=4), rng.uniform(1, 2, 5)
     grams = torch.from_numpy(rows.transpose(0, 2, 1) @ rows)[:, None]
-    worth = VarianceReduction(torch.nn.Module(), torch.from_numpy(harm)[None], grams, torch.from_numpy(seconds))
+    worth = VarianceReduction(torch.nn.Module(), torch.from_numpy(harm)[None])
     covariance = np.eye(4)
     for _ in range(3):
         falls = [covariance @ a.T @ np.linalg.solve(a @ covariance @ a.T + np.eye(3), a @ covariance) for a in rows]
         expected = np.array([fall.diagonal() @ harm for fall in falls]) / seconds
-        assert worth(torch.arange(5.0).view(5, 1, 1)).tolist() == pytest.approx(expected, rel=1e-5)
-        assert worth.pick(np.arange(5)) == expected.argmax()
+        assert worth.pick(grams, torch.from_numpy(seconds)) == expected.argmax()
         covariance = covariance - falls[expected.argmax()]
 
 
@@ -83,8 +81,3 @@ def test_a_job_that_cannot_be_meant_is_refused(job, words):
 def test_a_job_needs_tours():
     with pytest.raises(InputError, match="along"):
         Campaign.create(None, "beam", job=shuttle())
-
-
-def test_an_axis_that_stands_still_has_no_alternatives():
-    leg, timing = Leg(0.0, 0.0, np.float64(0), np.ones(4)), Timing(5000, 10, 1e-2)
-    assert not len(alternatives(leg, timing, plan_tour([leg], timing, [0])[1][0], np.random.default_rng(0)))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from gpsnap_torch import InputError
 from gpsnap_torch.motion.timing import quick_window_lengths, window_lengths
-from gpsnap_torch.motion.tour import Leg, Timing, alternatives, plan_tour, reach
+from gpsnap_torch.motion.tour import Leg, Timing, plan_tour, reach
 
 LIMITS = np.array([0.25, 6.0, 400.0, 5e4])
 TIMING = Timing(4000, 40, 1e-3)
@@ -67,12 +67,15 @@ def test_a_tour_that_is_slowed_keeps_its_stops_while_there_is_time():
     assert tour.acceleration.abs().max() <= 3 + 1e-9 and len(tour.position) <= TIMING.samples
 
 
-def test_alternatives_lead_from_each_stop_to_another():
-    leg = Leg(0.0, 0.1, 0.02, LIMITS, [])
-    route = plan_tour([leg], TIMING, [0])[1][0]
-    _, here, there, *limits, _ = alternatives(leg, TIMING, route, np.random.default_rng(0)).T
-    assert set(there) <= set(here) == set(route[:, 0]) and (here != there).all()
-    assert (np.transpose(limits) <= LIMITS).all()
+@pytest.mark.parametrize("pick", [np.argmin, np.argmax])
+def test_no_choice_of_moves_crowds_the_stops_in_one_place(pick):
+    def choice(axis, route, moves, seconds):
+        assert (moves[:, 1:5] <= LIMITS).all() and (seconds > 0).all()
+        return int(pick(abs(moves[:, 0] - route[-1, 0])))
+
+    routes = [plan_tour([Leg(0.0, 0.2, 0.02, LIMITS, [])], TIMING, [seed], choice)[1][0] for seed in range(8)]
+    counts = np.histogram(np.concatenate(routes)[:, 0], 4, (0, 0.2))[0]
+    assert counts.min() > 0.15 * counts.sum()
 
 
 def test_a_tour_that_cannot_fit_is_refused():

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from torch import Tensor
@@ -16,7 +17,7 @@ from gpsnap_torch.errors import InputError
 from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.motion.reference import path_of
-from gpsnap_torch.motion.tour import Choice, Leg, alternatives, plan_tour, reach
+from gpsnap_torch.motion.tour import Choice, Leg, plan_tour, reach
 from gpsnap_torch.plants.configured.controller import setpoint_force
 from gpsnap_torch.schedule.schedule import Schedule
 
@@ -88,15 +89,14 @@ class Planner:
     def _choice(
         self, results: Sequence[Result], start: Tensor, legs: Sequence[Leg], schedule: Schedule, seed: list[int]
     ) -> tuple[Tensor, Choice]:
-        """How to pick moves among a random tour's stops; and `start`, with the best payload or other such variable."""
+        """How to pick moves; and `start`, with the best payload or other such variable."""
         definition, touring, played = self._definition, self._touring, sum(len(result.error) for result in results)
-        (draft, routes), rng = plan_tour(legs, touring.timing, seed), np.random.default_rng([*seed, len(legs)])
+        draft = plan_tour(legs, touring.timing, seed)[0]
         chooser = Chooser(schedule, touring, draft, start, definition.problem.weights, played)
         placement = definition.config.placement
         if touring.fixed and not (placement.allowed or placement.count):
             start = chooser.start(next_settings(definition, results, start))
-        menus = [alternatives(leg, touring.timing, route, rng) for leg, route in zip(legs, routes, strict=True)]
-        return start, chooser.choice(start, menus)
+        return start, partial(chooser.move, start)
 
     def _with_stops(self, leg: Leg, axis: int, start: Tensor, schedule: Schedule, acquisition: Acquisition) -> Leg:
         if (k := self._touring.scope.along[axis]) is None:

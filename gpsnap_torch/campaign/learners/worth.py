@@ -5,7 +5,7 @@ job's rows have the Gram matrix H, so the weights' covariance C adds tr(H C) to 
 lowers that by tr(H C Aᵀ (A C Aᵀ + I)⁻¹ A C), whatever is then measured. This is I-optimal design, one move at a time.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -21,7 +21,6 @@ from gpsnap_torch.learning.recordings.design import Gains
 from gpsnap_torch.learning.recordings.filters import convolved
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.motion.reference import mapped, stacked, unstacked
-from gpsnap_torch.motion.tour import Choice
 from gpsnap_torch.schedule.schedule import Schedule, posterior_of
 from gpsnap_torch.tensors import identity
 from gpsnap_torch.terms.surface import Features
@@ -29,24 +28,20 @@ from gpsnap_torch.terms.surface import Features
 _BLOCK = 3  # coarse samples are averaged into a row, lest fine cogging and brief pulses alias
 _DIRECTIONS = 48  # in the weights, those that add most to the job's error, are all that is followed
 _LEAD = 3  # rows before a move set the state of friction
-_AT_ONCE = 128  # moves
 
 
 class VarianceReduction(AcquisitionFunction):
     """The fall in the variance of the job's tracking error per machine second.
 
-    It maps the indices `(batch, 1, 1)` of candidates to `(batch,)`, given those that were picked before.
+    It maps the indices `(batch, 1, 1)` of the candidates of `pick` to `(batch,)`, given those that were picked before.
 
     Args:
         harm: H, which is diagonal in directions along which C is I, `(axes, directions)`.
-        grams: Aᵀ A in those directions, `(candidates, axes, directions, directions)`.
-        seconds: that each takes, `(candidates,)`.
     """
 
-    def __init__(self, model: LinearGP, harm: Tensor, grams: Tensor, seconds: Tensor) -> None:
+    def __init__(self, model: LinearGP, harm: Tensor) -> None:
         super().__init__(model)
-        self._harm, self._grams, self._seconds = harm, grams, seconds
-        self._precision = identity(harm.shape[-1], harm).repeat(len(harm), 1, 1)
+        self._harm, self._precision = harm, identity(harm.shape[-1], harm).repeat(len(harm), 1, 1)
 
     def forward(self, X: Tensor) -> Tensor:
         which = X.flatten().long()
@@ -54,9 +49,15 @@ class VarianceReduction(AcquisitionFunction):
         left = (torch.linalg.inv(precisions).diagonal(0, -2, -1) * self._harm).sum((1, 2))
         return level_ties((left[0] - left[1:]) / self._seconds[which])
 
-    def pick(self, among: np.ndarray) -> int:
-        """The best of the candidates with those indices, which counts as measured from now on."""
-        best = int(optimize_acqf_discrete(self, 1, self._seconds.new_tensor(among[:, None]))[0])
+    def pick(self, grams: Tensor, seconds: Tensor) -> int:
+        """The best candidate, which counts as measured from now on.
+
+        Args:
+            grams: Aᵀ A in those directions, `(candidates, axes, directions, directions)`.
+            seconds: that each costs, `(candidates,)`.
+        """
+        self._grams, self._seconds = grams, seconds
+        best = int(optimize_acqf_discrete(self, 1, torch.arange(len(grams), device=grams.device).to(grams)[:, None])[0])
         self._precision = self._precision + self._grams[best]
         return best
 
@@ -83,47 +84,32 @@ class Chooser:
             settings = start.repeat(len(levels := covering(box.low, 5, 8)), 1)
             settings[:, touring.fixed] = box.from_unit(levels)
         self._axes = [AxisBelief(schedule, touring, axis, job, settings, played) for axis in range(len(weights))]
+        self._worths = [VarianceReduction(self._model, axis.harm[None]) for axis in self._axes]
 
     def start(self, candidates: Tensor) -> Tensor:
         """The best of `candidates` `(count, d)`, which differ only in variables that no axis changes."""
         grams = [torch.cat([axis.grams([self._draft], start) for axis in self._axes]) for start in candidates]
         harm = torch.stack([axis.harm for axis in self._axes]) * self._weights[:, None] ** 2
-        worth = VarianceReduction(self._model, harm, torch.stack(grams), torch.ones_like(candidates[:, 0]))
-        return candidates[worth.pick(np.arange(len(candidates)))]
+        worth = VarianceReduction(self._model, harm)
+        return candidates[worth.pick(torch.stack(grams), torch.ones_like(candidates[:, 0]))]
 
-    def choice(self, start: Tensor, menus: Sequence[np.ndarray]) -> Choice:
-        """Among each axis's `alternatives`. None is made twice while others fit, since its error would only repeat."""
-        worths = [self._worth(axis, start, menu) if len(menu) else None for axis, menu in enumerate(menus)]
-        made = [np.zeros(len(menu)) for menu in menus]
-
-        def choose(axis: int, here: float, fits: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
-            menu, worth = menus[axis], worths[axis]
-            among = np.flatnonzero(menu[:, 1] == here)
-            if worth is None or not len(among := among[fits(menu[among, 2:])]):
-                return None
-            best = worth.pick(among[made[axis][among] == made[axis][among].min()])
-            made[axis][best] += 1
-            return menu[best, 2:]
-
-        return choose
-
-    def _worth(self, axis: int, start: Tensor, menu: np.ndarray) -> VarianceReduction:
-        timing, stride, draft = self._touring.timing, self._touring.stride, self._draft.cpu().numpy()
-        (came, here), moves, stretches, now = menu[:, :2].T, menu[:, 2:], [], 0
-        for before, track in zip(
-            came, timing.coarse(stride).tracks(here, moves / [1, 1, 1, 1, 1, stride]), strict=True
-        ):
-            lead = np.zeros((5, _LEAD * _BLOCK))
-            lead[0], lead[0, 0] = track[0, 0], before
+    def move(self, start: Tensor, axis: int, route: np.ndarray, moves: np.ndarray, seconds: np.ndarray) -> int:
+        """With `start` given, a `Choice`."""
+        stride, stops, stretches = self._touring.stride, np.append(0, route[:, 0]), []
+        timing, draft = self._touring.timing.coarse(stride), self._draft.cpu().numpy()
+        now = int((timing.lasts(np.diff(stops), route[:, 1:5]) + route[:, 5] / stride).sum())
+        lead = np.zeros((5, _LEAD * _BLOCK))
+        lead[0], lead[0, 0] = stops[-1], stops[-2]
+        for track in timing.tracks(np.full(len(moves), stops[-1]), moves / [1, 1, 1, 1, 1, stride]):
             own = np.hstack([lead, track])
             own[0] += self._origin[axis]
-            stretch = draft.take(np.arange(now, now := now + own.shape[1]), 1, mode="wrap")
+            stretch = draft.take(now + np.arange(own.shape[1]), 1, mode="wrap")
             stretch[..., axis] = own
             stretches.append(torch.from_numpy(stretch).to(start))
-        belief, firsts = self._axes[axis], range(0, len(menu), _AT_ONCE)
-        grams = torch.cat([belief.grams(stretches[k : k + _AT_ONCE], start, _LEAD) for k in firsts])
-        seconds = (timing.lasts(moves[:, 0] - here, moves[:, 1:5]) + moves[:, 5]) * timing.step
-        return VarianceReduction(self._model, belief.harm[None], grams[:, None], start.new_tensor(seconds))
+        grams = self._axes[axis].grams(stretches, start, _LEAD)
+        sizes = grams.diagonal(0, -1, -2).sum(-1).clamp_min(1e-300)
+        grams = grams * (sizes.mean() / sizes)[:, None, None]  # what the model lacks, and so the noise, grows with A
+        return self._worths[axis].pick(grams[:, None], start.new_tensor(seconds))
 
 
 class AxisBelief:
