@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.ndimage import median_filter
+from scipy.ndimage import median_filter, uniform_filter1d
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.logs.channels.log import Array
@@ -14,6 +14,7 @@ from gpsnap_torch.logs.channels.units import format_seconds
 
 FEWEST_SAMPLES = 200
 _LONGEST_BRIDGE = 25  # lost samples; a longer gap parts the log
+_BEAT = 101  # rows, over which the jitter of their stamps averages out
 
 
 class Stretch(NamedTuple):
@@ -71,8 +72,10 @@ def _evened(time: Array, values: Array, step: float, motion: list[int], notes: l
         return _at_ticks(ticks, values, _tidy(np.polyfit(ticks, time, 1)[0]))
 
     lasting = np.diff(median_filter(time / step - rows, 17, mode="nearest"))
+    beat = uniform_filter1d(np.exp(2j * np.pi * time / step), _BEAT)  # the servo's clock, which lost rows do not shift
+    skipped = np.diff((time / step - np.unwrap(np.angle(beat)) / (2 * np.pi)).round()) - 1
     by_count = min(
-        (counted(lost) for lost in (np.diff(time) / step - 1, lasting, np.zeros(len(lasting)))),
+        (counted(lost) for lost in (skipped, lasting, np.zeros(len(lasting)))),
         key=lambda stretch: _roughness(stretch, motion) * (1 + 100 * abs(stretch.step / step - 1)),
     )
     apart = np.diff(np.maximum.accumulate(time), prepend=-step) > 0.3 * step

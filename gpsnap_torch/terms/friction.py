@@ -86,7 +86,8 @@ class Friction(Term):
             Prior("size", 8, 2, positive=True, brief=True, gain="coulomb"),
             Prior("timing", 3, 0, positive=True, brief=True),
             *[Prior("creep", 0, positive=True, brief=True, gain="coulomb")] * (speeds + len(self.leads)),
-            *[Prior("speed", 0, brief=True)] * speeds,
+            # A dip at the higher speeds would let the fit raise the force at rest, which no sample shows.
+            *[Prior("speed", 0, positive=2 * k >= speeds, brief=True) for k in range(speeds)],
             Prior("hold", 0, brief=True),
             *[Prior("brake", 0, brief=True)] * len(self.braking),
             Prior("drag", 0),

@@ -21,6 +21,7 @@ _REPEATS = 0.4  # of what a wave explains of the data that it was fitted to, it 
 _EARNS = (
     1.2  # how many times gravity, or a series beside it or a spring, must lower the residual's power on data left out
 )
+_STEADY = 0.15  # of a wave's power, at least, must keep its phase over the travel
 _APART = 0.02  # of the acceleration's power; if a force over position leaves less, it cannot be told from the mass
 _LIFT = 2.0  # since a soft loop hides fast cogging from the error
 _SLIDING = 1e-3  # of the usual speed
@@ -87,6 +88,11 @@ def find_cogging(design: Design, rows: Sequence[Rows]) -> tuple[list[Block], Poo
     kept = [wave for wave in waves if wave in given or sizes[wave] > faint]
     parts = plain  # friction and loads show in the bursts and the slow forces that were levelled
     pool = fit(kept)[0]
+    amplitudes = amplitudes_of(pool, path, Wave)
+    steady = (amplitudes.mean(0).abs().square() >= _STEADY * amplitudes.abs().square().mean(0)).tolist()
+    if not all(steady):  # its varying strength has made it into something else, such as a blow at one place
+        kept = [wave for wave, holds in zip(kept, steady, strict=True) if holds or wave in given]
+        pool = fit(kept)[0]
     if loads[1:] and not _earns(pool, pool.design.of_kind(Gravity), pool.design.of_kind(Offset)):
         del loads[1]
         pool = fit(kept)[0]

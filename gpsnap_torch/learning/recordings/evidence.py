@@ -5,7 +5,7 @@ from torch import Tensor
 
 from gpsnap_torch.gp.posterior import AxisEvidence
 from gpsnap_torch.gp.series import Sizes
-from gpsnap_torch.learning.recordings.pool import JITTER, Pool, at_zero
+from gpsnap_torch.learning.recordings.pool import Pool, at_zero, root_of
 from gpsnap_torch.tensors import identity
 
 # In units of a weight's noise. float64 holds no digit of the noise beside a prior variance much above the ceiling, so
@@ -38,10 +38,10 @@ class AxisPosterior:
         self._centre = pool.weights * free
 
         eye, scaled = identity(len(unit), unit), unit * unit[:, None]
-        root = torch.linalg.cholesky_ex(gram[:-1, :-1] * scaled + JITTER * eye).L
+        root = root_of(gram[:-1, :-1] * scaled)
         self.scatter = pool.scatter()
         inverse = torch.linalg.solve_triangular(root, eye, upper=False)
-        noise = torch.linalg.cholesky_ex(inverse @ (self.scatter * scaled) @ inverse.T + _LEAST_NOISE * eye).L
+        noise = root_of(inverse @ (self.scatter * scaled) @ inverse.T, _LEAST_NOISE)
         values = inverse @ (unit * (gram[:-1, -1] - gram[:-1, :-1] @ self._centre))
         white = torch.linalg.solve_triangular(noise, torch.column_stack([root.T, values]), upper=False)
         rows = torch.linalg.qr(white, mode="r").R

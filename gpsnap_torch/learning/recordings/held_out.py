@@ -12,11 +12,8 @@ from gpsnap_torch.merit.findings import Finding
 
 _BETTER = 0.9  # of the error with constant gains
 _PIECES = 12
-# In the logarithm of the error, for the lower and the upper end: the margin, and the rise with the leap from what ran.
-_MARGIN, _RISE = (-0.3, 0.6), (0.07, 0.12)
-# The upper end's further rise while only the force was fitted on an axis with friction; and the leap at which that
-# ends, since an error so much larger than the prediction was no friction's.
-_STOPS_RISE, _STOPS_LEAP = 0.3, 100.0
+_ENDS, _RISE = (0.5, 1.24), 0.1  # of the interval, in times the prediction; and their power of the leap from what ran
+_UNSEEN_STOPS = (1.1, 2.1)  # further factors while only the force was fitted on an axis with friction
 
 _IDLE = "On data left out of the fit, the schedule is no better than constant gains on {axis}."
 ENOUGH = Finding(
@@ -39,9 +36,7 @@ def error_interval(
 
     The prediction p holds along the motion that was recorded, and a new force changes that motion, as at every stop
     where friction takes hold. So the further p lies below the error that `ran`, the more is left to what the model
-    lacks: both ends rise, and the upper one faster. The constants are calibrated on random machines.
-
-    These very moves were in the fit, so the lower end starts from the error that the fit itself leaves.
+    lacks, and both ends rise. The constants are calibrated on random machines.
 
     Args:
         ran: the RMS error of that recording, `(axes,)`.
@@ -51,17 +46,11 @@ def error_interval(
     predicted = estimate.size(estimate.held_out[WHOLE]).clamp_min(1e-300)
     change = (ran.square() - predicted.square()).abs().sqrt() if change is None else change
     fitted = estimate.size(torch.stack([axis.fitted for axis in estimate.axes], -1))
-    unseen = estimate.size(torch.stack([axis.held_out[WHOLE] for axis in estimate.axes], -1))
-    calm = (predicted.square() - stays**2 - (unseen.square() - fitted.square()).clamp_min(0)).clamp_min(0).sqrt()
-    calm = calm.maximum(fitted.minimum(predicted)).clamp_min(1e-300)
-    leap = (torch.hypot(predicted, change) / predicted).clamp_max(_STOPS_LEAP)
-    stops = _STOPS_RISE * leap.log() * ran.new_tensor([axis.hopeful for axis in estimate.axes])
-    margins = 0 * ran + _MARGIN[0], _MARGIN[1] + _doubt(estimate) + stops
-    ends = [
-        error * margin.exp() * (torch.hypot(error, change) / error) ** rise
-        for error, margin, rise in zip((calm, predicted), margins, _RISE, strict=True)
-    ]
-    return torch.stack(ends, -1)
+    calm = (predicted.square() - stays**2).clamp_min(0).sqrt().maximum(fitted.minimum(predicted)).clamp_min(1e-300)
+    errors, hopeful = torch.stack([calm, predicted], -1), ran.new_tensor([[axis.hopeful] for axis in estimate.axes])
+    leap = torch.hypot(errors, change[:, None]) / errors
+    unseen = ran.new_tensor(_UNSEEN_STOPS).minimum(leap) ** hopeful
+    return errors * ran.new_tensor(_ENDS) * leap**_RISE * unseen
 
 
 def _doubt(estimate: Estimate) -> Tensor:

@@ -24,6 +24,7 @@ _FEWEST_ROWS, _MOST_CELLS = 200, 2**16
 _LEAST_SHARE = (0.001, 0.005, 0.02)  # of the residual's power: for a harmonic, any other, and one of slow stretches
 _AROUND = 41  # cycles over the travel
 _SAME, _SAME_TURN = 0.15, 0.5  # cycles over the travel
+_HARMONIC = 0.75  # likewise; a varying strength makes up for that much, and a weak wave is placed no better
 
 
 class _OnHost(NamedTuple):
@@ -137,7 +138,7 @@ def refined(
         wave = wavenumbers[k] + np.clip(drift[k], -0.5 / span, 0.5 / span)
         if any(abs(wave - other) * span < 0.8 * _APART for other in result):
             continue
-        exact = [(_related(wave, other), _SAME) for other in result]
+        exact = [(_related(wave, other), _HARMONIC if wave > other else _SAME) for other in result]
         if rotary and span > np.pi:  # many turns, or a stronger wave, show that no gear lies between
             direct = span > 4 * np.pi or any(_whole(other) == other for other in result)
             already = direct and abs(_whole(wavenumbers[k]) - wavenumbers[k]) * span < _SAME

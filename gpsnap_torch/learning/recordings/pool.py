@@ -14,6 +14,7 @@ from torch import Tensor
 from gpsnap_torch.learning.recordings.design import Design
 from gpsnap_torch.learning.recordings.equations import Equations
 from gpsnap_torch.learning.recordings.sums import Sums, correlation
+from gpsnap_torch.tensors import identity
 from gpsnap_torch.terms.surface import order_of
 
 JITTER = 1e-12  # of the diagonal; keeps a factor real where columns repeat each other
@@ -139,10 +140,16 @@ def ridge(gram: Tensor, variance: Tensor, covariance: bool = True) -> tuple[Tens
     """The mean and, if asked for, the `covariance` of the weights, for a `gram` that is divided by its noise."""
     scale = (gram.diagonal(0, -1, -2)[..., :-1].clamp_min(0) + 1 / variance).rsqrt()
     precision = gram[..., :-1, :-1] * scale[..., None] * scale[..., None, :]
-    precision.diagonal(0, -1, -2).fill_(1 + JITTER)
-    factor = torch.linalg.cholesky_ex(precision).L
+    precision.diagonal(0, -1, -2).fill_(1)
+    factor = root_of(precision)
     mean = scale * torch.cholesky_solve((scale * gram[..., :-1, -1])[..., None], factor)[..., 0]
     return mean, torch.cholesky_inverse(factor) * scale * scale[:, None] if covariance else factor
+
+
+def root_of(matrix: Tensor, jitter: float = JITTER) -> Tensor:
+    """The Cholesky factor of `matrix` + `jitter` I, with more jitter where rounding has left that indefinite."""
+    factor, failed = torch.linalg.cholesky_ex(matrix + jitter * identity(matrix.shape[-1], matrix))
+    return root_of(matrix, 10 * jitter) if failed.any() and jitter < matrix.abs().max() else factor
 
 
 def at_zero(mean: Tensor, covariance: Tensor, positive: Tensor) -> Tensor:
