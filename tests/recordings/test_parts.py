@@ -10,7 +10,7 @@ from scipy import ndimage, optimize, signal
 from gpsnap_torch.learning.recordings import filters
 from gpsnap_torch.learning.recordings.lessons import Lesson, current
 from gpsnap_torch.learning.recordings.pool import at_zero, ridge
-from gpsnap_torch.learning.recordings.sums import Sums, by_fold, from_folds
+from gpsnap_torch.learning.recordings.sums import Sums, left_out
 from gpsnap_torch.motion.reference import differenced, stacked
 
 tensor = torch.from_numpy
@@ -33,7 +33,7 @@ def test_thinning_is_scipys_and_folds_lose_nothing(samples, block):
     x = np.random.default_rng(samples).normal(size=(2, samples))
     expected = signal.resample_poly(x, 1, block, axis=-1, window=("kaiser", 9.0), padtype="edge")
     assert filters.thin(tensor(x), block).numpy() == pytest.approx(expected, abs=1e-9)
-    assert from_folds(by_fold(tensor(x)), samples).equal(tensor(x))
+    assert left_out(tensor(x), tensor(np.full((4, 1), 3.0))).numpy() == pytest.approx(x[1] - 3 * x[0])
 
 
 def test_the_filters_on_a_sine_and_against_scipy():

@@ -77,6 +77,8 @@ class TourLearner:
     def assess(self, results: Sequence[Result], schedule: Schedule) -> Assessment:
         last, axes, measured = results[-1], self._definition.basis.axes, _measured(results)
         estimate, better = self._latest.estimate(results), self._better_tour(results)
+        settled = estimate.scored & (torch.arange(len(last.error), device=last.error.device) >= _settled(last))
+        estimate = replace(estimate, scored=settled) if settled.any() else estimate
         # Friction delivers about half of what a step promises, and leaves the rest to further tours.
         promised = 1 - estimate.size(estimate.held_out[WHOLE]) / estimate.size(last.error).clamp_min(1e-300)
         familiar = self._knows(results, -1)
@@ -182,9 +184,14 @@ class _Fit:
         return schedule, linear
 
 
+def _settled(result: Result) -> int:
+    """The first sample that counts. A slow integrator takes longer than the run-in to forget how a tour began."""
+    return max(result.run_in, len(result.error) // 3)
+
+
 def _measured(results: Sequence[Result]) -> np.ndarray:
-    """The RMS errors `(tours, axes)`. A slow integrator takes longer than the run-in to forget how a tour began."""
-    return np.array([r.error[max(r.run_in, len(r.error) // 3) :].square().mean(0).sqrt().tolist() for r in results])
+    """The RMS errors `(tours, axes)`."""
+    return np.array([r.error[_settled(r) :].square().mean(0).sqrt().tolist() for r in results])
 
 
 def _set_back(measured: np.ndarray, constant: Sequence[float]) -> bool:

@@ -25,6 +25,7 @@ _SIMPLER = 0.95  # of the whole model's error; a simpler stage that is predicted
 _BETTER, _NO_WORSE = 0.9, 1.5  # of the error that ran: for the prediction, and for the upper end of its interval
 _SAME = 0.5  # of that error; a force that changes it by less counts as the one that ran
 _LOOP = 1.25  # the loop is known only so well, and may respond this many times more than its model
+_REPEATS = 1.4  # the error of the same moves with the same force differs by up to this factor
 _LOOK_BACK = 3  # logs
 _MOST_SKIPPED = 0.2  # of a log
 
@@ -100,7 +101,7 @@ def propose(fit: Fit) -> Proposal:
     )
     best = best.no_better_than(error - _LOOP * own - stays)  # no error falls by more than the force changes it
     best = best.no_better_than(torch.hypot(best.size(best.held_out[WHOLE]), stays))
-    interval, choice = error_interval(best, error, own, stays), choice._replace(estimate=best)
+    interval, choice = error_interval(best, error, own), choice._replace(estimate=best)
     for k, (axis, missing) in enumerate(zip(best.axes, fit.missing, strict=True)):
         # Moves in one direction give no friction term, so at each stop the schedule may lack what ran there.
         if "friction" in missing and axis.rows.rests[1:] and feedforward[:, k].any():
@@ -115,8 +116,8 @@ def propose(fit: Fit) -> Proposal:
             nearest, gap = other, apart
             if gap < _SAME:
                 break
-    again = replace(best, held_out={WHOLE: setpoint.position - last.position})
-    return Proposal(choice, nearest, False, error_interval(again, error, gap * error, stays.minimum(error)))
+    calm = (error.square() - stays.square()).clamp_min(0).sqrt().maximum(interval[:, 0].minimum(error))
+    return Proposal(choice, nearest, False, torch.stack([calm / _REPEATS, error * (_REPEATS + gap)], -1))
 
 
 def _once_settled(found: Estimate, last: Recording, upset: Tensor) -> Estimate:

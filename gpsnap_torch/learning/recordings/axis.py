@@ -48,7 +48,8 @@ class AxisEstimate:
         uses: by stage, which of the weights of the `design` it has. `whole` is their mean, the drive's share included.
         rows: of the last recording.
         fitted: the error `(samples,)` that the fit to all data leaves in it, without wind-up.
-        hopeful: whether friction may hold the axis, and `held_out` knows nothing of its stops.
+        unsure: while only the force is fitted, the RMS error that the posterior's uncertainty causes over all of that
+            recording, with the rests and gaps that the fit leaves out.
     """
 
     terms: tuple[Term, ...]
@@ -65,7 +66,7 @@ class AxisEstimate:
     whole: Tensor
     rows: Rows
     fitted: Tensor
-    hopeful: bool
+    unsure: float
 
 
 class AxisEstimator:
@@ -113,25 +114,23 @@ class AxisEstimator:
         for recording in (recording for recording in recordings if recording not in self._lessons):
             self._lessons[recording] = [Lesson.of(p, design, typical.weights) for p in equations(recording, typical)]
         lessons = current([self._lessons[recording] for recording in recordings])
-        *_, last = ForceEquations(rows_of(recordings[-1]), design.rubs, 0.0), *in_error(recordings[-1])
+        *others, last = ForceEquations(rows_of(recordings[-1]), design.rubs, 0.0), *in_error(recordings[-1])
         assert isinstance(last, Filtered)
-        return self._estimate(AxisPosterior(Pool(design, lessons)), last)
+        stops = next((part for part in others if isinstance(part, StopEquations)), None)
+        return self._estimate(AxisPosterior(Pool(design, lessons)), last, stops)
 
-    def _estimate(self, posterior: AxisPosterior, last: Filtered) -> AxisEstimate:
-        matrix = last.matrix(self._design)
+    def _estimate(self, posterior: AxisPosterior, last: Filtered, stops: StopEquations | None) -> AxisEstimate:
         design, pool, evidence = self._design, posterior.pool, posterior.evidence
-        plain, stages = _stages(design)
+        matrix, (plain, stages) = last.matrix(design), _stages(design)
         explains = design.flags(weight.block.fed for weight in design.weights)  # what is only fitted stays in the error
-        folded, residuals = sums.by_fold(matrix), {}
-        for name, kept in stages.items():
-            weights = posterior.using(kept | ~explains, plain & (name != WHOLE), pool.gram - pool.folds)[0] * explains
-            residuals[name] = sums.from_folds(
-                folded[:, -1] - (weights[:, None] @ folded[:, :-1])[:, 0], matrix.shape[1]
-            )
-        errors = last.as_error(torch.stack(list(residuals.values())))
-        fitted = Filtered.as_error(last, left(matrix, posterior.mean * explains))  # at best, no stop winds up
+        fits = [posterior.using(s | ~explains, plain & (n != WHOLE), pool.gram - pool.folds) for n, s in stages.items()]
+        weights = torch.stack([fit for fit, _ in fits]) * explains
+        residuals = sums.left_out(matrix, weights)
+        wound = stops.wind_up(sums.left_out(stops.matrix(design), weights)) if stops else 0.0
+        errors = last.as_error(residuals + wound)
+        fitted = last.as_error(left(matrix, posterior.mean * explains))  # at best, no stop winds up
         uncertain = (posterior.covariance @ matrix[:-1] * matrix[:-1]).sum()
-        share = (uncertain / residuals[WHOLE].square().sum().clamp_min(1e-300)).clamp(0, 1).item()
+        share = (uncertain / residuals[-1].square().sum().clamp_min(1e-300)).clamp(0, 1).item()
         applies = [
             name
             for name, before in zip(stages, [None, *stages.values()], strict=False)
@@ -151,8 +150,14 @@ class AxisEstimator:
             posterior.mean,
             last.rows,
             fitted,
-            design.rubs and not isinstance(last, ErrorEquations),
+            0.0 if isinstance(last, ErrorEquations) else _unsure(last, design, posterior.covariance),
         )
+
+
+def _unsure(part: Filtered, design: Design, covariance: Tensor) -> float:
+    forces = torch.cat([part.rows.columns(b, measured=False) * (b.fed and not b.corrects) for b in design.blocks])
+    errors = part.through_loop(forces - forces.mean(-1, keepdim=True))[:, forces.shape[1] // 5 :]  # once it has settled
+    return (covariance @ errors * errors).sum(0).mean().clamp_min(0).sqrt().item()
 
 
 def _nearly_right(rows: Rows) -> bool:

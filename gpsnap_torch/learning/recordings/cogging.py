@@ -123,7 +123,7 @@ def _repeats(pool: Pool, wave: Wave) -> bool:
     others = pool.design.flags(weight.block.term != wave for weight in pool.design.weights)
     fitted = misfit(pool.gram, pool.using(others)) - misfit(pool.gram, pool.weights)
     gains = pool.left_out(others) - pool.left_out()
-    return bool(gains.sum() > _REPEATS * fitted and gains.median() > 0)
+    return bool(gains.mean().minimum(gains.median()) * len(gains) > _REPEATS * fitted)
 
 
 def _needs_series(pool: Pool) -> bool:

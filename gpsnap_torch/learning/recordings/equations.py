@@ -69,6 +69,10 @@ class Filtered(Equations):
         left = weighted - weighted @ self._drifts @ self._drifts.T
         return left * (left.norm(dim=-1, keepdim=True) > 1e-9 * weighted.norm(dim=-1, keepdim=True))  # else rounding
 
+    def through_loop(self, forces: Tensor) -> Tensor:
+        """The error that `forces` `(..., rows)` cause in a free axis."""
+        return self._through(forces, self._loop)
+
     def as_error(self, residual: Tensor) -> Tensor:
         """The error `(..., samples)` that a `residual` `(..., rows)` stands for, with what is too fast for the rows."""
         block, fast = self.rows.motion.block, self.rows.motion.fast_error[:, self.rows.axis]

@@ -17,6 +17,8 @@ _BIAS = 0.02  # of the error, by which a rough J can move any one weight
 _ARRIVED = 0.05  # of the largest error around a stop: so near to where it ends, the axis has stopped
 _LATEST = 0.25  # of a period of the cutoff; what moves later than that after the setpoint is no free mass
 _SCATTER = 0.25  # of their RMS: no error at a stop is predicted better than that
+_ODD = 2.0  # times a usual error at a stop; a larger one, as after the start of a log, counts as no more than that
+_DELIVERED = 0.6  # the errors at the stops change by about this power of the factor that J predicts
 _IMPORTANCE = 2.0  # a job's long rests magnify the error at a stop, so it counts as if it were this many times surer
 
 
@@ -52,17 +54,11 @@ class ErrorEquations(Filtered):
         self.measured = self.weigh(lacking - lacking @ self._free / self._free.sum())
         self.target, self.bias = self.weigh(rows.force), (_BIAS * self.measured).square().sum().item()
 
-    def as_error(self, residual: Tensor) -> Tensor:
-        """With the wind-up, which falls as the errors at the stops do."""
-        after, wound = self.kept + (residual - self.measured)[..., self.stops], self.mask * self.rows.error - self.measured
-        share = after.norm(dim=-1, keepdim=True) / self.kept.norm().clamp_min(1e-300)
-        return super().as_error(residual + share * wound)
-
     def _weighed(self, block: Block) -> Tensor:
         return self.weigh(self.rows.columns(block, measured=False))
 
     def _response(self, forces: Tensor) -> Tensor:
-        return self.mask * self._through(forces * self._free, self._loop)
+        return self.mask * self.through_loop(forces * self._free)
 
 
 class StopEquations(Equations):
@@ -77,15 +73,22 @@ class StopEquations(Equations):
 
     def __init__(self, errors: ErrorEquations, presliding: float) -> None:
         self._errors, self.rows, rows = errors, errors.rows, errors.rows
-        self.at, self.measured, self._give = errors.stops, errors.kept, presliding / rows.sliding
-        self.mask = torch.full_like(self.measured, _IMPORTANCE)
-        ran = self._held(errors.forward[:: rows.motion.block])
-        self.target = (errors.target - errors.measured)[self.at] + ran + self.measured
-        self.bias = (_SCATTER * self.measured).square().mean().item()
+        self.at, kept, self._give = errors.stops, errors.kept, presliding / rows.sliding
+        self._trust = (1 + (kept / (_ODD * kept.abs().quantile(0.7) + 1e-300)).square()).rsqrt()
+        self.measured, self.mask = self._trust * kept, torch.full_like(kept, _IMPORTANCE)
+        ran = (errors.target - errors.measured)[self.at] + self._held(errors.forward[:: rows.motion.block])
+        self.target, self.bias = self._trust * ran + self.measured, (_SCATTER * self.measured).square().mean().item()
 
     def matrix(self, design: Design) -> Tensor:
         held = torch.cat([self._held(self.rows.columns(block, measured=False)) for block in design.blocks])
-        return torch.cat([self._errors.matrix(design)[:-1, self.at] + held, self.target[None]])
+        return torch.cat([self._trust * (self._errors.matrix(design)[:-1, self.at] + held), self.target[None]])
+
+    def wind_up(self, residual: Tensor) -> Tensor:
+        """The error `(..., rows)` that `ErrorEquations` leave out. It falls as the `residual` `(..., stops)` does."""
+        error, rest = self._errors.mask * self.rows.error, self._errors.measured
+        least = _SCATTER**2 * rest.square().mean() + 1e-300  # stops with less cannot be what winds up
+        share = (residual.square().mean(-1, keepdim=True) + least) / (self.measured.square().mean() + least)
+        return share ** (_DELIVERED / 2) * (error - rest)
 
     def _held(self, forces: Tensor) -> Tensor:
         """How far `forces` `(..., rows)` deflect the axis in each rest. An integrator takes their mean away."""

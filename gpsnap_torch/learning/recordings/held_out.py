@@ -12,8 +12,8 @@ from gpsnap_torch.merit.findings import Finding
 
 _BETTER = 0.9  # of the error with constant gains
 _PIECES = 12
-_ENDS, _RISE = (0.5, 1.24), 0.1  # of the interval, in times the prediction; and their power of the leap from what ran
-_UNSEEN_STOPS = (1.1, 2.1)  # further factors while only the force was fitted on an axis with friction
+_ENDS, _RISE = (0.52, 1.3), (0.17, 0.24)  # the interval's factors, and their powers of the leap from what ran
+_UNSURE = 1.9  # standard deviations of the posterior, for the upper end
 
 _IDLE = "On data left out of the fit, the schedule is no better than constant gains on {axis}."
 ENOUGH = Finding(
@@ -29,28 +29,24 @@ UNLEARNED = Finding(
 )
 
 
-def error_interval(
-    estimate: Estimate, ran: Tensor, change: Tensor | None = None, stays: Tensor | float = 0.0
-) -> Tensor:
+def error_interval(estimate: Estimate, ran: Tensor, change: Tensor | None = None) -> Tensor:
     """The 90% interval `(axes, 2)` of the RMS error if the last recording's moves are played with the schedule.
 
-    The prediction p holds along the motion that was recorded, and a new force changes that motion, as at every stop
-    where friction takes hold. So the further p lies below the error that `ran`, the more is left to what the model
-    lacks, and both ends rise. The constants are calibrated on random machines.
+    These very moves were in the fit, so the lower end starts from the error that the fit leaves. The upper one starts
+    from the prediction p, and adds what the posterior does not know. But p holds along the motion that was recorded,
+    and a new force changes that motion, as at every stop where friction takes hold. So both ends rise with the leap
+    from the error that `ran`. The constants are calibrated on random machines.
 
     Args:
         ran: the RMS error of that recording, `(axes,)`.
         change: the RMS error that the change of force would cause by itself; by default all that p lacks of `ran`.
-        stays: the part of p that a disturbance causes, which may or may not be there again.
     """
-    predicted = estimate.size(estimate.held_out[WHOLE]).clamp_min(1e-300)
+    predicted = estimate.size(estimate.held_out[WHOLE])
+    fitted = estimate.size(torch.stack([axis.fitted for axis in estimate.axes], -1)).minimum(predicted)
     change = (ran.square() - predicted.square()).abs().sqrt() if change is None else change
-    fitted = estimate.size(torch.stack([axis.fitted for axis in estimate.axes], -1))
-    calm = (predicted.square() - stays**2).clamp_min(0).sqrt().maximum(fitted.minimum(predicted)).clamp_min(1e-300)
-    errors, hopeful = torch.stack([calm, predicted], -1), ran.new_tensor([[axis.hopeful] for axis in estimate.axes])
-    leap = torch.hypot(errors, change[:, None]) / errors
-    unseen = ran.new_tensor(_UNSEEN_STOPS).minimum(leap) ** hopeful
-    return errors * ran.new_tensor(_ENDS) * leap**_RISE * unseen
+    errors = torch.stack([fitted, predicted], -1).clamp_min(1e-300)
+    ends = errors * ran.new_tensor(_ENDS) * (torch.hypot(errors, change[:, None]) / errors) ** ran.new_tensor(_RISE)
+    return torch.hypot(ends, ran.new_tensor([[0, _UNSURE * axis.unsure] for axis in estimate.axes]))
 
 
 def _doubt(estimate: Estimate) -> Tensor:

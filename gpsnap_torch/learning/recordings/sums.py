@@ -61,9 +61,11 @@ def by_fold(signals: Tensor) -> Tensor:
     return pieces.movedim(-2, 0).flatten(-2)
 
 
-def from_folds(folded: Tensor, rows: int) -> Tensor:
-    """The inverse of `by_fold`."""
-    return folded.unflatten(-1, (_PIECES // FOLDS, -1)).movedim(0, -2).flatten(-3)[..., :rows]
+def left_out(matrix: Tensor, weights: Tensor) -> Tensor:
+    """y − X w, `(..., rows)`, where the rows of each fold get its own `weights` `(..., folds, weights)`."""
+    folded = by_fold(matrix)
+    residuals = (folded[:, -1] - torch.einsum("...fw,fwr->...fr", weights, folded[:, :-1])).movedim(-2, 0)
+    return residuals.unflatten(-1, (_PIECES // FOLDS, -1)).movedim(0, -2).flatten(-3)[..., : matrix.shape[1]]
 
 
 def correlation(residual: Tensor) -> float:
