@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from calibration import from_logs
 from scipy import signal
 
 from gpsnap_torch import InputError, learn
@@ -151,3 +152,14 @@ def test_a_measured_crawl_after_a_jump(public_data):
 def test_a_measured_pendulum(public_data):
     gains = learn(public_data / "pendulum/ddp_measured.csv", force="torque", unit="rad").gains
     assert 0.14 < gains["acceleration"] < 0.2 and 3.1 < gains["gravity"] < 3.7 and 0.16 < gains["coulomb"] < 0.2
+
+
+@pytest.mark.parametrize("seed", [9227, 9250, 9252, 9259], ids=["rests", "weak harmonic", "close pair", "one blow"])
+def test_no_false_period_is_listed(seed):
+    assert not from_logs(seed)["false periods"]
+
+
+@pytest.mark.parametrize("seed", [9217, 9305], ids=["most of the log is left out", "noise hides the slow motion"])
+def test_what_the_log_cannot_show_is_not_recommended_to_do_harm(seed):
+    row = from_logs(seed)
+    assert row["error"] < 1.1 * row["ran"]

@@ -147,3 +147,13 @@ def test_homing_parts_the_log_and_a_wrap_of_any_size_does_not():
 def test_a_position_that_does_not_match_its_setpoint(bench, plain, factor, cause):
     with pytest.raises(InputError, match=cause):
         bench.take(plain | {"position": factor * plain["position"]})
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 1000))
+def test_lost_rows_are_counted_among_late_stamps(seed):
+    rng, time = np.random.default_rng(seed), np.arange(4000) * 1e-3
+    lost = [first + k for first in range(300, 3900, 700) for k in range(rng.integers(1, 6))]
+    stamps, rows = (np.delete(x, lost, 0) for x in (time + rng.uniform(-3e-4, 3e-4, len(time)), waves(time)))
+    (stretch,) = even_stretches(stamps, rows, [0], [])
+    assert stretch.values == pytest.approx(waves(time), abs=1e-3)

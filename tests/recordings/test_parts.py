@@ -9,8 +9,8 @@ from scipy import ndimage, optimize, signal
 
 from gpsnap_torch.learning.recordings import filters
 from gpsnap_torch.learning.recordings.lessons import Lesson, current
-from gpsnap_torch.learning.recordings.pool import at_zero, ridge
-from gpsnap_torch.learning.recordings.sums import Sums, left_out
+from gpsnap_torch.learning.recordings.pool import at_zero, ridge, root_of
+from gpsnap_torch.learning.recordings.sums import Sums, by_fold, left_out
 from gpsnap_torch.motion.reference import differenced, stacked
 
 tensor = torch.from_numpy
@@ -68,6 +68,15 @@ def test_an_outdated_recording_is_one_with_a_nuisance_weight_and_a_worse_one_out
     sums = Sums(folded @ folded.mT, 96, 0.0, rows[:4, 0], scatter=rows[:4] @ rows[:4].T)
     nuisance = 2 * step @ rows[:4]
     expected = rows @ torch.linalg.inv(torch.eye(96) + nuisance.T @ nuisance) @ rows.T
-    lessons = [Lesson(sums, error, step) for error in (4.0, 1.0, 3.0)]
-    first, best, worse = current(lessons)
+    lessons = [[Lesson(sums, error, step), Lesson(sums, None, step)] for error in (4.0, 1.0, 3.0)]
+    first, _, best, old_stops, worse, last_stops = current(lessons)
+    assert old_stops.grams.equal(first.grams) and last_stops is sums
     assert first.grams.sum(0) == pytest.approx(expected) and best is sums and worse is sums
+
+
+@pytest.mark.parametrize("rounding", [0.0, 3e-12, 1e-9])
+def test_sums_that_rounding_left_indefinite_are_still_factored(rounding):
+    columns = tensor(np.random.default_rng(0).normal(size=(12, 5)))
+    gram = columns @ columns.T - rounding * torch.eye(12)
+    root = root_of(gram)
+    assert (root @ root.T).numpy() == pytest.approx(gram.numpy(), abs=2e-12 + 11 * rounding)
