@@ -80,7 +80,8 @@ class TourLearner:
         settled = estimate.scored & (torch.arange(len(last.error), device=last.error.device) >= _settled(last))
         estimate = replace(estimate, scored=settled) if settled.any() else estimate
         # Friction delivers about half of what a step promises, and leaves the rest to further tours.
-        promised = 1 - estimate.size(estimate.held_out[WHOLE]) / estimate.size(last.error).clamp_min(1e-300)
+        hoped = (estimate.size(estimate.held_out[WHOLE]) * estimate.fitted).sqrt()
+        promised = 1 - hoped / estimate.size(last.error).clamp_min(1e-300)
         familiar = self._knows(results, -1)
         if familiar:  # the next tour is taken to gain no more than the last one did
             least = measured[-1] * np.minimum(measured[-1] / measured[-2].clip(1e-300), 1)

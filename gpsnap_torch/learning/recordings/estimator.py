@@ -44,6 +44,11 @@ class Estimate:
         """The RMS of `held_out`, for each axis."""
         return {name: self.size(trace).tolist() for name, trace in self.held_out.items()}
 
+    @property
+    def fitted(self) -> Tensor:
+        """The RMS error `(axes,)` that the fit to all data leaves in the last recording, if no stop winds up."""
+        return self.size(torch.stack([axis.fitted for axis in self.axes], -1))
+
     def size(self, signal: Tensor) -> Tensor:
         """The RMS `(axes,)` of `signal` `(samples, axes)`, over the samples that count."""
         return signal[self.scored].square().mean(0).sqrt()

@@ -42,9 +42,8 @@ def error_interval(estimate: Estimate, ran: Tensor, change: Tensor | None = None
         change: the RMS error that the change of force would cause by itself; by default all that p lacks of `ran`.
     """
     predicted = estimate.size(estimate.held_out[WHOLE])
-    fitted = estimate.size(torch.stack([axis.fitted for axis in estimate.axes], -1)).minimum(predicted)
     change = (ran.square() - predicted.square()).abs().sqrt() if change is None else change
-    errors = torch.stack([fitted, predicted], -1).clamp_min(1e-300)
+    errors = torch.stack([estimate.fitted.minimum(predicted), predicted], -1).clamp_min(1e-300)
     ends = errors * ran.new_tensor(_ENDS) * (torch.hypot(errors, change[:, None]) / errors) ** ran.new_tensor(_RISE)
     return torch.hypot(ends, ran.new_tensor([[0, _UNSURE * axis.unsure] for axis in estimate.axes]))
 
