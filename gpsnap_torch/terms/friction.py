@@ -18,6 +18,7 @@ _SHORTEST, _SPACING = 2000.0, 2.5  # the longest presliding over the shortest, u
 _ABRUPT = 30.0  # one further length is this many times shorter still, for friction without presliding
 _SPEEDS = (256.0, 64.0, 16.0, 4.0)  # the top speed over each
 _LEADS = (2.5, 4.5, 8.0, 15.0, 27.0)  # the time in which the axis stops from its top speed, over each
+_AT_REST = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,8 @@ class Friction(Term):
     * for each of the `speeds` w, tanh(4 v/w): friction without memory, which lets the axis creep. Then the
       same of v + τ a with the lowest w, for each of the `leads` τ: such friction may turn before the axis does;
     * for each w, z̄ (|v|/w) exp(−|v|/w): the curve over speed, such as Stribeck's;
-    * z̄ exp(−|v|/w) for the lowest w: what it takes to break away, beyond the sliding force. It fades out below the
-      speed `still`, since at rest that much force would push the axis on;
+    * z̄ exp(−|v|/w) for the lowest w: what it takes to break away, beyond the sliding force. Below the speed
+      `still` it fades to a third, since at rest all of it would push the axis on;
     * for each of the `braking` times τ, sign(v)/(1 + (v/(a τ))⁴) while the axis slows down. Only files of format 2
       have these;
     * |v|, for drag that differs with direction.
@@ -75,7 +76,7 @@ class Friction(Term):
         slowing = v * a < 0
         left = -v / a.where(slowing, 1.0) * slowing  # the time in which this braking would stop
         brakes = v.sign() * slowing / (1 + (left / v.new_tensor(self.braking)[:, None]).clamp_max(1e6) ** 4)
-        hold = fading[0] * ((v.abs() / self.still).clamp_max(1) if self.still else 1)
+        hold = fading[0] * (_AT_REST + (1 - _AT_REST) * (v.abs() / self.still).clamp_max(1) if self.still else 1)
         return torch.vstack([z, rates, mean, shares @ rates, creep, speeds * fading, hold, brakes, v.abs()])
 
     def priors(self) -> list[Prior]:
@@ -112,7 +113,10 @@ class Friction(Term):
             code.let("stopping", code("clip", f"{speed} / {slowing} * {number(1 / time)}", number(1e6)))
             for time in self.braking
         ]
-        moving = code("clip", f"{speed} * {number(1 / self.still)}", one) if self.still else one
+        kept = one
+        if self.still:
+            moving = code("clip", f"{speed} * {number((1 - _AT_REST) / self.still)}", number(1 - _AT_REST))
+            kept = f"({number(_AT_REST)} + {moving})"
         return [
             *z,
             *rates,
@@ -121,7 +125,7 @@ class Friction(Term):
             *(_steep_code(code, way, u) for u in speeds),
             *(_steep_code(code, code("sign", u), f"{code('sign', u)} * {u}") for u in ahead),
             *(f"{mean} * {u} * {code('decay', u)}" for u in speeds),
-            f"{mean} * {code('decay', speeds[0])} * {moving}",
+            f"{mean} * {code('decay', speeds[0])} * {kept}",
             *(f"{way} / ({one} + {' * '.join([q] * 4)})" for q in left),
             speed,
         ]

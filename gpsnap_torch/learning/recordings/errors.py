@@ -19,6 +19,7 @@ _LATEST = 0.25  # of a period of the cutoff; what moves later than that after th
 _SCATTER = 0.25  # of their RMS: no error at a stop is predicted better than that
 _ODD = 2.0  # times a usual error at a stop; a larger one, as after the start of a log, counts as no more than that
 _DELIVERED = 0.6  # the errors at the stops change by about this power of the factor that J predicts
+_SHARED = 30.0  # times as much, at most, do stops count whose errors are all alike
 _IMPORTANCE = 2.0  # a job's long rests magnify the error at a stop, so it counts as if it were this many times surer
 
 
@@ -75,9 +76,15 @@ class StopEquations(Equations):
         self._errors, self.rows, rows = errors, errors.rows, errors.rows
         self.at, kept, self._give = errors.stops, errors.kept, presliding / rows.sliding
         self._trust = (1 + (kept / (_ODD * kept.abs().quantile(0.7) + 1e-300)).square()).rsqrt()
-        self.measured, self.mask = self._trust * kept, torch.full_like(kept, _IMPORTANCE)
+        self.measured, way = self._trust * kept, rows.v[(self.at - round(rows.period)).clamp_min(0)].sign()
+        # An error that every stop shares is no noise, however long it has withstood the fit.
+        shared = (self.measured.square().mean() / ((way * self.measured).var() + 1e-300)).clamp(1, _SHARED)
+        self.mask = torch.ones_like(kept) * _IMPORTANCE * shared.sqrt()
         ran = (errors.target - errors.measured)[self.at] + self._held(errors.forward[:: rows.motion.block])
-        self.target, self.bias = self._trust * ran + self.measured, (_SCATTER * self.measured).square().mean().item()
+        self.target, self.bias = (
+            self._trust * ran + self.measured,
+            ((_SCATTER * self.measured).square().mean() / shared).item(),
+        )
 
     def matrix(self, design: Design) -> Tensor:
         held = torch.cat([self._held(self.rows.columns(block, measured=False)) for block in design.blocks])
