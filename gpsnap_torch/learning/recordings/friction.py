@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.learning.recordings.design import Block
+from gpsnap_torch.learning.recordings.equations import ForceEquations
 from gpsnap_torch.learning.recordings.motion import NOISE
-from gpsnap_torch.learning.recordings.pool import Pool, misfit
+from gpsnap_torch.learning.recordings.pool import Pool, misfit, pooled
 from gpsnap_torch.learning.recordings.rows import Rows
 from gpsnap_torch.terms.backlash import Backlash
 from gpsnap_torch.terms.friction import Friction
@@ -37,7 +38,15 @@ def friction_blocks(rows: Sequence[Rows], friction: Friction | None, without: Se
     return [replace(Block.of(friction, [*rows[0].scope.unseen, *without, "rate"]), answers=True)] if friction else []
 
 
-def shows_friction(pool: Pool) -> bool:
+def shows_friction(pool: Pool, rows: Sequence[Rows]) -> bool:
+    """In this fit of the force, or else in one of the slow error, where the blows of backlash cannot drown it."""
+    if (shows := _rubs(pool)) or not all(one.motion.recording.loop for one in rows):
+        return shows
+    calm = [ForceEquations(one, True, 0.0, one.left(pool.design, pool.weights)) for one in rows]
+    return _rubs(pooled(pool.design, calm)[0])
+
+
+def _rubs(pool: Pool) -> bool:
     """Judged by three weights, which cannot fit much by chance."""
     groups = [w.prior.group * isinstance(w.block.term, Friction) for w in pool.design.weights]
     without, states = (

@@ -51,7 +51,7 @@ def survey(rows: Sequence[Rows]) -> Survey:
     quick = [block.up_to(QUICK) for block in (gains, *others, *friction_blocks(rows, friction), *backlash)]
     cogging, pool = find_cogging(Design(scope, axis, (), bool(friction)).with_blocks(*quick), rows)
 
-    shows, wanted = friction is not None and shows_friction(pool), "friction" in scope.forces
+    shows, wanted = friction is not None and shows_friction(pool, rows), "friction" in scope.forces
     rubs = shows and (wanted or "coulomb" in scope.basis.terms)
     unlearned = ["cogging"] * (len(cogging) > 1 and "cogging" not in scope.forces) + ["friction"] * (shows > rubs)
     rubbing = friction_law(pool, rows, friction) if friction and rubs and wanted else []
