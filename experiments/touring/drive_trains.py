@@ -23,15 +23,15 @@ def tours(config: dict[str, Any], machine: SimulatedMachine, tuned: TunedDrive, 
     return scores
 
 
-def logs(config: dict[str, Any], machine: SimulatedMachine, tuned: TunedDrive, count: int) -> list[float]:
+def logs(config: dict[str, Any], machine: SimulatedMachine, tuned: TunedDrive, count: int, **named: Any) -> list[float]:
     """The same after each log of another random job. The first runs with the datasheet, the rest with the schedule."""
     recorded, scores = [], []
     loaded: Feedforward = machine.datasheet
     for number in range(count):
         path, _ = random_job(read_config(config), machine.along, 100 * config["learning"]["seed"] + number)
         recorded.append(record(machine, path, loaded, seed=number))
-        unit = config["units"].get("x", "m")
-        loaded = learn(recorded, reference="setpoint", feedforward="feedforward", unit=unit).schedule.feedforward_along
+        named |= {"reference": "setpoint", "feedforward": "feedforward", "unit": config["units"].get("x", "m")}
+        loaded = learn(recorded, **named).schedule.feedforward_along
         scores.append(tuned.times_below(loaded))
     return scores
 
@@ -47,11 +47,12 @@ def described(config: dict[str, Any]) -> str:
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(1800, 1824)))
+    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(1824, 1848)))
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=[None], help="default: the seed's drive train")
     parser.add_argument("--law", help="of the friction; default: the seed's")
     parser.add_argument("--tours", type=int, default=6)
     parser.add_argument("--logs", type=int, default=3, help="of machines with one axis")
+    parser.add_argument("--encoder", action="store_true", help="give `learn` the motor's encoder of a dual loop")
     options = parser.parse_args()
     results: dict[str, Any] = {}
     for kind, seed in product(options.kinds, options.seeds):
@@ -62,10 +63,14 @@ def main() -> None:
         line = f"{seed:5} {described(config)}  tuned {errors.rms('tuned drive').max():.1e}"
         line += f" ({errors.times_below('datasheet', 'tuned drive'):4.1f}x below datasheet)"
         found = results[f"{config['axes'][0]} {seed}"] = {}
-        for learner, count in [(tours, options.tours), (logs, options.logs * (len(config["axes"]) == 1))]:
+        encoder = {"motor_position": "encoder"} if options.encoder and config["axes"] == ["dual_loop"] else {}
+        for learner, count, named in [
+            (tours, options.tours, {}),
+            (logs, options.logs * (not config["axes"][1:]), encoder),
+        ]:
             if count:
                 try:
-                    scores = learner(config, machine, tuned, count)
+                    scores = learner(config, machine, tuned, count, **named)
                 except InputError as error:  # a refusal scores nothing
                     scores, line = [0.0], f"{line}  refused: {error}"
                 found[learner.__name__] = scores

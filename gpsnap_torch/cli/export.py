@@ -52,7 +52,7 @@ def export(
     single: Annotated[bool, typer.Option("--float", help="A header that computes in float.")] = False,
     force_limit: Annotated[
         list[float] | None,
-        _option("Of code, in its unit of force. Default: the campaign's, or twice the logs' peak.", "F"),
+        _option("Of code, in its unit of force. Default: the campaign's, or twice the peak on the logs.", "F"),
     ] = None,
     follow: Annotated[
         bool, typer.Option("--follow", help="Code that smooths a bare position setpoint, and gives its force.")

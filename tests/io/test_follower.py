@@ -242,7 +242,7 @@ def test_under_any_input_the_force_is_finite_and_within_the_limit(two_axes, tmp_
 def test_the_limit_is_given_or_follows_from_the_logs(tmp_path):
     for forecast, options, limit, words in [
         ({}, {}, None, "no limit"),
-        ({"peak_force": [90.0]}, {"force_gain": -40.0}, [4.5], "twice the largest force on the logged moves"),
+        ({"peak_force": [90.0]}, {"force_gain": -40.0}, [4.5], "twice the most that the drive or this force reaches"),
         ({"peak_force": [90.0]}, {"force_gain": -40.0, "force_limit": 3}, [3.0], "limited to 3 units"),
     ]:
         result = export(plain_axis(**forecast), tmp_path / "ff.st", **options)

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from gpsnap_torch import InputError, Schedule, learn
+from gpsnap_torch.io import export
 from gpsnap_torch.terms import Term
 
 TIME = np.arange(4000) * 1e-3
@@ -83,3 +84,15 @@ def test_a_term_and_a_kernel_of_the_user(tmp_path):
     schedule = Schedule.load(tmp_path / "schedule.json", **own)
     assert {"drag", "cubic"} < set(tuning.terms) and tuning.gains["velocity"] == pytest.approx(30, rel=0.03)
     assert at(schedule, "cubic", 0.0) == pytest.approx(0.2, rel=0.03)
+    assert tuning.coefficients("drag") == pytest.approx([80], rel=0.05)
+    with pytest.raises(InputError, match="'cubic' is no `Term`"):
+        tuning.coefficients("cubic")
+
+
+def test_gains_say_that_they_lack_a_term_of_the_user():
+    class Drag(Term):
+        def signals(self, move, axis):
+            return (move.velocity * move.velocity.abs()).T[[axis]]
+
+    tuning = learn(log(12 * A + 80 * V * np.abs(V)), terms={"drag": Drag()})
+    assert any("leaves out your own term 'drag'" in warning for warning in export(tuning).warnings)

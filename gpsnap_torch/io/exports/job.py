@@ -122,7 +122,7 @@ class Job:
             note = f"Predicted RMS error on {moves}: {self.sizes(total)}."
             if interval:
                 low, high = map(self.sizes, zip(*interval, strict=True))
-                note += f" With 90% probability it is over {low} and under {high}." * (low != high)
+                note += f" With what the model may lack, expect over {low} and under {high} (90%)." * (low != high)
             if poorer := max(np.array(total) - 1.05 * np.array(own)) > 0:
                 note += f" The whole schedule gives {self.sizes(own)}."
             if poorer and remedy and not warnings and max(np.array(added) - 2 * np.array(own)) > 0:
@@ -157,7 +157,7 @@ class Job:
         if not force.any():
             return None
         share = percent(np.abs(force).max() / 10 / np.abs(run.force).max())
-        cost = self.with_more(error, force / 10) or f"leave {share} of the peak force to the feedback"
+        cost = self.with_more(error, force / 10) or f"leave the feedback up to {share} of the peak force more to do"
         return f"If friction and drag change by a tenth, as when the machine warms up, that would {cost}."
 
     def sizes(self, errors: Iterable[float]) -> str:

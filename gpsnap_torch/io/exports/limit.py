@@ -22,7 +22,9 @@ def force_limit(job: Job, given: float | Sequence[float] | None, single: bool) -
         most, origin = configured.cpu().numpy() / sizes, ", the campaign's force_limit"
     elif peak is not None:
         most = np.array([float(f"{limit:.3g}") for limit in _OF_THE_PEAK * np.array(peak) / sizes])
-        origin = ", twice the largest force on the logged moves; set your own with --force-limit"
+        origin = (
+            ", twice the most that the drive or this force reaches on the logged moves; set your own with --force-limit"
+        )
     else:
         return None, "The force has no limit; set one with --force-limit."
     most = np.minimum(most, HUGE)

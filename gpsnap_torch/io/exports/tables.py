@@ -19,6 +19,7 @@ from gpsnap_torch.io.exports.scale import Measure, labels
 from gpsnap_torch.io.labels import drive_of
 from gpsnap_torch.io.writers import write_csv, write_json, write_mat
 from gpsnap_torch.terms.cogging import Gravity
+from gpsnap_torch.terms.term import Own
 
 SUFFIXES = (".csv", ".json", ".mat")
 _CODE = "The exports as code (.h, .st, .comp) hold all of it."
@@ -41,7 +42,7 @@ def lookup_table(job: Job, path: Path, tolerance: float) -> Export:
         "Beside the parameters, this table has the cogging at standstill, to be added, and the friction, to be "
         f"multiplied by the velocity's sign. It leaves out how they change with speed and after a reversal. {_CODE}"
     )
-    result = job.judge(left_out, [caveat] * bool(beside), "Lower --tolerance.")
+    result = job.judge(left_out, [caveat] * bool(beside) + _own_terms(job), "Lower --tolerance.")
     table = table.in_units([unit.size for unit in scale.variables], [unit.size for unit in units])
     content = labels(schedule.variables, scale.variables, names, units) | {"tolerance": tolerance} | vars(table)
     content |= result.verdict()
@@ -63,6 +64,7 @@ def drive_gains(job: Job, path: Path | None, gains: Gains, wanted: Form) -> Expo
     """Add to `gains` each axis's cogging in the form that is `wanted`, and write them."""
     schedule, scale, drive = job.schedule, job.scale, job.schedule.drive
     cogging, warnings = _cogging(job, gains, wanted)
+    warnings += _own_terms(job)
     if wanted.per_direction:
         kept = [not (c.term == "coulomb" and c.input == c.axis and c.axis in cogging) for c in gains.columns]
         gains = replace(gains, columns=list(compress(gains.columns, kept)), values=gains.values[:, kept])
@@ -99,6 +101,15 @@ def drive_gains(job: Job, path: Path | None, gains: Gains, wanted: Form) -> Expo
     if path is not None:
         _write(path, content, *gain_columns(content))
     return replace(result, files=[path, *files.values()] if path else [], content=content)
+
+
+def _own_terms(job: Job) -> list[str]:
+    """A warning if the schedule has terms of the user's, which no table holds."""
+    drive = drive_of(job.schedule)
+    names = dict.fromkeys(
+        repr(term.label) for forces in (drive.forces if drive else ()) for term in forces.of_kind(Own)
+    )
+    return [f"This export leaves out your own term {name}. Export code from Python to keep it." for name in names]
 
 
 def _cogging(job: Job, gains: Gains, wanted: Form) -> tuple[dict[int, CoggingTable | Harmonics], list[str]]:

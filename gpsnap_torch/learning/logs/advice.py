@@ -83,19 +83,23 @@ FEW_REVERSALS = Finding(
     "error there may be larger than predicted.",
     remedy="Record short moves back and forth all along the travel, and learn again.",
 )
+_TURN_ON = (
+    "Best set the drive's velocity feedforward to 100%, discard this result and learn from a new log. The result is "
+    "only for the drive as it ran."
+)
 FIGHTS = Finding(
     "no velocity feedforward",
     "The drive of {axis} has less than full velocity feedforward, and its integrator works against any gain that makes "
     "up for that. So the schedule holds a force that grows with position, to ±{size}, and the constant gains alone "
     "will not do.",
-    remedy="It is better to set the drive's velocity feedforward to 100%, and learn from a new log.",
+    remedy=_TURN_ON,
     severity="advice",
 )
 LAGS = Finding(
     "no velocity feedforward",
     "Most of the error of {axis} is lag in proportion to its speed, since its drive has less than full velocity "
-    "feedforward. The velocity gain makes up for that with {gain}.",
-    remedy="It is better to set the drive's velocity feedforward to 100%, and learn from a new log.",
+    "feedforward. Of the velocity gain, {gain} makes up for that.",
+    remedy=_TURN_ON,
     severity="advice",
 )
 UPSET = Finding(

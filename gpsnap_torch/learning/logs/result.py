@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from gpsnap_torch.errors import InputError
 from gpsnap_torch.files import write_text
 from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.learning.logs.campaign_file import write_campaign
@@ -14,6 +15,7 @@ from gpsnap_torch.merit.findings import Finding
 from gpsnap_torch.merit.gauge import Gauge, Trace
 from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.systems import Loop
+from gpsnap_torch.terms.term import Own
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,16 @@ class Tuning:
     error_interval: list[Any] | None = None
     terms: list[Any] = field(default_factory=list)
     excluded: list[dict[str, Any]] = field(default_factory=list)
+
+    def coefficients(self, term: str) -> list[Any]:
+        """Of your own `Term` of that name: one for each of its signals, as a mean over the positions of the logs."""
+        found = [forces.only(Own) for forces in self.schedule.drive.forces]
+        labels = [own.label for own in found[0].of_kind(Own) for _ in own.priors()]
+        if term not in labels:
+            raise InputError(f"{term!r} is no `Term` of yours in this result; it has {sorted(set(labels)) or 'none'}.")
+        wanted, places = [label == term for label in labels], self.schedule.positions
+        means = [forces.coefficients(places)[:, wanted].mean(0).tolist() for forces in found]
+        return means if means[1:] else means[0]
 
     def to_json(self) -> dict[str, Any]:
         """What `gpsnap learn --json` prints."""

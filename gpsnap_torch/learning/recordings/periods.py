@@ -92,7 +92,9 @@ def _candidates(
     is_peak = (together == ndimage.maximum_filter1d(together, 3 * _PADDING + 1)) & (
         share > _LEAST_SHARE[2 * bool(least)]
     )
-    is_peak &= (wavenumber >= max(least, _FEWEST_CYCLES / span)) & (together > _AGREEMENT[0] * beyond_noise)
+    few = wavenumber * span < _AROUND / 4  # cycles; the smooth series take a part of such a wave, unlike in each class
+    is_peak &= together > _AGREEMENT[0] * np.where(few & (share > 4 * _LARGE), 0.5, 1) * beyond_noise
+    is_peak &= wavenumber >= max(least, _FEWEST_CYCLES / span)
     peaks = np.flatnonzero(is_peak[:-1])
     found: list[float] = []
     for k in peaks[np.argsort(-together[peaks])]:
@@ -111,9 +113,8 @@ def _candidates(
             1.5 < max(wave / other, other / wave) < 12.5 and abs(wave - _related(wave, other)) * span < 0.5
             for other in others
         )
-        # Over a short travel the smooth series take a part of a wave, the harmonics crowd it, and nothing stands out.
-        crowded = not found and wave * span < _AROUND / 4
-        agrees = together[k] > _AGREEMENT[not (harmonic or crowded or share[k] > _LARGE)] * beyond_noise[k]
+        crowded = not found and few[k]  # by its harmonics, so that nothing stands out
+        agrees = harmonic or crowded or share[k] > _LARGE or together[k] > _AGREEMENT[1] * beyond_noise[k]
         dominates = crowded and together[k] > _LARGE_SHARE * apart[::_PADDING][:_AROUND].sum()
         stands_out = together[k] > (_STANDS_OUT_AS_HARMONIC if harmonic else _STANDS_OUT) * around[k]
         if agrees and share[k] > _LEAST_SHARE[not harmonic] and (dominates or stands_out):
