@@ -18,7 +18,7 @@ _SHORTEST, _SPACING = 2000.0, 2.5  # the longest presliding over the shortest, u
 _ABRUPT = 30.0  # one further length is this many times shorter still, for friction without presliding
 _SPEEDS = (256.0, 64.0, 16.0, 4.0)  # the top speed over each
 _LEADS = (2.5, 4.5, 8.0, 15.0, 27.0)  # the time in which the axis stops from its top speed, over each
-_AT_REST = 1 / 3
+_BREAKAWAY, _AT_REST = 0.12, 1 / 3  # of the sliding force: what to expect beyond it; and the share of that at rest
 
 
 @dataclass(frozen=True)
@@ -82,15 +82,15 @@ class Friction(Term):
     def priors(self) -> list[Prior]:
         lengths, speeds = len(self.lengths), len(self.speeds)
         return [
-            *[Prior("state", 0, positive=True, brief=True, gain="coulomb")] * lengths,
-            *[Prior("rate", 0, positive=True, brief=True)] * lengths,
-            Prior("size", 8, 2, positive=True, brief=True, gain="coulomb"),
-            Prior("timing", 3, 0, positive=True, brief=True),
-            *[Prior("creep", 0, positive=True, brief=True, gain="coulomb")] * (speeds + len(self.leads)),
+            *[Prior("state", 0, positive=True, brief=1.0, gain="coulomb")] * lengths,
+            *[Prior("rate", 0, positive=True, brief=1.0)] * lengths,
+            Prior("size", 8, 2, positive=True, brief=1.0, gain="coulomb"),
+            Prior("timing", 3, 0, positive=True, brief=1.0),
+            *[Prior("creep", 0, positive=True, brief=1.0, gain="coulomb")] * (speeds + len(self.leads)),
             # A dip at the higher speeds would let the fit raise the force at rest, which no sample shows.
-            *[Prior("speed", 0, positive=2 * k >= speeds, brief=True) for k in range(speeds)],
-            Prior("hold", 0, brief=True),
-            *[Prior("brake", 0, brief=True)] * len(self.braking),
+            *[Prior("speed", 0, positive=2 * k >= speeds, brief=1.0) for k in range(speeds)],
+            Prior("hold", 0, brief=_BREAKAWAY),
+            *[Prior("brake", 0, brief=1.0)] * len(self.braking),
             Prior("drag", 0),
         ]
 

@@ -45,12 +45,12 @@ class Stops(Term):
     def priors(self) -> list[Prior]:
         speeds, times = len(self.speeds), len(self.times)
         return [
-            *[Prior("stop", 4, 0, brief=True)] * (speeds - 2),
-            Prior("release", 0, positive=True, brief=True),
-            *[Prior("start", 0, brief=True)] * speeds,
-            *[Prior("reversal", 0, brief=True)] * times,
-            *[Prior("leave", 0, brief=True)] * times,
-            *[Prior("lean", 2, 0, brief=True)] * (speeds - 3),
+            *[Prior("stop", 4, 0, brief=1.0)] * (speeds - 2),
+            Prior("release", 0, positive=True, brief=1.0),
+            *[Prior("start", 0, brief=1.0)] * speeds,
+            *[Prior("reversal", 0, brief=1.0)] * times,
+            *[Prior("leave", 0, brief=1.0)] * times,
+            *[Prior("lean", 2, 0, brief=1.0)] * (speeds - 3),
         ]
 
     def code(self, code: Code, axis: int) -> list[str]:

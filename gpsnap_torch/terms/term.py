@@ -20,7 +20,7 @@ class Prior:
         order: of the Chebyshev series that holds θ(ρ); 0 for a constant, and −1 for a signal that is left out.
         across: the highest order in the variables that the axis does not travel along; by default `order`.
         positive: the mean of θ cannot be negative.
-        brief: the signal acts only around stops and reversals, so its force is held to the size of the friction.
+        brief: if the signal acts only around stops and reversals, the size of its force in units of the friction.
         gain: the constant gain of a drive, "coulomb" or "offset", that θ is a part of.
     """
 
@@ -28,7 +28,7 @@ class Prior:
     order: int = 8
     across: int | None = None
     positive: bool = False
-    brief: bool = False
+    brief: float = 0.0
     gain: str = ""
 
 

@@ -159,7 +159,9 @@ def test_no_false_period_is_listed(seed):
     assert not from_logs(seed)["false periods"]
 
 
-@pytest.mark.parametrize("seed", [9217, 9305], ids=["most of the log is left out", "noise hides the slow motion"])
+@pytest.mark.parametrize(
+    "seed", [9217, 9305, 9629], ids=["mostly left out", "noise hides slow motion", "and the breakaway"]
+)
 def test_what_the_log_cannot_show_is_not_recommended_to_do_harm(seed):
     row = from_logs(seed)
     assert row["error"] < 1.1 * row["ran"]

@@ -35,3 +35,13 @@ def test_a_belt_learns_to_stop_on_its_target():
         for schedule in (in_the_force, in_the_error)
     )
     assert after < before / 2
+
+
+def test_the_blows_of_backlash_hide_no_friction():
+    assert all(schedule.drive.forces[0].friction for schedule in toured(23, 4)[2])
+
+
+def test_a_pulley_that_turns_five_times_over_the_travel():
+    config, _, (schedule,) = toured(1816, 1)
+    period = config["plant"]["axis"]["cogging"][0]["period"]
+    assert schedule.drive.forces[0].cogging.periods[0] == pytest.approx(period, rel=0.03)

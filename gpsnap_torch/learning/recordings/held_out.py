@@ -12,7 +12,7 @@ from gpsnap_torch.merit.findings import Finding
 
 _BETTER = 0.9  # of the error with constant gains
 _PIECES = 12
-_ENDS, _RISE = (0.52, 1.3), (0.17, 0.24)  # the interval's factors, and their powers of the leap from what ran
+_ENDS, _RISE = (0.5, 1.45), (0.17, 0.24)  # the interval's factors, and their powers of the leap from what ran
 _UNSURE = 1.9  # standard deviations of the posterior, for the upper end
 
 _IDLE = "On data left out of the fit, the schedule is no better than constant gains on {axis}."
@@ -45,6 +45,7 @@ def error_interval(estimate: Estimate, ran: Tensor, change: Tensor | None = None
     change = (ran.square() - predicted.square()).abs().sqrt() if change is None else change
     errors = torch.stack([estimate.fitted.minimum(predicted), predicted], -1).clamp_min(1e-300)
     ends = errors * ran.new_tensor(_ENDS) * (torch.hypot(errors, change[:, None]) / errors) ** ran.new_tensor(_RISE)
+    ends[:, 0] = ends[:, 0].minimum(predicted)
     return torch.hypot(ends, ran.new_tensor([[0, _UNSURE * axis.unsure] for axis in estimate.axes]))
 
 

@@ -49,7 +49,7 @@ class Lesson:
         sums = replace(sums, correlation=correlation(residual), scatter=scatter(part, matrix, residual))
         if not isinstance(part, ErrorEquations | StopEquations):
             return cls(sums)
-        gram, brief = sums.grams.sum(0), design.flags(w.prior.brief and w.block.fed for w in design.weights)
+        gram, brief = sums.grams.sum(0), design.flags(w.prior.brief > 0 and w.block.fed for w in design.weights)
         gram[:-1, -1] = matrix[:-1] @ part.measured
         if isinstance(part, StopEquations):
             power = part.measured.square().mean().clamp_min(1e-300)

@@ -16,7 +16,6 @@ from gpsnap_torch.learning.recordings.equations import Equations, ForceEquations
 
 FOLDS, _PIECES = 4, 24
 _ROUNDING = 1e-13  # of the force's energy; no row's noise is taken to be less
-_BRIEF = 1.0  # of the sliding force: the largest standard deviation of the force of a brief signal
 _BINS = 8  # over which the residual's spectrum is smoothed
 
 
@@ -47,8 +46,9 @@ class Sums:
         peaks = torch.cat(
             [part.rows.signals(block, isinstance(part, ForceEquations)).abs().amax(-1) for block in design.blocks]
         ).clamp_min(1)
-        ceiling = (_BRIEF * part.rows.sliding / peaks[[weight.signal for weight in design.weights]]) ** 2 + 1e-200
-        ceiling = ceiling.where(design.flags(weight.prior.brief for weight in design.weights), torch.inf)
+        brief = peaks.new_tensor([weight.prior.brief for weight in design.weights])
+        ceiling = (brief * part.rows.sliding / peaks[[weight.signal for weight in design.weights]]) ** 2 + 1e-200
+        ceiling = ceiling.where(brief > 0, torch.inf)
         floor = _ROUNDING * grams[:, -1, -1].sum().item() + part.bias + 1e-100
         return cls(grams, max(part.mask.square().sum().item(), 1), floor, ceiling)
 
