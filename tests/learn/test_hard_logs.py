@@ -147,6 +147,7 @@ def test_a_measured_crawl_after_a_jump(public_data):
     tuning = learn(path, time="data_1", position="data_2", force="data_3", counts_per_turn=8192)
     found = {turn: size for turn, size in waves(tuning).items() if size > 0.1}
     assert found == pytest.approx({7: 0.8, 14: 0.24, 28: 0.21, 12: 0.19}, abs=0.03) and tuning.excluded[0]["start"] == 0
+    assert tuning.gains["coulomb"] >= 0
 
 
 def test_a_measured_pendulum(public_data):

@@ -143,8 +143,9 @@ def on_the_result(
     for k, (axis, stage, variable) in enumerate(zip(found.axes, stages, found.scope.along, strict=True)):
         for term, (value, sigma) in axis.impossible.items():
             if -value > 2 * sigma:
-                what = "mass" if term == "acceleration" else "viscous friction"
-                yield IMPOSSIBLE.on(axes, k).filled(what=what, value=value, sigma=sigma, moves=MOVES[term])
+                what = {"acceleration": "mass", "velocity": "viscous friction", "coulomb": "Coulomb friction"}[term]
+                moves = MOVES.get(term, MOVES["friction"])
+                yield IMPOSSIBLE.on(axes, k).filled(what=what, value=value, sigma=sigma, moves=moves)
         if stage != WHOLE:
             yield SIMPLER.on(axes, k).filled(stage=stage)
         if changes and variable is not None and (count := sum(count_moves(s[:, k]) for s in setpoints)) < _FEWEST_MOVES:

@@ -62,7 +62,8 @@ def chosen(found: Estimate, schedule_from: ScheduleFrom) -> Choice:
         stages.append(min(sizes, key=sizes.__getitem__))
         own = {columns[p].term: (j, p) for j, p in enumerate(axis.evidence.parameters) if columns[p].axis == k}
         weak.append([term for term in ("jerk", "snap") if term in own and not clear[own[term][1]]])
-        impossible = [term for term in axis.impossible if term != "velocity" or not axis.rows.motion.recording.loop]
+        harmless = {"coulomb", "velocity"} if axis.rows.motion.recording.loop else {"coulomb"}
+        impossible = [term for term in axis.impossible if term not in harmless]
         signals = [own[term][0] for term in (*weak[k], *impossible)]
         unused = axis.design.flags(signal in signals for signal in axis.evidence.columns.signal)
         unused |= axis.uses[WHOLE] & ~axis.uses[stages[k]]

@@ -129,7 +129,8 @@ def _fitted(closed: list[ClosedRun], wishes: Wishes) -> tuple[Fit, list[Finding]
 def _learned(fit: Fit, findings: list[Finding], layout: Layout, notes: list[str]) -> Tuning:
     last, runs, axes, setpoint = fit.closed[-1], [entry.run for entry in fit.closed], fit.axes, fit.setpoints[-1]
     (best, stages, weak), proposed, improves, interval = propose(fit)
-    missing = [[*own, *more, *axis.impossible] for own, more, axis in zip(fit.missing, weak, best.axes, strict=True)]
+    held = [[term for term in axis.impossible if term != "coulomb"] for axis in best.axes]  # friction has other signals
+    missing = [[*own, *more, *zero] for own, more, zero in zip(fit.missing, weak, held, strict=True)]
     assessment, units = assessment_of(best, torch.from_numpy(setpoint), axes, interval), _units(last.run, fit)
     error, scored = best.size(fit.scope.bounds.new_tensor(last.run.error)).tolist(), best.scored.cpu().numpy()
     span = slice(*np.flatnonzero(scored)[[0, -1]] + [0, 1])

@@ -13,7 +13,7 @@ from gpsnap_torch.terms.cogging import Gravity
 from gpsnap_torch.terms.friction import Friction
 
 Pairs = dict[str, tuple[float, float]]
-_PASSIVE = ("acceleration", "velocity")  # an axis has neither a negative mass nor negative drag
+_PASSIVE = ("acceleration", "velocity", "coulomb")  # no axis has a negative mass, or friction that drives it
 _ALIKE = 0.2  # the correlation to expect between what the model lacks and the signal of a gain
 
 
