@@ -33,7 +33,7 @@ class Backlash(Term):
         return torch.vstack([side - way, pulses(side, self.times, move.sample_time)])
 
     def priors(self) -> list[Prior]:
-        return [Prior("side", 0, brief=1.0), *[Prior("crossing", 0, brief=True)] * len(self.times)]
+        return [Prior("side", 0, brief=1.0), *[Prior("crossing", 0, brief=1.0)] * len(self.times)]
 
     def code(self, code: Code, axis: int) -> list[str]:
         number, way = code.number, slip_code(code, axis, self.length)[0]

@@ -31,9 +31,11 @@ def test_the_worth_of_a_move_is_the_fall_in_variance_per_second_given_those_pick
     grams = torch.from_numpy(rows.transpose(0, 2, 1) @ rows)[:, None]
     worth = VarianceReduction(torch.nn.Module(), torch.from_numpy(harm)[None])
     covariance = np.eye(4)
-    for _ in range(3):
+    for picked in range(4):
         falls = [covariance @ a.T @ np.linalg.solve(a @ covariance @ a.T + np.eye(3), a @ covariance) for a in rows]
         expected = np.array([fall.diagonal() @ harm for fall in falls]) / seconds
+        if picked:  # the first `pick` gives it its candidates
+            assert worth(torch.arange(5.0).view(5, 1, 1)).tolist() == pytest.approx(expected, rel=1e-5)
         assert worth.pick(grams, torch.from_numpy(seconds)) == expected.argmax()
         covariance = covariance - falls[expected.argmax()]
 

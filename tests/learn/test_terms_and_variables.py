@@ -17,6 +17,11 @@ V = np.gradient(X, TIME)
 A = np.gradient(V, TIME)
 
 
+class Drag(Term):
+    def signals(self, move, axis):
+        return (move.velocity * move.velocity.abs()).T[[axis]]
+
+
 def log(force, **further):
     noise = 0.02 * np.random.default_rng(0).standard_normal(len(TIME))
     return {"time": TIME, "position": X, "force": force + noise} | further
@@ -73,10 +78,6 @@ def test_a_temperature_reaches_the_report_the_file_and_the_export(bench, gpsnap,
 
 
 def test_a_term_and_a_kernel_of_the_user(tmp_path):
-    class Drag(Term):
-        def signals(self, move, axis):
-            return (move.velocity * move.velocity.abs()).T[[axis]]
-
     own = {"terms": {"drag": Drag(), "cubic": lambda move: move.acceleration**3}}
     own["kernel"] = gpytorch.kernels.MaternKernel(1.5)
     tuning = learn(log(12 * A + 30 * V + 80 * V * np.abs(V) + 0.2 * A**3), device=torch.device("cpu"), **own)
@@ -90,9 +91,5 @@ def test_a_term_and_a_kernel_of_the_user(tmp_path):
 
 
 def test_gains_say_that_they_lack_a_term_of_the_user():
-    class Drag(Term):
-        def signals(self, move, axis):
-            return (move.velocity * move.velocity.abs()).T[[axis]]
-
     tuning = learn(log(12 * A + 80 * V * np.abs(V)), terms={"drag": Drag()})
     assert any("leaves out your own term 'drag'" in warning for warning in export(tuning).warnings)

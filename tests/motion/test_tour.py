@@ -81,3 +81,8 @@ def test_no_choice_of_moves_crowds_the_stops_in_one_place(pick):
 def test_a_tour_that_cannot_fit_is_refused():
     with pytest.raises(InputError, match="longest_trial"):
         plan_tour([Leg(0.0, 0.2, 0.02, LIMITS, [])], Timing(300, 40, 1e-3), [0])
+
+
+def test_an_axis_that_stands_still_is_offered_no_moves():
+    leg = Leg(0.0, 0.0, np.float64(0), np.ones(4))
+    assert not len(plan_tour([leg], Timing(5000, 10, 1e-2), [0], lambda *_: pytest.fail("offered"))[1][0])

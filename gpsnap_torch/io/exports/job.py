@@ -70,12 +70,17 @@ class Job:
     scale: Scale
 
     @cached_property
+    def own_terms(self) -> list[Own]:
+        """The user's, on all axes."""
+        drive = drive_of(self.schedule)
+        return [term for forces in (drive.forces if drive else ()) for term in forces.of_kind(Own)]
+
+    @cached_property
     def rehearsal(self) -> Rehearsal | None:
         """None if no move is known, or if a user's own term is known only on another one."""
         drive = drive_of(self.schedule)
-        own = [term for forces in (drive.forces if drive else ()) for term in forces.of_kind(Own)]
         recorded = drive and drive.forces and any(isinstance(t, RecordedTerm) for t in drive.basis.custom.values())
-        if recorded or any(term.term is None for term in own):
+        if recorded or any(term.term is None for term in self.own_terms):
             return None
         return rehearsal_of(self.schedule, self.forecast)
 

@@ -19,7 +19,6 @@ from gpsnap_torch.io.exports.scale import Measure, labels
 from gpsnap_torch.io.labels import drive_of
 from gpsnap_torch.io.writers import write_csv, write_json, write_mat
 from gpsnap_torch.terms.cogging import Gravity
-from gpsnap_torch.terms.term import Own
 
 SUFFIXES = (".csv", ".json", ".mat")
 _CODE = "The exports as code (.h, .st, .comp) hold all of it."
@@ -105,10 +104,7 @@ def drive_gains(job: Job, path: Path | None, gains: Gains, wanted: Form) -> Expo
 
 def _own_terms(job: Job) -> list[str]:
     """A warning if the schedule has terms of the user's, which no table holds."""
-    drive = drive_of(job.schedule)
-    names = dict.fromkeys(
-        repr(term.label) for forces in (drive.forces if drive else ()) for term in forces.of_kind(Own)
-    )
+    names = dict.fromkeys(repr(term.label) for term in job.own_terms)
     return [f"This export leaves out your own term {name}. Export code from Python to keep it." for name in names]
 
 

@@ -48,8 +48,8 @@ class AxisEstimate:
         uses: by stage, which of the weights of the `design` it has. `whole` is their mean, the drive's share included.
         rows: of the last recording.
         fitted: the error `(samples,)` that the fit to all data leaves in it, without wind-up.
-        unsure: while only the force is fitted, the RMS error that the posterior's uncertainty causes over all of that
-            recording, with the rests and gaps that the fit leaves out.
+        unsure: while only the force is fitted in a known loop, the RMS error that the posterior's uncertainty causes
+            over all of that recording, with the rests and gaps that the fit leaves out.
     """
 
     terms: tuple[Term, ...]
@@ -150,11 +150,13 @@ class AxisEstimator:
             posterior.mean,
             last.rows,
             fitted,
-            0.0 if isinstance(last, ErrorEquations) else _unsure(last, design, posterior.covariance),
+            _unsure(last, design, posterior.covariance),
         )
 
 
 def _unsure(part: Filtered, design: Design, covariance: Tensor) -> float:
+    if isinstance(part, ErrorEquations) or part.rows.motion.recording.loop is None:
+        return 0.0
     forces = torch.cat([part.rows.columns(b, measured=False) * (b.fed and not b.corrects) for b in design.blocks])
     errors = part.through_loop(forces - forces.mean(-1, keepdim=True))[:, forces.shape[1] // 5 :]  # once it has settled
     return (covariance @ errors * errors).sum(0).mean().clamp_min(0).sqrt().item()

@@ -81,10 +81,8 @@ class StopEquations(Equations):
         shared = (self.measured.square().mean() / ((way * self.measured).var() + 1e-300)).clamp(1, _SHARED)
         self.mask = torch.ones_like(kept) * _IMPORTANCE * shared.sqrt()
         ran = (errors.target - errors.measured)[self.at] + self._held(errors.forward[:: rows.motion.block])
-        self.target, self.bias = (
-            self._trust * ran + self.measured,
-            ((_SCATTER * self.measured).square().mean() / shared).item(),
-        )
+        self.target = self._trust * ran + self.measured
+        self.bias = ((_SCATTER * self.measured).square().mean() / shared).item()
 
     def matrix(self, design: Design) -> Tensor:
         held = torch.cat([self._held(self.rows.columns(block, measured=False)) for block in design.blocks])
