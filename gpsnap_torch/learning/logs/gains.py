@@ -13,10 +13,11 @@ from gpsnap_torch.terms.backlash import Backlash
 from gpsnap_torch.terms.cogging import Gravity, Offset, Wave
 from gpsnap_torch.terms.coriolis import Coriolis
 from gpsnap_torch.terms.friction import Friction
+from gpsnap_torch.terms.load import Load
 from gpsnap_torch.terms.term import Own
 
 GAINS = ("velocity", "acceleration", "jerk", "snap", "coulomb", "offset", "position", "gravity")
-_NAMES = {Gravity: "gravity", Wave: "cogging", Friction: "friction", Backlash: "backlash", Coriolis: "coriolis"}
+_NAMES = {kind: kind.name for kind in (Gravity, Friction, Backlash, Coriolis)} | {Wave: "cogging", Load: "backlash"}
 
 
 def uncertainties(axis: AxisEstimate, unexplained: Tensor, missing: list[str]) -> dict[str, float]:

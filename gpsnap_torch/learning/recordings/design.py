@@ -68,7 +68,10 @@ class Gains(Term):
 
     def priors(self) -> list[Prior]:
         columns = {k: self.scope.basis.columns[k] for k in self.scope.parameters(self.axis)}
-        constant = [k for k, column in columns.items() if k in self.scope.held or column.term == "position"]
+        shaped = "cogging" in self.scope.forces  # whose smooth part holds what a spring has beyond a straight line
+        constant = [
+            k for k, column in columns.items() if k in self.scope.held or (shaped and column.term == "position")
+        ]
         orders = {
             k: GAIN_ORDER if c.axis == c.input or len(self.scope.bounds) == 1 else QUICK for k, c in columns.items()
         }

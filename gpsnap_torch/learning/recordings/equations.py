@@ -114,6 +114,7 @@ class ForceEquations(Filtered):
     def __init__(self, rows: Rows, rubs: bool, lift: float, left: Tensor | None = None, whiten: bool = False) -> None:
         super().__init__(rows)
         recording, self.mask, self.bias = rows.motion.recording, rows.usable * (rows.moving if rubs else 1), 0.0
+        self.lift = lift
         if recording.loop:
             ratio = 2j * self._over_cutoff()
             self.gain = self._loop * ((1 + ratio) / (1 + ratio / _LIFTED)) ** lift

@@ -23,6 +23,7 @@ class Rows:
     Attributes:
         x, v: the axis's position and velocity, `(rows,)`, as are the rest.
         force: u.
+        crisp: the measured motion at the full rate, for terms that switch.
         usable: 1 where the force is known, and 0 where it is not.
         moving: 1 where the axis is seen to move, and 0 at rest.
     """
@@ -37,8 +38,8 @@ class Rows:
         unknown = torch.zeros_like(velocity).bool() if recording.usable is None else ~recording.usable[:, axis]
         unknown[[0, -1]] = True
         self.usable = self._softened(~filters.within(unknown, round(2 * self.period * block)), 1 / 3)
-        self._crisp, unsure, smeared = motion.crisp(axis)
-        speed = (self._crisp.velocity[:, axis] if recording.loop else velocity).abs()
+        self.crisp, unsure, smeared = motion.crisp(axis)
+        speed = (self.crisp.velocity[:, axis] if recording.loop else velocity).abs()
         standing = speed <= max(unsure * bool(recording.loop), _STANDING[0] * speed.max().item())
         margin = round(max(_EDGE * self.period * block, smeared)) * bool(recording.loop)
         self.moving = self._softened(~filters.within(standing, margin), _EDGE)
@@ -79,7 +80,7 @@ class Rows:
         if (term, measured) not in self._signals:
             move = motion.moved if isinstance(term, Gains) else motion.smooth
             if term.on_setpoint:
-                move = self._crisp if measured else motion.recording.setpoint or move
+                move = self.crisp if measured else motion.recording.setpoint or move
             self._signals[term, measured] = filters.thin(term.signals(move, self.axis), motion.block)
         return self._signals[term, measured]
 

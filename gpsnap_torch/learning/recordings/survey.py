@@ -15,13 +15,17 @@ from gpsnap_torch.learning.recordings.friction import (
     friction_law,
     shows_friction,
 )
+from gpsnap_torch.learning.recordings.load import find_load
 from gpsnap_torch.learning.recordings.pool import Pool, pooled
 from gpsnap_torch.learning.recordings.rows import Rows
+from gpsnap_torch.terms.backlash import Backlash
 from gpsnap_torch.terms.cogging import Offset
 from gpsnap_torch.terms.coriolis import Coriolis
 
 _EARNS = 1.1  # how many times an addition to the model must lower the residual's power on data left out
-_DETAIL, _FINEST = 64, 256  # orders of the force over position, if it has narrow features
+_DETAIL, _FINEST = 128, 256  # orders of the force over position, if it has narrow features
+
+Change = dict[Block | None, list[Block]]  # it replaces a block, or with None adds some
 
 
 @dataclass(frozen=True)
@@ -48,11 +52,19 @@ def survey(rows: Sequence[Rows]) -> Survey:
         coriolis = Coriolis(len(scope.along), tuple(k for k, variable in enumerate(scope.along) if variable is None))
         others.append(replace(Block.of(coriolis), fed="coriolis" in scope.forces))
     backlash = backlash_blocks(rows, friction) if friction and "backlash" in scope.forces else []
-    quick = [block.up_to(QUICK) for block in (gains, *others, *friction_blocks(rows, friction), *backlash)]
-    cogging, pool = find_cogging(Design(scope, axis, (), bool(friction)).with_blocks(*quick), rows)
+    plain = Design(scope, axis, (), bool(friction)).with_blocks(gains, *others, *friction_blocks(rows, friction))
 
+    def cogging_beside(*blocks: Block) -> tuple[list[Block], Pool]:
+        return find_cogging(plain.with_blocks(*(block.up_to(QUICK) for block in (*plain.blocks, *blocks))), rows)
+
+    cogging, pool = cogging_beside(*backlash)
     shows, wanted = friction is not None and shows_friction(pool, rows), "friction" in scope.forces
     rubs = shows and (wanted or "coulomb" in scope.basis.terms)
+    if friction and backlash and rubs and all(one.motion.recording.loop for one in rows):
+        rigid = pool.design.with_blocks(*(b for b in pool.design.blocks if not isinstance(b.term, Backlash)))
+        if load := find_load(rigid, rows):  # it holds its own friction here, so that the law is the motor's alone
+            cogging, pool = cogging_beside(replace(Block.of(load), answers=True))
+            backlash = [replace(Block.of(replace(load, length=friction.lengths[0])), answers=True)]
     unlearned = ["cogging"] * (len(cogging) > 1 and "cogging" not in scope.forces) + ["friction"] * (shows > rubs)
     rubbing = friction_law(pool, rows, friction) if friction and rubs and wanted else []
     design = Design(scope, axis, (), rubs).with_blocks(gains, *rubbing, *cogging * ("cogging" in scope.forces), *others)
@@ -64,31 +76,31 @@ def refine(found: Survey, parts: Sequence[Equations]) -> Pool:
     """The fit with those of the options, and of finer series, that predict data left out better."""
     design, scope = found.design, found.design.scope
     corrects = not all(isinstance(part, ForceEquations) for part in parts)
-    changes: list[dict[Block | None, list[Block]]] = [{None: [replace(b, corrects=corrects) for b in found.options]}]
-    if not (found.options and scope.tentative):
-        design, changes = _changed(design, changes), []
-    judges = parts if changes else [part for part in parts if isinstance(part, ForceEquations)]
-    changes += [{block: [replace(block, detail=_DETAIL)]} for block in design.blocks if isinstance(block.term, Offset)]
+    options: Change = {None: [replace(b, corrects=corrects and not b.answers) for b in found.options]}
+    design = _changed(design, _earning(design, [options], parts) if found.options and scope.tentative else [options])
+    # A narrow feature looks like a burst, so the rows count alike here.
+    plain = [ForceEquations(part.rows, design.rubs, part.lift) for part in parts if isinstance(part, ForceEquations)]
+    changes: list[Change] = [{b: [replace(b, detail=_DETAIL)]} for b in design.blocks if isinstance(b.term, Offset)]
     if len(scope.bounds) == 1 and scope.along[design.axis] is not None:
         gains = design.blocks[0]
         changes.append({gains: [replace(gains, priors=tuple(replace(p, order=2 * p.order) for p in gains.priors))]})
     while changes:
-        trial = pooled(_changed(design, changes), judges)[0]
-        with_all = trial.left_out().sum()
-        others = (_changed(design, [other for other in changes if other is not change]) for change in changes)
-        earning = [
-            c
-            for c, rest in zip(changes, others, strict=True)
-            if trial.left_out(_within(trial.design, rest)).sum() > _EARNS * with_all
-        ]
+        earning = _earning(design, changes, plain)
         design = _changed(design, earning)
         finer = [block for change in earning for new in change.values() for block in new if 0 < block.detail < _FINEST]
         changes = [{block: [replace(block, detail=2 * block.detail)]} for block in finer]
     return pooled(design, parts)[0]
 
 
-def _changed(design: Design, changes: Sequence[dict[Block | None, list[Block]]]) -> Design:
-    """Each change replaces a block, or with None adds some."""
+def _earning(design: Design, changes: Sequence[Change], judges: Sequence[Equations]) -> list[Change]:
+    """Those of the `changes` without which the rest would predict data left out worse."""
+    trial = pooled(_changed(design, changes), judges)[0]
+    others = (_changed(design, [other for other in changes if other is not change]) for change in changes)
+    misfits, least = (trial.left_out(_within(trial.design, rest)).sum() for rest in others), trial.left_out().sum()
+    return [change for change, misfit in zip(changes, misfits, strict=True) if misfit > _EARNS * least]
+
+
+def _changed(design: Design, changes: Sequence[Change]) -> Design:
     new = {old: blocks for change in changes for old, blocks in change.items()}
     return design.with_blocks(*(b for block in design.blocks for b in new.get(block, [block])), *new.get(None, []))
 
