@@ -14,7 +14,7 @@ from gpsnap_torch.identification.remainder import follows_feedback, foreign_step
 from gpsnap_torch.identification.runs import Run
 from gpsnap_torch.identification.setpoint_terms import Window, as_reference, fit_terms, term_signals
 from gpsnap_torch.logs.channels.log import Array
-from gpsnap_torch.logs.signals import clear_of, rms, smooth, trusted
+from gpsnap_torch.logs.signals import clear_of, rms, trusted
 from gpsnap_torch.plants.configured.controller import setpoint_force
 
 NEGLIGIBLE = 2e-3  # of the feedback force
@@ -59,7 +59,13 @@ class AxisDrive:
         """
         if not self.feedback.reach:
             return self.source != "gains"
-        return self.unexplained < _POOR or (self.unexplained < MUCH and self.run.motor is None and self.dual)
+        return self.unexplained < _POOR or (self.unexplained < MUCH and self.may_be_dual)
+
+    @property
+    def may_be_dual(self) -> bool:
+        """Whether it may take its speed from a motor that was not logged. A cascade leaves a term in the velocity."""
+        cascade = self.feedback.integrates and "velocity" in self.terms and self.unexplained > SIZEABLE
+        return self.run.motor is None and (cascade or self.dual)
 
     @cached_property
     def dual(self) -> bool:
@@ -78,9 +84,8 @@ class AxisDrive:
     def hidden_force(self) -> Array:
         """What the drive adds beside the terms, as far as it will add it again on the same moves."""
         level = self.remainder[self.run.known].mean() * self.feedback.integrates  # the integrator's state at the start
-        if self.feedback.reach and self.source == "noise" and self.run.motor is None and self.dual:
-            return smooth(self.remainder - level, self.feedback.reach)
-        return (self.remainder - level) * (self.source == "table") + self.by_motor
+        unseen = bool(self.feedback.reach) and self.source == "noise" and self.may_be_dual
+        return (self.remainder - level) * (unseen or self.source == "table") + self.by_motor
 
     @property
     def hides_more(self) -> bool:

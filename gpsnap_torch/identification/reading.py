@@ -52,7 +52,7 @@ def read_runs(source: Source, layout: Layout, notes: list[str], number: int = 1)
     said = list(log._notes)
     with about(path):
         axes = _count_axes(chosen, list(further.values()))
-        signals, rotary, force_units = _in_si(chosen, layout, axes)
+        signals, rotary, force_units = _in_si(chosen, layout, axes, [] if isinstance(source, Mapping) else said)
         time, table = _on_one_clock([c for channels in chosen.values() for c in channels], signals, layout.sample_time)
         variables = [_variable(channel, time, layout.sample_time) for channel in further.values()]
         table = np.column_stack([table, *(values for values, _ in variables)])
@@ -126,13 +126,17 @@ def encoders(layout: Layout, positions: list[Channel]) -> list[Encoder]:
 
 
 def _in_si(
-    chosen: dict[str, list[Channel]], layout: Layout, axes: int
+    chosen: dict[str, list[Channel]], layout: Layout, axes: int, notes: list[str]
 ) -> tuple[list[Array], list[bool], list[str | None]]:
     """The channels' values in the order of `chosen`; and by axis, whether it turns, and its `force_unit`."""
     # A position without a unit is in that of its setpoint, and the other way round.
     pairs = list(zip(chosen["position"], chosen.get("reference", chosen["position"]), strict=True))
     labelled = [position if position.unit else reference for position, reference in pairs]
     scales, gains = encoders(layout, labelled), per_axis(layout.force_gain or None, axes, "--force-gain")
+    for channel, scale in zip(labelled, scales, strict=True):
+        notes += [f"{channel.name!r} has no unit, and is taken to be in m; else give --unit."] * (
+            not (channel.unit or scale.unit)
+        )
     forces, signals = list(map(force_scale, chosen["force"], gains)), []
     for role, channels in chosen.items():
         for axis, channel in enumerate(channels):

@@ -59,7 +59,7 @@ def _searched(
         # While friction holds a dual loop's motor, a wrong law holds exactly, and leaves most of the force in motion.
         if (drives[-1].holds and drives[-1].unexplained < MUCH) or drives[-1].source == "gains":
             return drives[-1]
-    return min(drives, key=lambda drive: (not drive.holds, drive.unexplained), default=None)
+    return min(drives, key=lambda drive: (not drive.holds or drive.unexplained > MUCH, drive.unexplained), default=None)
 
 
 def _in_step(run: Run, axis: int, feedback: Feedback, late: dict[str, float]) -> AxisDrive:

@@ -13,7 +13,8 @@ from gpsnap_torch.motion import Reference
 from gpsnap_torch.terms.memory import slip_code, slip_states
 from gpsnap_torch.terms.term import Code, Prior, Term
 
-_STIFFER = (4.0, 1.0, 0.4)
+ANYWHERE = (-1e15, 1e15)  # the ends of an axis whose position is not known
+_STIFFER = (4.0, 1.0, 0.4)  # than the middle one, each element of the friction
 
 
 class Mechanics(NamedTuple):
@@ -45,8 +46,9 @@ class Mechanics(NamedTuple):
 class Load(Term):
     """Simulates the load behind the motor, with each blow across the gap and the ringing that follows it.
 
-    The first signal is the spring's force less what a rigid load would need, whose direction flips within `length`.
-    So its coefficient is the load's mass. The second is the rate of that force, which serves for delay.
+    The first signal is the spring's force less what slow moves would need: mass, snap, drag, and friction that flips
+    within `length`. So those gains keep their meaning, and its coefficient is the load's mass. The second is the rate
+    of that force, which serves for delay.
 
     Attributes:
         ends: of the travel.
@@ -62,7 +64,9 @@ class Load(Term):
     def signals(self, move: Reference, axis: int) -> Tensor:
         x, v, load = move.position[:, axis], move.velocity[:, axis], Mechanics(*self.mechanics)
         (beyond,), (way,) = beyond_rigid(move, axis, self.ends, [load]), slip_states(x, [self.length])
-        steady = load.friction * (way + load.bias + load.tilt * _place(x, self.ends)) + load.drag * v
+        place = _place(x, self.ends)
+        steady = load.friction * (way + load.bias + load.tilt * place) + load.drag * v
+        steady = steady - move.snap[:, axis] * (1 + load.softening * place) / load.stiffness
         return torch.stack([beyond - steady, beyond.diff(prepend=0 * beyond[:1]) / move.sample_time])
 
     def priors(self) -> list[Prior]:
@@ -101,7 +105,8 @@ class Load(Term):
         for memory, value in zip([apart, twist, parting, last, *slips], kept, strict=True):
             code.keep(memory, value)
         way = slip_code(code, axis, self.length)[0]
-        return [f"({beyond} - {p.friction} * ({way} + {pull}) - {p.drag} * {v})", rate]
+        bending = f"{code.setpoint('snap', axis)} * ({one} + {p.softening} * {place}) / {p.stiffness}"
+        return [f"({beyond} + {bending} - {p.friction} * ({way} + {pull}) - {p.drag} * {v})", rate]
 
 
 def beyond_rigid(move: Reference, axis: int, ends: tuple[float, float], loads: Sequence[Mechanics]) -> Tensor:

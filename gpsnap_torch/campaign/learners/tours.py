@@ -27,6 +27,7 @@ from gpsnap_torch.schedule.file import Setup
 from gpsnap_torch.schedule.schedule import Schedule, content_of
 from gpsnap_torch.terms.cogging import Wave
 from gpsnap_torch.terms.friction import Friction
+from gpsnap_torch.terms.stops import Stops
 
 _SETBACK = 5.0  # times the best tour's error; tours differ, but not by so much
 _CLEARLY = 1.5  # times its error; the moves of two tours may differ by nearly that much
@@ -34,8 +35,8 @@ _CONFIRMED = 3.0  # until a tour has measured within this times the prediction, 
 
 KEPT = Finding(
     "kept",
-    "The last tour tracked worse than tour {tour}, so the schedule is the one that tour {tour} ran with.",
-    remedy="The next tour tries a new one.",
+    "The schedule is the one that tour {tour} ran with, since no later one has been shown to track better.",
+    remedy="A further tour would try a new one.",
     severity="note",
 )
 SET_BACK = Finding(
@@ -50,8 +51,9 @@ SET_BACK = Finding(
 class TourLearner:
     """A `Learner`. Each tour runs with all that the tours before it taught, and so puts that schedule to the test.
 
-    The result is the latest schedule, unless the last test went clearly worse than an earlier one. Then it is the
-    schedule of that better tour.
+    The result is the latest schedule, or else that of the tour which tracked best. Where friction sticks, a step can
+    overshoot, so an untested schedule is trusted only while each tour clearly gains. Elsewhere more data only sharpen
+    the posterior, so it is trusted unless the last tour clearly lost.
     """
 
     def __init__(self, definition: Definition, setup: Setup, cache: Cache, acquisition: Acquisition | None) -> None:
@@ -60,12 +62,15 @@ class TourLearner:
         self._planner = Planner(definition, acquisition)
         self._recordings: dict[Result, Recording] = {}
         scope = replace(self._touring.scope, kernel=setup.kernel)
+        self._known: dict[Result, tuple[Schedule, bool]] = {}
         self._latest, self._confirmed = (
-            _Fit(name, scope, setup, cache, self._recorded) for name in ("schedule", "confirmed")
+            _Fit(name, scope, setup, cache, self._recorded, self._known) for name in ("schedule", "confirmed")
         )
 
     def schedule(self, results: Sequence[Result]) -> Schedule:
-        better = self._better_tour(results)
+        better, errors = self._better_tour(results), self._errors(results)
+        for spent in self._known.keys() - {results[-1], results[int(errors[1:].argmin()) if results[1:] else 0]}:
+            del self._known[spent]
         return self._confirmed.schedule(results[: better - 1]) if better else self._latest.schedule(results)
 
     def stay(self, results: Sequence[Result]) -> None:
@@ -110,12 +115,17 @@ class TourLearner:
         return bool(results[:count]) and np.allclose(covered(results[:count]), covered(results))
 
     def _better_tour(self, results: Sequence[Result]) -> int | None:
-        """The number of the best tour, if the last was clearly worse. With another payload it would say nothing."""
+        """The number of the best tour, if its schedule is the result. With another payload it would say nothing."""
         if len(results) < 3 or self._touring.fixed:
             return None
-        errors = np.linalg.norm(_measured(results) * self._definition.problem.weights.cpu().numpy(), axis=1)
+        errors = self._errors(results)
         best = 1 + int(errors[1:].argmin())
-        return best + 1 if errors[-1] > _CLEARLY * errors[best] and self._knows(results, best) else None
+        sticks = any(forces.of_kind(Stops) for forces in self._latest.schedule(results).drive.forces)
+        trusted = _CLEARLY * errors[-1] < errors[:-1].min() if sticks else errors[-1] <= _CLEARLY * errors[best]
+        return best + 1 if not trusted and self._knows(results, best) else None
+
+    def _errors(self, results: Sequence[Result]) -> np.ndarray:
+        return np.linalg.norm(_measured(results) * self._definition.problem.weights.cpu().numpy(), axis=1)
 
     def _recorded(self, results: Sequence[Result]) -> list[Recording]:
         self._recordings |= {r: self._recording(r) for r in results if r not in self._recordings}
@@ -149,7 +159,11 @@ class TourLearner:
 
 
 class _Fit:
-    """The estimate and the schedule of some tours. The last of each is kept, and the schedule in the cache too."""
+    """The estimate and the schedule of some tours. The last estimate is kept, and its schedule in the cache too.
+
+    Args:
+        known: by the last of its tours, each schedule that may still be wanted, and whether its machine is linear.
+    """
 
     def __init__(
         self,
@@ -158,22 +172,28 @@ class _Fit:
         setup: Setup,
         cache: Cache,
         recorded: Callable[[Sequence[Result]], list[Recording]],
+        known: dict[Result, tuple[Schedule, bool]],
     ) -> None:
         self._name, self._scope, self._setup, self._cache = name, scope, setup, cache
         estimator = Estimator(scope)
         self._estimate = lru_cache(1)(lambda *results: estimator(recorded(results)))
-        self._entry = lru_cache(1)(self._recalled)
+        self._known = known
 
     def estimate(self, results: Sequence[Result]) -> Estimate:
         return self._estimate(*results)
 
     def schedule(self, results: Sequence[Result]) -> Schedule:
-        return self._entry(*results)[0]
+        return self._entry(results)[0]
 
     def is_linear(self, results: Sequence[Result]) -> bool:
-        return self._entry(*results)[1]
+        return self._entry(results)[1]
 
-    def _recalled(self, *results: Result) -> tuple[Schedule, bool]:
+    def _entry(self, results: Sequence[Result]) -> tuple[Schedule, bool]:
+        if results[-1] not in self._known:
+            self._known[results[-1]] = self._recalled(results)
+        return self._known[results[-1]]
+
+    def _recalled(self, results: Sequence[Result]) -> tuple[Schedule, bool]:
         if entry := self._cache.get(self._name, results[-1].history):
             terms, device = self._scope.basis.custom, self._scope.bounds.device
             return file.from_json(entry["content"], "the cache", Schedule, terms, None, device), entry["linear"]

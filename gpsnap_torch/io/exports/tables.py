@@ -76,6 +76,8 @@ def drive_gains(job: Job, path: Path | None, gains: Gains, wanted: Form) -> Expo
         return run.memoryless_force - total
 
     result = job.judge(left_out, warnings, f"Allow more terms or positions, if the drive has them. {_CODE}")
+    if wanted.waves and any(forces.of_kind(Gravity) for forces in drive.forces):
+        result = replace(result, notes=[*result.notes, "The wave of one turn is no cogging, but the axis's weight."])
     names, units, values = [c.name for c in gains.columns], list(map(scale.gain, gains.columns)), gains.values
     if gains.advance is not None:
         axes = drive.basis.axes

@@ -29,7 +29,10 @@ _LIMITS = {  # by cause: what to call it, and what helps once the basis can do n
         "Something that does not repeat, such as floor vibration or hum,",
         "Feedforward cannot remove what does not repeat; isolate the machine, or stiffen the feedback loop.",
     ),
-    "unclear": ("Error that fits no known cause", "Trials with rests after the move (`settle`) would show more."),
+    "unclear": (
+        "Error that looks like neither noise, ringing, friction nor cogging",
+        "Rest longer after each move (`settle`, in a campaign): ringing and sticking show best at rest.",
+    ),
     "gains": ("The distance of the gains from their best values", ""),
 }
 _TERMS = {"ringing": "preview", "friction": "friction", "ripple": "cogging"}  # that address a cause

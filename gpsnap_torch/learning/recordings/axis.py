@@ -83,15 +83,16 @@ class AxisEstimator:
         chosen: Sequence[Recording],
         surveyed: int,
         motion_of: Callable[[Recording], Motion],
+        familiar: Sequence[Recording],
     ) -> AxisEstimate:
-        """The survey takes those `chosen` of the first `surveyed` recordings."""
+        """The survey takes those `chosen` of the first `surveyed` recordings. Only the `familiar` count by their error."""
         rows_of = cache(lambda recording: Rows(motion_of(recording), self._scope, self._axis))
 
         @cache
         def in_error(recording: Recording) -> list[Equations]:
             """Once friction holds the axis at its stops, and the feedforward does most of the work against it."""
             sticks = any(block.corrects for block in self._design.blocks)
-            if recording is recordings[0] or not (sticks and _nearly_right(rows_of(recording))):
+            if recording not in familiar or not (sticks and _nearly_right(rows_of(recording))):
                 return []
             friction = next(term for term in self._design.terms if isinstance(term, Friction))
             if len((errors := ErrorEquations(rows_of(recording))).stops) < _FEWEST_STOPS:

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from gpsnap_torch.learning.recordings import filters
 from gpsnap_torch.learning.recordings.design import Block, Design
 from gpsnap_torch.learning.recordings.rows import Rows
+from gpsnap_torch.terms.load import Load
 
 _LIFTED = 8.0  # times the bandwidth; W is lifted no further, since above that there is only noise
 _BIAS = 2e-3  # of the error, by which a rough mass at high frequencies can move any one weight
@@ -132,6 +133,13 @@ class ForceEquations(Filtered):
         if recording.loop:
             self.bias = (_BIAS * self.mask * rows.error).square().sum().item()
         self.target = self.weigh(rows.force)
+
+    def matrix(self, design: Design) -> Tensor:
+        """A `Load` answers to the fast error too, and its timing would make up for the delay that is ignored there."""
+        matrix = super().matrix(design)
+        if any(isinstance(block.term, Load) for block in design.blocks):
+            matrix[-1] += self.weigh(self.rows.late)
+        return matrix
 
     def pull(self, residual: Tensor) -> Tensor:
         """The transpose of `weigh`, for a `residual` `(rows,)` that came from it."""

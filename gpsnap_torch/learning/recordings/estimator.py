@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from gpsnap_torch.schedule.schedule import Schedule
 
 _NODES = (17, 48)  # at most, over one variable and over several
 _FEWEST_SAMPLES = 64
+_NEW = 0.2  # of the range of a variable
 _MARKS = 32  # along each variable, by which recordings are known to cover different places
 
 
@@ -95,7 +97,7 @@ class Estimator:
         count = len(recordings)
         surveyed = count if survey_all else max(2 ** int(math.log2(count)), int(fresh.max()) + 1 if len(fresh) else 1)
         chosen = [recordings[k] for k in _representative(covers[:surveyed])]
-        axes = tuple(axis(recordings, chosen, surveyed, self._motion) for axis in self._axes)
+        axes = tuple(axis(recordings, chosen, surveyed, self._motion, self._familiar()) for axis in self._axes)
         self._motions = {r: motion for r, motion in self._motions.items() if r is recordings[-1]}
 
         scored = torch.stack([axis.scored for axis in axes]).all(0)
@@ -111,6 +113,12 @@ class Estimator:
         if recording not in self._motions:
             self._motions[recording] = Motion(recording, self._scope.along, self._scope.rotary)
         return self._motions[recording]
+
+    def _familiar(self) -> list[Recording]:
+        """Those that went hardly beyond the ones before them, and so may have run with a schedule that held there."""
+        ends = torch.stack([torch.cat([places.amax(0), -places.amin(0)]) for places in self._visited.values()])
+        beyond = (ends[1:] - ends.cummax(0).values[:-1]) / self._scope.bounds.diff()[:, 0].repeat(2)
+        return list(compress(list(self._visited)[1:], (~(beyond > _NEW).any(-1)).tolist()))
 
     def _covers(self, places: Tensor) -> Tensor:
         """Which marks along the axes' travels lie within `places` `(points, d)`; flat."""

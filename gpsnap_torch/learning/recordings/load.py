@@ -17,10 +17,9 @@ from torch.nn.functional import normalize
 from gpsnap_torch.learning.recordings import filters
 from gpsnap_torch.learning.recordings.design import Design
 from gpsnap_torch.learning.recordings.equations import ForceEquations
-from gpsnap_torch.learning.recordings.motion import LATE
 from gpsnap_torch.learning.recordings.pool import root_of
-from gpsnap_torch.learning.recordings.rows import Rows
-from gpsnap_torch.terms.load import Load, Mechanics, beyond_rigid
+from gpsnap_torch.learning.recordings.rows import LATE, Rows
+from gpsnap_torch.terms.load import ANYWHERE, Load, Mechanics, beyond_rigid
 
 # In the units of `_Search.mechanics`: the least, the range in which to start, the most, and a change that matters.
 _RANGES = {
@@ -75,6 +74,7 @@ class _Left:
     def __init__(self, design: Design, rows: Sequence[Rows]) -> None:
         self.parts = [ForceEquations(one, True, _LIFT) for one in rows]
         matrix = torch.cat([part.matrix(design) for part in self.parts], -1)
+        matrix[-1] += torch.cat([part.weigh(part.rows.late) for part in self.parts])
         columns = normalize(matrix[:-1], eps=1e-300)
         self._known = torch.linalg.solve_triangular(root_of(columns @ columns.T, 1e-10), columns, upper=False)
         self.wanted = normalize(self.of(matrix[-1:]), eps=1e-300)[0]
@@ -89,7 +89,8 @@ class _Search:
     def __init__(self, rows: Sequence[Rows]) -> None:
         last, x = rows[-1], torch.cat([one.x for one in rows])
         assert last.motion.recording.loop
-        self.ends, self._speed = (x.min().item(), x.max().item()), last.v.abs().max().item()
+        self.ends = ANYWHERE if last.scope.along[last.axis] is None else (x.min().item(), x.max().item())
+        self._speed = last.v.abs().max().item()
         self._coasting = last.sliding / abs(last.motion.recording.loop.mass[last.axis, last.axis].item())
         self._omega = math.tau / last.period / last.step
         self._length = last.motion.smooth.acceleration[:, last.axis].abs().max().item() / self._omega**2

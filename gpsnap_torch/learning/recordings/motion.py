@@ -12,7 +12,6 @@ from gpsnap_torch.motion.reference import differenced, mapped, stacked, unstacke
 from gpsnap_torch.terms.memory import slip_states
 
 NOISE = 3.0  # standard deviations of the sensor's noise, within which the axis is not taken to move
-LATE = 2.0  # samples by which a force roughly acts late: the hold, a cycle of computing and the current loop
 _CUTOFF, _HIGHEST = 2.0, 0.2  # times the loop's bandwidth; above it a mass is all that is trusted of the inverse model
 _RATE = 12.0  # times the cutoff, for the rows of the regression
 _ROWS_A_TRAVEL = 600  # or a turn, at the usual speed; however soft the loop is, the rows must follow the cogging
@@ -25,7 +24,7 @@ class Motion:
     """A recording, ready for regression. Frequencies are in cycles a sample.
 
     Derivatives of a noisy position would bias the fit. In a known loop the motion is therefore r − L e, where L is a
-    low-pass filter, and the force is corrected for the rest of the error through the rough mass, damping and delay.
+    low-pass filter, and the force is corrected for the rest of the error through the rough mass and damping.
     Otherwise it is the measured position, and L filters both sides of the equation.
 
     Args:
@@ -60,11 +59,7 @@ class Motion:
         self.moved, self.fast_error = self.smooth if loop else differenced(position, step), (error - slow) * bool(loop)
         if loop:
             fast = differenced(self.fast_error, step)
-            self.force = (
-                self.force
-                + (fast.acceleration + LATE * step * fast.jerk) @ loop.mass.T
-                + fast.velocity @ loop.damping.T
-            )
+            self.force = self.force + fast.acceleration @ loop.mass.T + fast.velocity @ loop.damping.T
         variables = recording.variables
         if variables.ndim > 1 and variables.numel():
             variables = filters.low_pass(variables.T, self.cutoff.min()).T

@@ -9,11 +9,13 @@ from torch.nn.functional import pad
 from gpsnap_torch.learning.recordings import filters
 from gpsnap_torch.learning.recordings.design import Block, Design, Gains, Scope
 from gpsnap_torch.learning.recordings.motion import Motion
+from gpsnap_torch.motion.reference import differenced
 from gpsnap_torch.terms import Term
 from gpsnap_torch.terms.surface import Features
 
 _STANDING = (1e-4, 1e-7)  # of the top speed, for the measured motion and for the setpoint
 _EDGE = 0.1  # how long the mask takes to change, in periods of the cutoff
+LATE = 2.0  # samples: the hold, a cycle of computing and the current loop
 _SHORTEST = 6  # rows; a shorter rest is only a reversal
 
 
@@ -72,6 +74,14 @@ class Rows:
         weights = self.usable * self.moving + 1e-300
         weights = weights / weights.sum()
         return abs((weights @ ((self.force - weights @ self.force) * self.v.sign())).item())
+
+    @cached_property
+    def late(self) -> Tensor:
+        """What a usual delay adds to the force that `Motion` allows for the fast error."""
+        recording = self.motion.recording
+        assert recording.loop
+        jerk = differenced(self.motion.fast_error, recording.step).jerk @ recording.loop.mass[self.axis]
+        return filters.thin(LATE * recording.step * jerk, self.motion.block)
 
     def signals(self, block: Block, measured: bool) -> Tensor:
         """`(signals, rows)`. A term that switches follows the setpoint, unless it `answers` and is to be `measured`."""
