@@ -186,8 +186,7 @@ def _scope(
     masks = {term: mask for term, mask in masks.items() if np.any(mask)}
     basis = Basis([*masks, *functions(terms)] or ["offset"], axes=axes, structure=masks, custom=functions(terms))
     rubs = not all("friction" in missing for missing in left_out)
-    # The pulses of backlash follow the acceleration, so along a measured motion they would take a share of the mass.
-    forces = set(LEARNED_FORCES) - {"friction" * (not rubs), "backlash" * (not (rubs and last.loop))}
+    forces = set(LEARNED_FORCES) - (set() if rubs else {"friction", "backlash"})
     own = [Own(name, len(term.priors()), term) for name, term in classes(terms).items()]
     given = None if periods is None else [periods] * count
     hanging = np.flatnonzero(last.rigid.gravity).tolist()

@@ -85,7 +85,7 @@ class AxisEstimator:
         motion_of: Callable[[Recording], Motion],
         familiar: Sequence[Recording],
     ) -> AxisEstimate:
-        """The survey takes those `chosen` of the first `surveyed` recordings. Only the `familiar` count by their error."""
+        """The survey takes those `chosen` of the first `surveyed` recordings. Only `familiar` errors count."""
         rows_of = cache(lambda recording: Rows(motion_of(recording), self._scope, self._axis))
 
         @cache

@@ -18,7 +18,7 @@ from gpsnap_torch.terms.stops import Stops
 
 _MATTERS = 1.3  # how many times a plain Coulomb force, or creep, must lower the residual's power
 _STILL = 1 / 40  # of the lowest speed of the friction: a setpoint that is slower counts as at rest
-_COASTING = (0.05, 0.15)  # of the top acceleration: what a load's own friction may give it
+_COASTING = (0.6, 1.2)  # of the deceleration that friction would give the axis
 
 
 def friction_for(rows: Sequence[Rows]) -> Friction | None:
@@ -87,8 +87,11 @@ def friction_law(pool: Pool, rows: Sequence[Rows], friction: Friction) -> list[B
 
 
 def backlash_blocks(rows: Sequence[Rows], friction: Friction) -> list[Block]:
-    top = max(one.motion.smooth.acceleration[:, one.axis].abs().max().item() for one in rows)
-    return [Block.of(Backlash(friction.lengths[0], share * top, _times(rows[-1]))) for share in _COASTING]
+    """The load's own friction would slow it about as much as the whole friction would slow the whole axis."""
+    last, axis = rows[-1], rows[-1].axis
+    assert last.motion.recording.loop
+    coasting = last.sliding / abs(last.motion.recording.loop.mass[axis, axis].item())
+    return [Block.of(Backlash(friction.lengths[0], share * coasting + 1e-300, _times(last))) for share in _COASTING]
 
 
 def _times(rows: Rows) -> tuple[float, ...]:

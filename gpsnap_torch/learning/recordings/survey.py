@@ -51,7 +51,8 @@ def survey(rows: Sequence[Rows]) -> Survey:
     if len(scope.along) > 1:
         coriolis = Coriolis(len(scope.along), tuple(k for k, variable in enumerate(scope.along) if variable is None))
         others.append(replace(Block.of(coriolis), fed="coriolis" in scope.forces))
-    backlash = backlash_blocks(rows, friction) if friction and "backlash" in scope.forces else []
+    loose = "backlash" in scope.forces and all(one.motion.recording.loop for one in rows)
+    backlash = backlash_blocks(rows, friction) if friction and loose else []
     plain = Design(scope, axis, (), bool(friction)).with_blocks(gains, *others, *friction_blocks(rows, friction))
 
     def cogging_beside(*blocks: Block) -> tuple[list[Block], Pool]:
@@ -60,7 +61,7 @@ def survey(rows: Sequence[Rows]) -> Survey:
     cogging, pool = cogging_beside(*backlash)
     shows, wanted = friction is not None and shows_friction(pool, rows), "friction" in scope.forces
     rubs = shows and (wanted or "coulomb" in scope.basis.terms)
-    if friction and backlash and rubs and all(one.motion.recording.loop for one in rows):
+    if friction and backlash and rubs:
         rigid = pool.design.with_blocks(*(b for b in pool.design.blocks if not isinstance(b.term, Backlash)))
         if load := find_load(rigid, rows):  # it holds its own friction here, so that the law is the motor's alone
             cogging, pool = cogging_beside(replace(Block.of(load), answers=True))
