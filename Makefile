@@ -9,7 +9,7 @@ demo: .venv/.installed
 # With the two thresholds, glibc keeps freed memory instead of asking the system for it again for each large tensor.
 test: .venv/.installed-dev
 	OMP_NUM_THREADS=1 MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=1000000000 \
-		$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

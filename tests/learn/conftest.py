@@ -75,7 +75,7 @@ class Bench:
     def take(self, *logs, **options):
         """The runs with their loops, and the notes."""
         names = {"position": ["position"], "force": ["force"], "reference": ["setpoint"], "feedforward": ["ff"]}
-        layout, notes = Layout(**names | options), []
+        layout, notes = Layout(**names | {"unit": ["m"]} | options), []
         return take_in([self.save(log) for log in logs], layout, notes), notes
 
 

@@ -81,4 +81,6 @@ def test_measured_logs_without_a_setpoint(public_data, gpsnap):
         gpsnap("identify", public_data / "pendulum/ddp_measured.csv", "--force", "torque", "--unit", "rad", "--json")
     )
     assert 0.14 < found["acceleration"] < 0.2 and 3.1 < found["gravity"] < 3.7
-    assert not take(public_data / "laas_cogging/acc_current.txt", position=["Position"], force=["Iq"])[1]
+    assert not take(public_data / "laas_cogging/acc_current.txt", position=["Position"], force=["Iq"], unit=["rad"])[1]
+    (note,) = take(public_data / "laas_cogging/acc_current.txt", position=["Position"], force=["Iq"])[1]
+    assert "has no unit, and is taken to be in m" in note

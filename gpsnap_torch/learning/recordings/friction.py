@@ -18,7 +18,7 @@ from gpsnap_torch.terms.stops import Stops
 
 _MATTERS = 1.3  # how many times a plain Coulomb force, or creep, must lower the residual's power
 _STILL = 1 / 40  # of the lowest speed of the friction: a setpoint that is slower counts as at rest
-_COASTING = (0.6, 1.2)  # of the deceleration that friction would give the axis
+_USUAL, _COASTING = (0.05, 0.15), (0.6, 1.2)  # of the top acceleration, and of that which friction gives the axis
 
 
 def friction_for(rows: Sequence[Rows]) -> Friction | None:
@@ -86,12 +86,14 @@ def friction_law(pool: Pool, rows: Sequence[Rows], friction: Friction) -> list[B
     return [*blocks, replace(Block.of(stops), corrects=True)]
 
 
-def backlash_blocks(rows: Sequence[Rows], friction: Friction) -> list[Block]:
-    """The load's own friction would slow it about as much as the whole friction would slow the whole axis."""
-    last, axis = rows[-1], rows[-1].axis
-    assert last.motion.recording.loop
-    coasting = last.sliding / abs(last.motion.recording.loop.mass[axis, axis].item())
-    return [Block.of(Backlash(friction.lengths[0], share * coasting + 1e-300, _times(last))) for share in _COASTING]
+def backlash_blocks(rows: Sequence[Rows], friction: Friction, rubs: bool = False) -> list[Block]:
+    """Once it is known that the axis `rubs`, its friction says how hard the load can brake by itself."""
+    last, axis, loop = rows[-1], rows[-1].axis, rows[-1].motion.recording.loop
+    top = max(one.motion.smooth.acceleration[:, axis].abs().max().item() for one in rows)
+    coasting = [share * top for share in _USUAL]
+    if rubs and loop:
+        coasting = [share * last.sliding / abs(loop.mass[axis, axis].item()) for share in _COASTING]
+    return [Block.of(Backlash(friction.lengths[0], one, _times(last))) for one in coasting]
 
 
 def _times(rows: Rows) -> tuple[float, ...]:

@@ -63,6 +63,7 @@ def survey(rows: Sequence[Rows]) -> Survey:
     rubs = shows and (wanted or "coulomb" in scope.basis.terms)
     if friction and backlash and rubs:
         rigid = pool.design.with_blocks(*(b for b in pool.design.blocks if not isinstance(b.term, Backlash)))
+        backlash = backlash_blocks(rows, friction, rubs)
         if load := find_load(rigid, rows):  # it holds its own friction here, so that the law is the motor's alone
             cogging, pool = cogging_beside(replace(Block.of(load), answers=True))
             backlash = [replace(Block.of(replace(load, length=friction.lengths[0])), answers=True)]
