@@ -133,10 +133,9 @@ def _in_si(
     pairs = list(zip(chosen["position"], chosen.get("reference", chosen["position"]), strict=True))
     labelled = [position if position.unit else reference for position, reference in pairs]
     scales, gains = encoders(layout, labelled), per_axis(layout.force_gain or None, axes, "--force-gain")
-    for channel, scale in zip(labelled, scales, strict=True):
-        notes += [f"{channel.name!r} has no unit, and is taken to be in m; else give --unit."] * (
-            not (channel.unit or scale.unit)
-        )
+    for (position, reference), scale in zip(pairs, scales, strict=True):
+        if not (position.unit or reference.unit or scale.unit):
+            notes.append(f"{position.name!r} has no unit, and is taken to be in m; else give --unit.")
     forces, signals = list(map(force_scale, chosen["force"], gains)), []
     for role, channels in chosen.items():
         for axis, channel in enumerate(channels):

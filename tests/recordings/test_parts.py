@@ -10,7 +10,7 @@ from scipy import ndimage, optimize, signal
 from gpsnap_torch.learning.recordings import filters
 from gpsnap_torch.learning.recordings.lessons import Lesson, current
 from gpsnap_torch.learning.recordings.pool import at_zero, ridge, root_of
-from gpsnap_torch.learning.recordings.sums import Sums, by_fold, left_out
+from gpsnap_torch.learning.recordings.sums import Sums, left_out
 from gpsnap_torch.motion.reference import differenced, stacked
 
 tensor = torch.from_numpy
@@ -64,7 +64,7 @@ def test_derivatives_of_a_sine():
 def test_an_outdated_recording_is_one_with_a_nuisance_weight_and_a_worse_one_outdates_none():
     rng = np.random.default_rng(0)
     rows, step = tensor(rng.normal(size=(5, 96))), tensor(rng.normal(size=(1, 4)))
-    folded = by_fold(rows)
+    folded = torch.stack(rows.chunk(4, 1))
     sums = Sums(folded @ folded.mT, 96, 0.0, rows[:4, 0], scatter=rows[:4] @ rows[:4].T)
     nuisance = 2 * step @ rows[:4]
     expected = rows @ torch.linalg.inv(torch.eye(96) + nuisance.T @ nuisance) @ rows.T

@@ -126,10 +126,12 @@ def _kept(tuning: Tuning) -> Iterator[str]:
 
 
 def _next(tuning: Tuning) -> Iterator[str]:
-    yield from sentences(tuning._evidence.findings, "advice")
+    yield from (advice := sentences(tuning._evidence.findings, "advice"))
     if tuning.improves is not False:
         channels = "feedforward" if tuning._evidence.ran else "setpoint and feedforward"
-        yield f"Load the result with `gpsnap export`. Then record again, {channels} included, and learn from both logs."
+        load = "If you leave the drive as it is, load" if advice else "Load"
+        yield f"{load} the result with `gpsnap export`."
+        yield f"Then record again, {channels} included, and learn from both logs."
     if tuning.left_out:
         yield f"The logs show too little of {listed(list(tuning.left_out))}, so the schedule leaves that out."
     for moves in dict.fromkeys(tuning.left_out.values()):

@@ -115,7 +115,7 @@ class ForceEquations(Filtered):
     def __init__(self, rows: Rows, rubs: bool, lift: float, left: Tensor | None = None, whiten: bool = False) -> None:
         super().__init__(rows)
         recording, self.mask, self.bias = rows.motion.recording, rows.usable * (rows.moving if rubs else 1), 0.0
-        self.lift = lift
+        self._again = None if left is None else (rubs, lift)
         if recording.loop:
             ratio = 2j * self._over_cutoff()
             self.gain = self._loop * ((1 + ratio) / (1 + ratio / _LIFTED)) ** lift
@@ -133,6 +133,10 @@ class ForceEquations(Filtered):
         if recording.loop:
             self.bias = (_BIAS * self.mask * rows.error).square().sum().item()
         self.target = self.weigh(rows.force)
+
+    def plain(self) -> "ForceEquations":
+        """With all rows counting alike."""
+        return ForceEquations(self.rows, *self._again) if self._again else self
 
     def matrix(self, design: Design) -> Tensor:
         """A `Load` answers to the fast error too, and its timing would make up for the delay that is ignored there."""

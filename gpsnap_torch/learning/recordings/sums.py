@@ -4,11 +4,12 @@ Normal equations are kept, where QR would be usual, because recordings must be w
 out without going back to the samples. Their columns are scaled before any solve.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import cycle
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from gpsnap_torch.learning.recordings import filters
 from gpsnap_torch.learning.recordings.design import Design
@@ -41,8 +42,9 @@ class Sums:
 
     @classmethod
     def of(cls, part: Equations, design: Design, matrix: Tensor) -> "Sums":
-        folded = by_fold(matrix)
-        grams = folded @ folded.mT
+        grams = matrix.new_zeros(FOLDS, len(matrix), len(matrix))
+        for fold, piece in _pieces(matrix):
+            grams[fold].addmm_(piece, piece.T)
         peaks = torch.cat(
             [part.rows.signals(block, isinstance(part, ForceEquations)).abs().amax(-1) for block in design.blocks]
         ).clamp_min(1)
@@ -53,19 +55,14 @@ class Sums:
         return cls(grams, max(part.mask.square().sum().item(), 1), floor, ceiling)
 
 
-def by_fold(signals: Tensor) -> Tensor:
-    """`(..., rows)` as `(folds, ..., their rows)`. The folds take turns, a stretch of time each."""
-    pieces = pad(signals, (0, -signals.shape[-1] % _PIECES)).unflatten(
-        -1, (-1, FOLDS, -(-signals.shape[-1] // _PIECES))
-    )
-    return pieces.movedim(-2, 0).flatten(-2)
+def _pieces(matrix: Tensor) -> Iterator[tuple[int, Tensor]]:
+    """Each fold with some columns of `matrix`. The folds take turns, a stretch of time each."""
+    return zip(cycle(range(FOLDS)), matrix.split(-(-matrix.shape[1] // _PIECES), 1))
 
 
 def left_out(matrix: Tensor, weights: Tensor) -> Tensor:
     """y − X w, `(..., rows)`, where the rows of each fold get its own `weights` `(..., folds, weights)`."""
-    folded = by_fold(matrix)
-    residuals = (folded[:, -1] - torch.einsum("...fw,fwr->...fr", weights, folded[:, :-1])).movedim(-2, 0)
-    return residuals.unflatten(-1, (_PIECES // FOLDS, -1)).movedim(0, -2).flatten(-3)[..., : matrix.shape[1]]
+    return torch.cat([piece[-1] - weights[..., fold, :] @ piece[:-1] for fold, piece in _pieces(matrix)], -1)
 
 
 def correlation(residual: Tensor) -> float:

@@ -81,7 +81,7 @@ def refine(found: Survey, parts: Sequence[Equations]) -> Pool:
     options: Change = {None: [replace(b, corrects=corrects and not b.answers) for b in found.options]}
     design = _changed(design, _earning(design, [options], parts) if found.options and scope.tentative else [options])
     # A narrow feature looks like a burst, so the rows count alike here.
-    plain = [ForceEquations(part.rows, design.rubs, part.lift) for part in parts if isinstance(part, ForceEquations)]
+    plain = [part.plain() for part in parts if isinstance(part, ForceEquations)]
     changes: list[Change] = [{b: [replace(b, detail=_DETAIL)]} for b in design.blocks if isinstance(b.term, Offset)]
     if len(scope.bounds) == 1 and scope.along[design.axis] is not None:
         gains = design.blocks[0]
