@@ -5,6 +5,7 @@ import pytest
 import torch
 from gpytorch.kernels import RBFKernel
 
+from gpsnap_torch.learning.recordings.estimator import Estimator
 from gpsnap_torch.terms.friction import Friction
 
 PLACES = torch.linspace(0.02, 0.28, 131, dtype=torch.float64)[:, None]
@@ -40,6 +41,13 @@ def test_a_joint_in_the_track_is_resolved_only_where_there_is_one(written):
     )
     assert with_it.at_standstill(PLACES).numpy() == pytest.approx(joint(X), abs=0.15)
     assert len(without.coefficients.weights) <= 13
+
+
+def test_a_recording_on_new_ground_does_not_count_by_its_error(written):
+    recordings = [written.record(lambda x, v, a, t: 10 * a, seed, unit) for seed, unit in enumerate([0.5, 1, 1])]
+    estimator = Estimator(written.fit(recordings[1])[0].scope)
+    estimator(recordings)
+    assert estimator._familiar() == recordings[2:]
 
 
 @pytest.mark.parametrize("seed", range(3))

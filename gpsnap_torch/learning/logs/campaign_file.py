@@ -72,7 +72,8 @@ def campaign_tables(
         np.divide(moves["distance"], moves["velocity"]) + np.divide(moves["velocity"], moves["acceleration"])
     )
     longest = min(max(10, math.ceil(16 * lasts)), math.floor(MAX_TOUR_SAMPLES * run.step))
-    further = [term for term in ("position", "backlash", "coriolis") if any(term in own for own in kept)]
+    found = {"backlash" if term == "load" else term for own in kept for term in own}
+    further = [term for term in ("position", "backlash", "coriolis") if term in found]
     learning: Keys = {"basis": [*DERIVATIVES[1:], "cogging", "friction", *further], "max_trials": 6}
     labels = {axis: unit for axis, unit in units.axes.items() if unit == "rad"}
     labels |= {name: units.variables[name] for name in run.variable_names}

@@ -17,7 +17,7 @@ from gpsnap_torch.terms.load import Load
 from gpsnap_torch.terms.term import Own
 
 GAINS = ("velocity", "acceleration", "jerk", "snap", "coulomb", "offset", "position", "gravity")
-_NAMES = {kind: kind.name for kind in (Gravity, Friction, Backlash, Coriolis)} | {Wave: "cogging", Load: "backlash"}
+_NAMES = {kind: kind.name for kind in (Gravity, Friction, Backlash, Load, Coriolis)} | {Wave: "cogging"}
 
 
 def uncertainties(axis: AxisEstimate, unexplained: Tensor, missing: list[str]) -> dict[str, float]:
