@@ -129,6 +129,16 @@ def test_two_axes(bench):
     assert Campaign.create(None, tuning.campaign).basis.axes == tuning.schedule.variables == ("x1", "x2")
 
 
+def test_an_axis_may_stand_still_in_the_last_log(plain):
+    moving = {name: values[:1500] for name, values in plain.items()}
+    still = {name: np.full(1500, 0.1 * (name in ("setpoint", "position"))) for name in plain}
+    logs = [moving | {f"{name}2": values for name, values in other.items()} for other in (moving, still)]
+    logs[0] |= {name: values[1500:3000] for name, values in plain.items() if name != "time"}
+    names = {"position": "position", "force": "force", "reference": "setpoint", "feedforward": "ff"}
+    tuning = learn(logs, **{role: [name, f"{name}2"] for role, name in names.items()})
+    assert tuning.predicted["with scheduling"][0] < tuning.error[0] / 5
+
+
 def test_a_configuration_that_was_edited_is_kept(tmp_path):
     tables = {"sample_time": 1e-3, "controller": [{"kp": 1.0}, {"kp": 2.0}], "log": {"position": 'a"\\\x7fµ'}}
     path = write_campaign(tmp_path, tables)

@@ -61,10 +61,11 @@ def survey(rows: Sequence[Rows]) -> Survey:
     cogging, pool = cogging_beside(*backlash)
     shows, wanted = friction is not None and shows_friction(pool, rows), "friction" in scope.forces
     rubs = shows and (wanted or "coulomb" in scope.basis.terms)
-    if friction and backlash and rubs:
+    moved = [one for one in rows if friction and one.x.max() - one.x.min() > friction.lengths[-1]]
+    if friction and backlash and rubs and moved:
         rigid = pool.design.with_blocks(*(b for b in pool.design.blocks if not isinstance(b.term, Backlash)))
-        backlash = backlash_blocks(rows, friction, rubs)
-        if load := find_load(rigid, rows):  # it holds its own friction here, so that the law is the motor's alone
+        backlash = backlash_blocks(moved, friction, rubs)
+        if load := find_load(rigid, moved):  # it holds its own friction here, so that the law is the motor's alone
             cogging, pool = cogging_beside(replace(Block.of(load), answers=True))
             backlash = [replace(Block.of(replace(load, length=friction.lengths[0])), answers=True)]
     unlearned = ["cogging"] * (len(cogging) > 1 and "cogging" not in scope.forces) + ["friction"] * (shows > rubs)
