@@ -85,6 +85,11 @@ class Fit:
     def estimate(self) -> Estimate:
         return estimate(self.recordings, self.scope)
 
+    def earlier(self, count: int) -> Estimate:
+        """That of the first `count` runs, less what the drive added by itself in the last of them."""
+        travels = sum(variable is not None for variable in self.scope.along)
+        return estimate(_recordings(self.closed[:count], travels, self.wishes.device), self.scope)
+
     @cached_property
     def unexplained(self) -> list[Tensor]:
         """For each axis, the force `(rows,)` that the whole model leaves in the last run, within the fit's band."""

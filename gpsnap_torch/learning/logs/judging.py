@@ -92,7 +92,7 @@ def propose(fit: Fit) -> Proposal:
     def may_have_run() -> Iterator[Estimate]:
         """What the earlier logs gave comes first: if it was loaded, it holds beyond the moves of the last log too."""
         for count in range(len(recordings) - 1, 0, -1)[:_LOOK_BACK] if feedforward.any() else ():
-            yield chosen(estimate(recordings[:count], found.scope), schedule_from).estimate
+            yield chosen(fit.earlier(count), schedule_from).estimate
         yield _as_it_ran(last, feedforward, found.scope)
 
     error, own, stays = (

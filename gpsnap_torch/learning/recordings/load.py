@@ -39,8 +39,8 @@ _RANGES = {
     "slow": (-7, -5.5, -5.5, -3, 1),
 }
 _LEAST, _LOW, _HIGH, _MOST, _STEP = np.transpose([_RANGES[name] for name in Mechanics._fields])
-_LIFT = 1.5
-_PROMISING, _SHOWS = 0.9, 0.4  # of the power that a rigid load leaves: after the search, and after the fit
+_LIFT, _HEAVY = 1.5, 0.25
+_PROMISING, _SHOWS = 0.9, 0.6  # of the power that a rigid load leaves: after the search, and after the fit
 
 
 def find_load(design: Design, rows: Sequence[Rows]) -> Load | None:
@@ -48,28 +48,19 @@ def find_load(design: Design, rows: Sequence[Rows]) -> Load | None:
 
     Its signal holds all of its own friction.
     """
-    search, last = _Search(rows), _Left(design, rows[-1:])
-    start = differential_evolution(
-        lambda points: np.square(search.residuals(points.T, last)).sum(-1),
-        list(zip(_LOW, _HIGH, strict=True)),
-        maxiter=10,
-        popsize=5,
-        seed=0,
-        polish=False,
-        init="sobol",
-        updating="deferred",
-        vectorized=True,
-    )
-    if start.fun > _PROMISING:
-        return None
-    point, share = search.fitted(start.x, last)
-    if len(rows) > 1 and share < _SHOWS:
-        point = search.fitted(point, _Left(design, rows))[0]
-    return Load(math.inf, search.ends, tuple(search.mechanics(point))) if share < _SHOWS else None
+    search = _Search(rows)
+    for one in reversed(rows):  # a recording that tracked well may not have set the load ringing
+        start, share = search.best(left := _Left(design, [one]))
+        point, share = search.fitted(start, left) if share < _PROMISING else (start, share)
+        if share < _SHOWS and rows[1:]:
+            point, share = search.fitted(point, left := _Left(design, rows))
+        if share < _SHOWS and search.heavy(point, left):
+            return Load(math.inf, search.ends, tuple(search.mechanics(point)))
+    return None
 
 
 class _Left:
-    """The equations of some recordings, less all that a design explains. What is `wanted` has a power of 1."""
+    """The equations of some recordings, less all that a design explains. What is `wanted` is over its `size`."""
 
     def __init__(self, design: Design, rows: Sequence[Rows]) -> None:
         self.parts = [ForceEquations(one, True, _LIFT) for one in rows]
@@ -77,7 +68,8 @@ class _Left:
         matrix[-1] += torch.cat([part.weigh(part.rows.late) for part in self.parts])
         columns = normalize(matrix[:-1], eps=1e-300)
         self._known = torch.linalg.solve_triangular(root_of(columns @ columns.T, 1e-10), columns, upper=False)
-        self.wanted = normalize(self.of(matrix[-1:]), eps=1e-300)[0]
+        self.size = self.of(matrix[-1]).norm().clamp_min(1e-300)
+        self.wanted = self.of(matrix[-1]) / self.size
 
     def of(self, signals: Tensor) -> Tensor:
         return signals - signals @ self._known.T @ self._known
@@ -91,7 +83,8 @@ class _Search:
         assert last.motion.recording.loop
         self.ends = ANYWHERE if last.scope.along[last.axis] is None else (x.min().item(), x.max().item())
         self._speed = last.v.abs().max().item()
-        self._coasting = last.sliding / abs(last.motion.recording.loop.mass[last.axis, last.axis].item())
+        self._mass = abs(last.motion.recording.loop.mass[last.axis, last.axis].item())
+        self._coasting = last.sliding / self._mass
         self._omega = math.tau / last.period / last.step
         self._length = last.motion.smooth.acceleration[:, last.axis].abs().max().item() / self._omega**2
 
@@ -111,13 +104,28 @@ class _Search:
 
     def residuals(self, points: np.ndarray, left: _Left) -> np.ndarray:
         """`(points, equations)`, with the best mass for each, which cannot be negative."""
-        loads, pieces = list(map(self.mechanics, points)), []
-        for part in left.parts:
-            force = beyond_rigid(part.rows.crisp, part.rows.axis, self.ends, loads)
-            force = filters.thin(force + LATE * torch.gradient(force, dim=-1)[0], part.rows.motion.block)
-            pieces.append(part.weigh(force))
-        signals = normalize(left.of(torch.cat(pieces, -1)), eps=1e-300)
+        signals = normalize(self._signals(points, left), eps=1e-300)
         return (left.wanted - (signals @ left.wanted).clamp_min(0)[:, None] * signals).cpu().numpy()
+
+    def heavy(self, point: np.ndarray, left: _Left) -> bool:
+        """Whether the load would be a good part of the whole mass. A light one can mimic what a scale on it sees."""
+        (signal,) = self._signals(point[None], left)
+        return bool(signal @ left.wanted * left.size > _HEAVY * self._mass * signal @ signal)
+
+    def best(self, left: _Left) -> tuple[np.ndarray, float]:
+        """A rough global minimum, and the power that it leaves."""
+        found = differential_evolution(
+            lambda points: np.square(self.residuals(points.T, left)).sum(-1),
+            list(zip(_LOW, _HIGH, strict=True)),
+            maxiter=10,
+            popsize=5,
+            seed=0,
+            polish=False,
+            init="sobol",
+            updating="deferred",
+            vectorized=True,
+        )
+        return found.x, found.fun
 
     def fitted(self, start: np.ndarray, left: _Left) -> tuple[np.ndarray, float]:
         """The nearest minimum, and the power that it leaves. A move whose blows come out quite wrong counts little."""
@@ -138,3 +146,11 @@ class _Search:
             max_nfev=30,
         )
         return found.x, found.fun @ found.fun
+
+    def _signals(self, points: np.ndarray, left: _Left) -> Tensor:
+        loads, pieces = list(map(self.mechanics, points)), []
+        for part in left.parts:
+            force = beyond_rigid(part.rows.crisp, part.rows.axis, self.ends, loads)
+            late = force + LATE * torch.gradient(force, dim=-1)[0]
+            pieces.append(part.weigh(filters.thin(late, part.rows.motion.block)))
+        return left.of(torch.cat(pieces, -1))
