@@ -84,6 +84,11 @@ def test_a_log_of_a_dual_loop_that_sticks_shows_its_loop_without_the_motor():
     assert closed.loop and keys["ki"] == pytest.approx(integral, rel=0.05)
 
 
+def test_a_constant_force_that_an_integrator_hides_stays_zero():
+    *_, schedule = toured(2200, 3, "rotary_table")[2]
+    assert not schedule.drive.forces[0].only(Offset).coefficients.weights[0].any()
+
+
 def test_a_pulley_that_turns_five_times_over_the_travel():
     config, _, (schedule,) = toured(1816, 1)
     period = config["plant"]["axis"]["cogging"][0]["period"]

@@ -17,7 +17,8 @@ from gpsnap_torch.terms.load import Load
 from gpsnap_torch.terms.term import Own
 
 GAINS = ("velocity", "acceleration", "jerk", "snap", "coulomb", "offset", "position", "gravity")
-_NAMES = {kind: kind.name for kind in (Gravity, Friction, Backlash, Load, Coriolis)} | {Wave: "cogging"}
+_NAMES: dict[type, str] = {kind: kind.name for kind in (Gravity, Friction, Backlash, Load, Coriolis)}
+_NAMES[Wave] = "cogging"
 
 
 def uncertainties(axis: AxisEstimate, unexplained: Tensor, missing: list[str]) -> dict[str, float]:

@@ -18,6 +18,11 @@ _SPELL = 0.4  # of a period of the cutoff, over which that power is taken
 _COLOURS, _FAINTEST = 5.0, 0.05  # its spectrum is told apart in so many bands to the cutoff, down to this of its mean
 
 
+def beyond_rounding(left: Tensor, whole: Tensor) -> Tensor:
+    """What is `left` of the signals `whole`, or 0 where that is rounding, which a fit would give a huge weight."""
+    return left * (left.norm(dim=-1, keepdim=True) > 1e-9 * whole.norm(dim=-1, keepdim=True))
+
+
 class Equations:
     """Linear equations in the weights, whose residual is in units of the tracking error.
 
@@ -67,8 +72,7 @@ class Filtered(Equations):
     def weigh(self, forces: Tensor) -> Tensor:
         """The effect of `forces` `(..., rows)` on the residual, less what the recording's drifts explain."""
         weighted = self._response(forces) if forces.numel() else forces
-        left = weighted - weighted @ self._drifts @ self._drifts.T
-        return left * (left.norm(dim=-1, keepdim=True) > 1e-9 * weighted.norm(dim=-1, keepdim=True))  # else rounding
+        return beyond_rounding(weighted - weighted @ self._drifts @ self._drifts.T, weighted)
 
     def through_loop(self, forces: Tensor) -> Tensor:
         """The error that `forces` `(..., rows)` cause in a free axis."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpsnap_torch.learning.recordings import filters
 from gpsnap_torch.learning.recordings.design import Block, Design
-from gpsnap_torch.learning.recordings.equations import Equations, Filtered
+from gpsnap_torch.learning.recordings.equations import Equations, Filtered, beyond_rounding
 from gpsnap_torch.learning.recordings.rows import Rows
 
 _BIAS = 0.02  # of the error, by which a rough J can move any one weight
@@ -98,7 +98,7 @@ class StopEquations(Equations):
     def _held(self, forces: Tensor) -> Tensor:
         """How far `forces` `(..., rows)` deflect the axis in each rest. An integrator takes their mean away."""
         resting = forces[..., self._errors.resting]
-        return self._give * (resting - resting.mean(-1, keepdim=True))
+        return self._give * beyond_rounding(resting - resting.mean(-1, keepdim=True), resting)
 
 
 def _arrival(rows: Rows, first: int, end: int) -> int:
