@@ -23,8 +23,8 @@ _SETTLING = 1024  # samples
 _CREEP = 0.05  # of the top speed; below it friction depends on the past more than on the direction
 _HARSH = Finding(
     "harsh setpoint",
-    "With a delay of {delay} samples, a step in acceleration makes the force overshoot by {rise:%}.",
-    "On trapezoids the axis may ring and stop off its target, with many times the error stated.",
+    "A delay of {delay} samples is too short for this machine to take a step in acceleration.",
+    "On trapezoids the force overshoots, and the axis may ring and stop off its target, with many times the error stated.",
     "Use a planner that limits jerk, or export with --follow --delay {needed}.",
 )
 
@@ -57,9 +57,9 @@ class Design:
         return delay
 
     def warnings(self, delay: int) -> list[str]:
-        if (rise := float(self.rise(delay).max())) <= _HARSH_RISE:
-            return []
-        return [str(_HARSH.filled(delay=delay, rise=rise, needed=self.least_delay(MOST_DELAY)))]
+        rise, needed = float(self.rise(delay).max()), self.least_delay(MOST_DELAY)
+        harsh = rise > _HARSH_RISE or needed > 2 * delay
+        return [str(_HARSH.filled(delay=delay, needed=needed))] * harsh
 
     def follower(self, delay: int, most: list[float] | None, adapt: bool) -> Follower:
         """In the drive's units, with the force limit `most`.
