@@ -1,9 +1,7 @@
 """Friction, whatever its law."""
 
 import math
-from bisect import bisect_left
 from dataclasses import dataclass
-from itertools import accumulate
 from typing import ClassVar
 
 import torch
@@ -61,11 +59,6 @@ class Friction(Term):
         lengths = shortest / _ABRUPT, *(shortest * ratio**k for k in range(count))
         speeds, leads = (speed / n for n in _SPEEDS), (speed / acceleration / n for n in _LEADS)
         return cls(lengths, (1 / len(lengths),) * len(lengths), tuple(speeds), leads=tuple(leads))
-
-    @property
-    def presliding(self) -> float:
-        """The median of the `lengths`, by their `shares`."""
-        return self.lengths[bisect_left(list(accumulate(self.shares)), 0.5)]
 
     def signals(self, move: Reference, axis: int) -> Tensor:
         v, a, z = move.velocity[:, axis], move.acceleration[:, axis], slip_states(move.position[:, axis], self.lengths)

@@ -19,8 +19,7 @@ class Stops(Term):
     The direction z flips within `length` of a reversal, and m = clip(v/`creep`, −1, 1) is 0 at rest. The signals are:
 
     * for each of the `speeds` w but the first and the last, z (|v|/w) exp(1 − |v|/w) while the axis slows down: a push
-      that is over before the axis stops. Then −z (1 − |m|), which lets go at rest. Its weight is never negative: with
-      a little too much force the axis creeps on, and with too little friction still holds it;
+      that is over before the axis stops. Then −z (1 − |m|), which changes the force at rest;
     * for each w, z exp(−|v|/w) while the axis speeds up. At a steady speed, these and the pushes count half;
     * `pulses` of those `times` after each change of z, and then of m while the axis moves;
     * the pushes but the first, times z: friction is not the same both ways.
@@ -46,7 +45,7 @@ class Stops(Term):
         speeds, times = len(self.speeds), len(self.times)
         return [
             *[Prior("stop", 4, 0, brief=1.0)] * (speeds - 2),
-            Prior("release", 0, positive=True, brief=1.0),
+            Prior("release", 0, brief=1.0),
             *[Prior("start", 0, brief=1.0)] * speeds,
             *[Prior("reversal", 0, brief=1.0)] * times,
             *[Prior("leave", 0, brief=1.0)] * times,

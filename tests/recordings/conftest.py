@@ -15,11 +15,11 @@ class Written:
     """Recordings whose force is written down in closed form, along moves over a travel of 0.3 `unit`."""
 
     @staticmethod
-    def moves(seed=0, unit=1.0):
+    def moves(seed=0, unit=1.0, settle=0.03):
         rng, here, parts = np.random.default_rng(seed), 0.0, []
         for stop in unit * np.r_[0.3, 0.0, rng.uniform(0, 0.3, 10)]:
             limits = unit * np.array([0.5, 6, 200, 1e4]) * rng.uniform(0.4, 1, 4)
-            parts.append(stacked(plan_move(stop - here, *limits, 1e-3, lead_in=0.02, settle=0.03, origin=here)))
+            parts.append(stacked(plan_move(stop - here, *limits, 1e-3, lead_in=0.02, settle=settle, origin=here)))
             here = stop
         return unstacked(torch.cat(parts, 1), 1e-3)
 

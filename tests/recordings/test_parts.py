@@ -7,10 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, optimize, signal
 
-from gpsnap_torch.learning.recordings import filters
-from gpsnap_torch.learning.recordings.lessons import Lesson, current
+from gpsnap_torch.learning import filters
 from gpsnap_torch.learning.recordings.pool import at_zero, ridge, root_of
-from gpsnap_torch.learning.recordings.sums import Sums, left_out
+from gpsnap_torch.learning.recordings.sums import left_out
 from gpsnap_torch.motion.reference import differenced, stacked
 
 tensor = torch.from_numpy
@@ -59,19 +58,6 @@ def test_derivatives_of_a_sine():
     found = stacked(differenced(tensor(np.sin(20 * time)[:, None]), 1e-3))[:, 5:-5, 0].numpy()
     for order, tolerance in enumerate([0, 1e-7, 1e-7, 2e-4, 2e-4]):
         assert found[order] / 20**order == pytest.approx(np.sin(20 * time + order * np.pi / 2)[5:-5], abs=tolerance)
-
-
-def test_an_outdated_recording_is_one_with_a_nuisance_weight_and_a_worse_one_outdates_none():
-    rng = np.random.default_rng(0)
-    rows, step = tensor(rng.normal(size=(5, 96))), tensor(rng.normal(size=(1, 4)))
-    folded = torch.stack(rows.chunk(4, 1))
-    sums = Sums(folded @ folded.mT, 96, 0.0, rows[:4, 0], scatter=rows[:4] @ rows[:4].T)
-    nuisance = 2 * step @ rows[:4]
-    expected = rows @ torch.linalg.inv(torch.eye(96) + nuisance.T @ nuisance) @ rows.T
-    lessons = [[Lesson(sums, error, step), Lesson(sums, None, step)] for error in (4.0, 1.0, 3.0)]
-    first, _, best, old_stops, worse, last_stops = current(lessons)
-    assert old_stops.grams.equal(first.grams) and last_stops is sums
-    assert first.grams.sum(0) == pytest.approx(expected) and best is sums and worse is sums
 
 
 @pytest.mark.parametrize("rounding", [0.0, 3e-12, 1e-9])

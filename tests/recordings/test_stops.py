@@ -10,7 +10,9 @@ from gpsnap_torch.identification.intake import take_in
 from gpsnap_torch.identification.reading import Layout
 from gpsnap_torch.simulation.tuned_drive import random_job
 from gpsnap_torch.study import TunedDrive, random_drive
+from gpsnap_torch.terms.backlash import Backlash
 from gpsnap_torch.terms.cogging import Offset
+from gpsnap_torch.terms.load import Load
 
 
 def toured(seed, count, kind=None, **reference):
@@ -32,32 +34,37 @@ def test_the_blows_of_backlash_hide_no_cogging():
     assert sorted(schedules[-1].drive.forces[0].cogging.periods) == pytest.approx(sorted(true), rel=5e-3)
 
 
-def test_a_belt_learns_to_stop_on_its_target():
-    config, machine, (in_the_force, *_, in_the_error) = toured(1, 4)
-    path, move = random_job(read_config(config), machine.along, 0)
-    resting = (move.velocity[:, 0] == 0) & (move.time > move.time[-1] / 4)
-    before, after = (
-        machine.run(path.position[0], move.position, schedule.feedforward_along(path, move)).error[resting].norm()
-        for schedule in (in_the_force, in_the_error)
-    )
-    assert after < before / 2
+def test_a_belt_that_sticks_learns_to_stop_on_its_target_and_keeps_the_signals_that_work():
+    config, machine, schedules = toured(3007, 4)
+    tuned = TunedDrive(config, machine)
+    scores = [tuned.times_below(schedule.feedforward_along) for schedule in schedules]
+    assert scores[0] < 3 and min(scores[1:]) > 4 and scores[-1] > 7
+    first, last = ([term for term in s.drive.forces[0].terms if term.on_setpoint] for s in schedules[::3])
+    assert first == last
 
 
 def test_the_blows_of_backlash_hide_no_friction():
     assert all(schedule.drive.forces[0].friction for schedule in toured(23, 4)[2])
 
 
-def test_where_friction_sticks_an_untested_schedule_is_trusted_only_after_a_clear_gain():
+@pytest.mark.parametrize(("factor", "kept"), [(1.3, False), (3.0, True)])
+def test_a_tour_that_clearly_loses_leaves_the_schedule_of_the_best(factor, kept):
     config = random_drive(4)
-    campaign, schedules, errors = Campaign.create(None, config), [], []
+    config["reference"]["longest_trial"] = 5.0
+    campaign, schedules, sizes = Campaign.create(None, config), [], []
     machine = SimulatedMachine.from_config(config, campaign.model.controller)
-    for share in (1.0, 1.0, None):  # the third tour is told an error as large as the second's
+    for _ in range(3):  # the third tour is told an error that is `factor` times the second's
         error = machine(trial := campaign.ask())
-        size = error[len(error) // 3 :].square().mean().sqrt()
-        errors.append(size if share else 1.1 * errors[-1])
-        campaign.tell(trial, error * errors[-1] / size, accept=True)
+        sizes.append(torch.stack([piece.std() for piece in error[len(error) // 3 :].chunk(5)]).median())
+        campaign.tell(trial, error * (factor * sizes[1] / sizes[2] if sizes[2:] else 1), accept=True)
         schedules.append(campaign.schedule())
-    assert schedules[2].values.equal(schedules[0].values) and "tour 2 ran with" in str(campaign.assess().findings[-1])
+    assert schedules[2].values.equal(schedules[0].values) == kept
+    assert any("tour 2 ran with" in str(finding) for finding in campaign.assess().findings) == kept
+
+
+def test_a_scale_on_a_belt_is_not_taken_for_a_motor_with_a_hidden_load():
+    (forces,) = toured(3004, 1)[2][0].drive.forces
+    assert forces.of_kind(Backlash) and not forces.of_kind(Load)
 
 
 def test_a_joint_of_a_fortieth_of_the_travel():

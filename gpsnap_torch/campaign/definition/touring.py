@@ -12,8 +12,8 @@ from gpsnap_torch.axes import per_axis
 from gpsnap_torch.campaign.definition.job import coarse_job, moves_of
 from gpsnap_torch.config import Config
 from gpsnap_torch.errors import InputError
+from gpsnap_torch.learning.filters import bandwidth
 from gpsnap_torch.learning.recordings.design import Scope
-from gpsnap_torch.learning.recordings.filters import bandwidth
 from gpsnap_torch.learning.recordings.recording import Response
 from gpsnap_torch.limits import MAX_TOUR_SAMPLES
 from gpsnap_torch.merit.units import Units

@@ -27,10 +27,10 @@ from gpsnap_torch.schedule.file import Setup
 from gpsnap_torch.schedule.schedule import Schedule, content_of
 from gpsnap_torch.terms.cogging import Wave
 from gpsnap_torch.terms.friction import Friction
-from gpsnap_torch.terms.stops import Stops
 
 _SETBACK = 5.0  # times the best tour's error; tours differ, but not by so much
-_CLEARLY = 1.5  # times its error; the moves of two tours may differ by nearly that much
+_CLEARLY = 2.0  # times its error; the moves of two tours may differ by nearly that much
+_STRETCHES = 5
 _CONFIRMED = 3.0  # until a tour has measured within this times the prediction, no campaign ends on it
 
 KEPT = Finding(
@@ -51,9 +51,7 @@ SET_BACK = Finding(
 class TourLearner:
     """A `Learner`. Each tour runs with all that the tours before it taught, and so puts that schedule to the test.
 
-    The result is the latest schedule, or else that of the tour which tracked best. Where friction sticks, a step can
-    overshoot, so an untested schedule is trusted only while each tour clearly gains. Elsewhere more data only sharpen
-    the posterior, so it is trusted unless the last tour clearly lost.
+    The result is the latest schedule, unless the last tour clearly lost. Then it is that of the tour that did best.
     """
 
     def __init__(self, definition: Definition, setup: Setup, cache: Cache, acquisition: Acquisition | None) -> None:
@@ -120,12 +118,13 @@ class TourLearner:
             return None
         errors = self._errors(results)
         best = 1 + int(errors[1:].argmin())
-        sticks = any(forces.of_kind(Stops) for forces in self._latest.schedule(results).drive.forces)
-        trusted = _CLEARLY * errors[-1] < errors[:-1].min() if sticks else errors[-1] <= _CLEARLY * errors[best]
-        return best + 1 if not trusted and self._knows(results, best) else None
+        return best + 1 if errors[-1] > _CLEARLY * errors[best] and self._knows(results, best) else None
 
     def _errors(self, results: Sequence[Result]) -> np.ndarray:
-        return np.linalg.norm(_measured(results) * self._definition.problem.weights.cpu().numpy(), axis=1)
+        """Of each tour, the median over its stretches, which one odd move cannot sway."""
+        norm = self._definition.problem.norm
+        pieces = (r.error[_settled(r) :].tensor_split(_STRETCHES) for r in results)
+        return np.median([[norm(piece).item() / len(piece) ** 0.5 for piece in tour] for tour in pieces], 1)
 
     def _recorded(self, results: Sequence[Result]) -> list[Recording]:
         self._recordings |= {r: self._recording(r) for r in results if r not in self._recordings}

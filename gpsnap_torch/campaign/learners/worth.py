@@ -17,8 +17,8 @@ from torch.nn.functional import pad
 from gpsnap_torch.campaign.definition.touring import Touring
 from gpsnap_torch.gp.designs import Box, covering, level_ties
 from gpsnap_torch.gp.linear import LinearGP
+from gpsnap_torch.learning.filters import convolved
 from gpsnap_torch.learning.recordings.design import Gains
-from gpsnap_torch.learning.recordings.filters import convolved
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.motion.reference import mapped, stacked, unstacked
 from gpsnap_torch.schedule.schedule import Schedule, posterior_of

@@ -18,8 +18,8 @@ from gpsnap_torch.identification.excitation import unexcited, unseen_kinds
 from gpsnap_torch.identification.loops import ClosedRun
 from gpsnap_torch.identification.rounding import without_rounding
 from gpsnap_torch.identification.upsets import marked
+from gpsnap_torch.learning import filters
 from gpsnap_torch.learning.logs.campaign_file import motion_keys
-from gpsnap_torch.learning.recordings import filters
 from gpsnap_torch.learning.recordings.axis import AxisEstimate
 from gpsnap_torch.learning.recordings.design import Scope
 from gpsnap_torch.learning.recordings.estimator import Estimate, estimate

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gpsnap_torch.learning import filters
 from gpsnap_torch.learning.logs.fitting import Fit, disturbance_of
-from gpsnap_torch.learning.recordings import filters
 from gpsnap_torch.learning.recordings.axis import WHOLE
 from gpsnap_torch.learning.recordings.design import Scope
 from gpsnap_torch.learning.recordings.estimator import Estimate, estimate

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, one_hot
 
+from gpsnap_torch.learning.filters import convolved, correlated
 from gpsnap_torch.learning.moves.problem import Problem
 from gpsnap_torch.learning.moves.regression import Posterior, regress
-from gpsnap_torch.learning.moves.signals import convolve, correlate, envelope_filters
+from gpsnap_torch.learning.moves.signals import envelope_filters
 from gpsnap_torch.learning.moves.visit import Visit
 from gpsnap_torch.tensors import identity
 
@@ -33,7 +34,7 @@ class Corrector:
         self._feedback = problem.model.controller.simulate(problem.reference.position) + problem.built_in
         signals = problem.basis.signals(problem.reference).T
         self._inputs = [column.input for column in problem.basis.columns]
-        self._filtered_basis = convolve(self._envelope[:, self._inputs], signals)
+        self._filtered_basis = convolved(self._envelope[:, self._inputs], signals)
         samples, axes = problem.unforced.shape
         count = min(max(KNOTS[0], samples // 5), KNOTS[1], samples)
         lags = torch.arange(samples, dtype=self._envelope.dtype, device=self._envelope.device)
@@ -50,12 +51,12 @@ class Corrector:
     def response(self, mean: Tensor) -> Tensor:
         """The corrected SGΨ, `(samples, outputs, parameters)`."""
         h = self._interpolate((mean * self._unit).unflatten(-1, (-1, self._count)))
-        return self._problem.response + convolve(h[:, self._inputs], self._filtered_basis).movedim(-1, 0)
+        return self._problem.response + convolved(h[:, self._inputs], self._filtered_basis).movedim(-1, 0)
 
     def gradient(self, errors: Tensor, forces: Tensor) -> Tensor:
         """d⟨error, SG force⟩/d mean, `(..., outputs, inputs·knots)`, for signals `(..., samples, axes)`."""
-        filtered = convolve(self._envelope, forces.mT[..., None, :, :])
-        return self._collect(correlate(errors.mT[..., None, :], filtered)).flatten(-2) * self._unit
+        filtered = convolved(self._envelope, forces.mT[..., None, :, :])
+        return self._collect(correlated(errors.mT[..., None, :], filtered)).flatten(-2) * self._unit
 
     def zero(self) -> Tensor:
         """The `mean` that leaves the nominal model as it is."""
@@ -97,9 +98,9 @@ class Corrector:
 
     def _equations(self, force: Tensor, surprise: Tensor) -> Tensor:
         """[X | y], `(outputs, rows, inputs·knots + 1)`, of surprise = E ∗ h ∗ force."""
-        filtered = convolve(self._envelope, force.T)[:, :, None, :]
+        filtered = convolved(self._envelope, force.T)[:, :, None, :]
         triangles = identity(self._count, force).split(max(1, _AT_ONCE // filtered.numel()))
-        columns = torch.cat([self._pooled(convolve(filtered, self._interpolate(some))) for some in triangles], 2)
+        columns = torch.cat([self._pooled(convolved(filtered, self._interpolate(some))) for some in triangles], 2)
         return torch.cat([columns.flatten(1, 2) * self._unit[:, None], self._pooled(surprise.T)[:, None]], 1).mT
 
     def _pooled(self, signal: Tensor) -> Tensor:

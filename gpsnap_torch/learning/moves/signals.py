@@ -3,21 +3,10 @@
 import math
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.fft import irfft, rfft
 
-
-def convolve(first: Tensor, second: Tensor) -> Tensor:
-    """The causal convolution of two signals of one length, cut to that length."""
-    samples = first.shape[-1]
-    size = next_fast_len(2 * samples, real=True)
-    return irfft(rfft(first, size) * rfft(second, size), size)[..., :samples]
-
-
-def correlate(signal: Tensor, earlier: Tensor) -> Tensor:
-    """Σₜ signal[t] · earlier[t − lag] for each lag from 0: the transpose of convolving with `earlier`."""
-    return convolve(signal.flip(-1), earlier).flip(-1)
+from gpsnap_torch.learning.filters import fft_size
 
 
 def noise_level(signal: Tensor) -> Tensor:
@@ -37,7 +26,7 @@ def envelope_filters(impulse: Tensor) -> Tensor:
         impulse: `(axes, axes, samples)`, as is the result.
     """
     samples = impulse.shape[-1]
-    size = 2 * next_fast_len(2 * samples, real=True)
+    size = 2 * fft_size(2 * samples)
     fade = torch.hann_window(2 * samples, dtype=impulse.dtype, device=impulse.device)[samples:]
     magnitude = rfft(impulse.diagonal().T * fade, size).abs()
     level = magnitude.clamp_min(1e-9 * magnitude.amax(-1, keepdim=True)).log()

@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 
 from gpsnap_torch.gp.posterior import AxisEvidence
-from gpsnap_torch.learning.recordings import filters, sums
+from gpsnap_torch.learning import filters
 from gpsnap_torch.learning.recordings.constants import constant_gains
 from gpsnap_torch.learning.recordings.design import Design, Gains, Scope
-from gpsnap_torch.learning.recordings.equations import Equations, Filtered, ForceEquations
-from gpsnap_torch.learning.recordings.errors import ErrorEquations, StopEquations
+from gpsnap_torch.learning.recordings.equations import Equations, ForceEquations
+from gpsnap_torch.learning.recordings.errors import ErrorEquations
 from gpsnap_torch.learning.recordings.evidence import AxisPosterior
-from gpsnap_torch.learning.recordings.lessons import Lesson, current
 from gpsnap_torch.learning.recordings.motion import Motion
-from gpsnap_torch.learning.recordings.pool import Pool, left, misfit, pooled
+from gpsnap_torch.learning.recordings.pool import Pool, misfit, pooled
 from gpsnap_torch.learning.recordings.recording import Recording
 from gpsnap_torch.learning.recordings.rows import Rows
-from gpsnap_torch.learning.recordings.survey import refine, survey
+from gpsnap_torch.learning.recordings.sums import Sums, left, left_out
+from gpsnap_torch.learning.recordings.survey import Survey, refine, resurvey, survey
 from gpsnap_torch.terms import Term
 from gpsnap_torch.terms.cogging import Gravity, Offset
 from gpsnap_torch.terms.forces import OVER_POSITION
@@ -28,7 +28,6 @@ from gpsnap_torch.terms.friction import Friction
 WHOLE = "with scheduling"
 _NEARLY = 1.0  # of the sliding force
 _LIFT = 1.5  # with friction: a reversal is brief, and SG would smear it out
-_FEWEST_STOPS = 3
 _EXACT = 1e-5  # of the power
 
 
@@ -47,7 +46,7 @@ class AxisEstimate:
         removable: the fraction of that error which the posterior's uncertainty causes.
         uses: by stage, which of the weights of the `design` it has. `whole` is their mean, the drive's share included.
         rows: of the last recording.
-        fitted: the error `(samples,)` that the fit to all data leaves in it, without wind-up.
+        fitted: the error `(samples,)` that the fit to all data leaves in it.
         unsure: while only the force is fitted in a known loop, the RMS error that the posterior's uncertainty causes
             over all of that recording, with the rests and gaps that the fit leaves out.
     """
@@ -74,62 +73,65 @@ class AxisEstimator:
 
     def __init__(self, scope: Scope, axis: int) -> None:
         self._scope, self._axis = scope, axis
-        self._surveyed: list[Recording] = []
-        self._lessons: dict[Recording, list[Lesson]] = {}
+        self._surveys: dict[tuple[Recording, ...], Survey] = {}
+        self._tracked: dict[Recording, bool] = {}
+        self._surveyed: Sequence[Recording] = ()
+        self._sums: dict[Recording, list[Sums]] = {}
 
     def __call__(
         self,
         recordings: Sequence[Recording],
-        chosen: Sequence[Recording],
         surveyed: int,
+        chosen: Callable[[int], tuple[Recording, ...]],
         motion_of: Callable[[Recording], Motion],
         familiar: Sequence[Recording],
     ) -> AxisEstimate:
-        """The survey takes those `chosen` of the first `surveyed` recordings. Only `familiar` errors count."""
+        """The survey takes those that are `chosen` of the first `surveyed` recordings. Only `familiar` errors count."""
         rows_of = cache(lambda recording: Rows(motion_of(recording), self._scope, self._axis))
+
+        def tracked(recording: Recording) -> bool:
+            if recording not in self._tracked:
+                self._tracked[recording] = _nearly_right(rows_of(recording))
+            return recording in familiar and self._tracked[recording]
 
         @cache
         def in_error(recording: Recording) -> list[Equations]:
             """Once friction holds the axis at its stops, and the feedforward does most of the work against it."""
-            sticks = any(block.corrects for block in self._design.blocks)
-            if recording not in familiar or not (sticks and _nearly_right(rows_of(recording))):
-                return []
-            friction = next(term for term in self._design.terms if isinstance(term, Friction))
-            if len((errors := ErrorEquations(rows_of(recording))).stops) < _FEWEST_STOPS:
-                return [errors]
-            return [StopEquations(errors, friction.presliding), errors]
+            return [ErrorEquations(rows_of(recording))] if self._design.sticks and tracked(recording) else []
 
         def equations(recording: Recording, before: Pool) -> list[Equations]:
             rows, rubs = rows_of(recording), self._design.rubs
             left = rows.left(before.design, before.weights) if in_error(recording) else None  # which speak for bursts
             return [ForceEquations(rows, rubs, _LIFT * rubs, left), *in_error(recording)]
 
-        if self._surveyed != list(recordings[:surveyed]):
-            found = survey([rows_of(recording) for recording in chosen])
+        if self._surveyed != recordings[:surveyed]:
+            # A step can be small only in the signals that ran, so those stay as they were when they began to work.
+            settled = next(k for k in range(surveyed, 0, -1) if not tracked(recordings[k - 1]))
+            key, latest = chosen(settled), list(map(rows_of, chosen(surveyed)))
+            found = self._surveys.get(key) or survey(list(map(rows_of, key)))
+            self._surveys = {key: found}
+            if settled < surveyed:
+                found = resurvey(found, latest) if found.design.sticks else survey(latest)
             self._design, self._unlearned = found.design, found.unlearned
-            self._typical = refine(found, [part for recording in chosen for part in equations(recording, found.pool)])
+            self._typical = refine(found, [part for one in chosen(surveyed) for part in equations(one, found.pool)])
             self._design = self._typical.design
-            self._builtin = _builtin(self._design, [motion_of(recording) for recording in chosen])
-            self._surveyed, self._lessons = list(recordings[:surveyed]), {}
+            self._builtin = _builtin(self._design, [rows.motion for rows in latest])
+            self._surveyed, self._sums = recordings[:surveyed], {}
         design, typical = self._design, self._typical
-        for recording in (recording for recording in recordings if recording not in self._lessons):
-            self._lessons[recording] = [Lesson.of(p, design, typical.weights) for p in equations(recording, typical)]
-        lessons = current([self._lessons[recording] for recording in recordings])
-        *others, last = ForceEquations(rows_of(recordings[-1]), design.rubs, 0.0), *in_error(recordings[-1])
-        assert isinstance(last, Filtered)
-        stops = next((part for part in others if isinstance(part, StopEquations)), None)
-        return self._estimate(AxisPosterior(Pool(design, lessons)), last, stops)
+        for recording in (recording for recording in recordings if recording not in self._sums):
+            self._sums[recording] = [Sums.of(part, design, typical.weights) for part in equations(recording, typical)]
+        pool = Pool(design, [one for recording in recordings for one in self._sums[recording]])
+        (last,) = in_error(recordings[-1]) or [ForceEquations(rows_of(recordings[-1]), design.rubs, 0.0)]
+        return self._estimate(AxisPosterior(pool), last)
 
-    def _estimate(self, posterior: AxisPosterior, last: Filtered, stops: StopEquations | None) -> AxisEstimate:
+    def _estimate(self, posterior: AxisPosterior, last: Equations) -> AxisEstimate:
         design, pool, evidence = self._design, posterior.pool, posterior.evidence
         matrix, (plain, stages) = last.matrix(design), _stages(design)
         explains = design.flags(weight.block.fed for weight in design.weights)  # what is only fitted stays in the error
         fits = [posterior.using(s | ~explains, plain & (n != WHOLE), pool.gram - pool.folds) for n, s in stages.items()]
         weights = torch.stack([fit for fit, _ in fits]) * explains
-        residuals = sums.left_out(matrix, weights)
-        wound = stops.wind_up(sums.left_out(stops.matrix(design), weights)) if stops else 0.0
-        errors = last.as_error(residuals + wound)
-        fitted = last.as_error(left(matrix, posterior.mean * explains))  # at best, no stop winds up
+        residuals = left_out(matrix, weights)
+        errors, fitted = last.as_error(residuals), last.as_error(left(matrix, posterior.mean * explains))
         uncertain = (posterior.covariance @ matrix[:-1] * matrix[:-1]).sum()
         share = (uncertain / residuals[-1].square().sum().clamp_min(1e-300)).clamp(0, 1).item()
         applies = [
@@ -155,7 +157,7 @@ class AxisEstimator:
         )
 
 
-def _unsure(part: Filtered, design: Design, covariance: Tensor) -> float:
+def _unsure(part: Equations, design: Design, covariance: Tensor) -> float:
     if isinstance(part, ErrorEquations) or part.rows.motion.recording.loop is None:
         return 0.0
     forces = torch.cat([part.rows.columns(b, measured=False) * (b.fed and not b.corrects) for b in design.blocks])

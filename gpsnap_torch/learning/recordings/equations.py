@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpsnap_torch.learning.recordings import filters
+from gpsnap_torch.learning import filters
 from gpsnap_torch.learning.recordings.design import Block, Design
 from gpsnap_torch.learning.recordings.rows import Rows
 from gpsnap_torch.terms.load import Load
@@ -24,31 +24,20 @@ def beyond_rounding(left: Tensor, whole: Tensor) -> Tensor:
 
 
 class Equations:
-    """Linear equations in the weights, whose residual is in units of the tracking error.
+    """Linear equations in the weights, one for each of the `rows`, whose residual is in units of the tracking error.
 
     Attributes:
-        mask: how much each counts, `(count,)`.
-        target: the right-hand side, `(count,)`.
+        mask: how much each counts, `(rows,)`.
+        target: the right-hand side, `(rows,)`.
         bias: the variance of white noise that stands for how far the recording's own error misleads a fit to it.
+        impulse: SG's response at the rate of the rows, if the loop is known.
+        gain: the filter W on the residual, at even steps from 0 to half that rate. It begins as SG, or as a low-pass
+            filter if the loop is unknown.
     """
 
-    rows: Rows
     mask: Tensor
     target: Tensor
     bias: float
-
-    def matrix(self, design: Design) -> Tensor:
-        """What each weight multiplies, and then the `target`; `(weights + 1, count)`."""
-        raise NotImplementedError
-
-
-class Filtered(Equations):
-    """W m (u − Σₖ θₖ sₖ) ≈ 0, one for each of the `rows`, with a mask m on the force and a filter W.
-
-    Attributes:
-        gain: W at even steps from 0 to half the rate of the rows. It begins as SG, or as a low-pass filter if the loop
-            is unknown.
-    """
 
     def __init__(self, rows: Rows) -> None:
         self.rows, motion, loop = rows, rows.motion, rows.motion.recording.loop
@@ -56,7 +45,7 @@ class Filtered(Equations):
         if loop:
             impulse = pad(loop.impulse[:, rows.axis], (filters.SPREAD * motion.block,) * 2)
             impulse = filters.thin(impulse, motion.block) * motion.block
-            self._size = filters.fft_size(len(rows.x) + len(impulse))
+            self.impulse, self._size = impulse[filters.SPREAD :], filters.fft_size(len(rows.x) + len(impulse))
             self._loop = torch.fft.rfft(pad(impulse, (0, self._size - len(impulse))).roll(-filters.SPREAD))
         else:
             self._size = filters.fft_size(len(rows.x) + math.ceil(4 * rows.period))
@@ -64,15 +53,19 @@ class Filtered(Equations):
         self.gain, self._drifts = self._loop, rows.x[:, None][:, :0]
 
     def matrix(self, design: Design) -> Tensor:
+        """What each weight multiplies, and then the `target`; `(weights + 1, rows)`."""
         for block in design.blocks:
             if block not in self._columns:
                 self._columns[block] = self._weighed(block)
         return torch.cat([*(self._columns[block] for block in design.blocks), self.target[None]])
 
+    def caution(self, design: Design) -> Tensor | None:
+        """Further equations, in the same form, that observe nothing and only hold a step back."""
+        return None
+
     def weigh(self, forces: Tensor) -> Tensor:
         """The effect of `forces` `(..., rows)` on the residual, less what the recording's drifts explain."""
-        weighted = self._response(forces) if forces.numel() else forces
-        return beyond_rounding(weighted - weighted @ self._drifts @ self._drifts.T, weighted)
+        return self._less_drifts(self._response(forces) if forces.numel() else forces)
 
     def through_loop(self, forces: Tensor) -> Tensor:
         """The error that `forces` `(..., rows)` cause in a free axis."""
@@ -94,6 +87,9 @@ class Filtered(Equations):
         if (shapes := self.rows.motion.recording.drifts) is not None:
             self._drifts = torch.linalg.qr(self._response(shapes[:: self.rows.motion.block].T).T).Q
 
+    def _less_drifts(self, signals: Tensor) -> Tensor:
+        return beyond_rounding(signals - signals @ self._drifts @ self._drifts.T, signals)
+
     def _through(self, signals: Tensor, gain: Tensor) -> Tensor:
         return torch.fft.irfft(torch.fft.rfft(signals, self._size) * gain, self._size)[..., : len(self.rows.x)]
 
@@ -102,8 +98,10 @@ class Filtered(Equations):
         return filters.frequencies(self._size, self.rows.x) / (motion.cutoff[self.rows.axis] * motion.block)
 
 
-class ForceEquations(Filtered):
-    """The inverse model along the measured motion. It holds however large the error is, and needs no controller.
+class ForceEquations(Equations):
+    """W m (u − Σₖ θₖ sₖ) ≈ 0 with a mask m: the inverse model along the measured motion.
+
+    It holds however large the error is, and needs no controller.
 
     With friction the residual comes in bursts, at reversals and as backlash is crossed, which would drown what the calm
     stretches say of cogging and the gains. So each row may count by the power of the residual around it.

@@ -48,7 +48,7 @@ class Estimate:
 
     @property
     def fitted(self) -> Tensor:
-        """The RMS error `(axes,)` that the fit to all data leaves in the last recording, if no stop winds up."""
+        """The RMS error `(axes,)` that the fit to all data leaves in the last recording."""
         return self.size(torch.stack([axis.fitted for axis in self.axes], -1))
 
     def size(self, signal: Tensor) -> Tensor:
@@ -96,8 +96,11 @@ class Estimator:
         fresh = covers.cumsum(0).bool().sum(-1).diff(prepend=covers.new_zeros(1, dtype=torch.long)).nonzero()
         count = len(recordings)
         surveyed = count if survey_all else max(2 ** int(math.log2(count)), int(fresh.max()) + 1 if len(fresh) else 1)
-        chosen = [recordings[k] for k in _representative(covers[:surveyed])]
-        axes = tuple(axis(recordings, chosen, surveyed, self._motion, self._familiar()) for axis in self._axes)
+
+        def chosen(first: int) -> tuple[Recording, ...]:
+            return tuple(recordings[k] for k in _representative(covers[:first]))
+
+        axes = tuple(axis(recordings, surveyed, chosen, self._motion, self._familiar()) for axis in self._axes)
         self._motions = {r: motion for r, motion in self._motions.items() if r is recordings[-1]}
 
         scored = torch.stack([axis.scored for axis in axes]).all(0)

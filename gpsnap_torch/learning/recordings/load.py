@@ -14,11 +14,12 @@ from scipy.optimize import differential_evolution, least_squares
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from gpsnap_torch.learning.recordings import filters
+from gpsnap_torch.learning import filters
 from gpsnap_torch.learning.recordings.design import Design
 from gpsnap_torch.learning.recordings.equations import ForceEquations
 from gpsnap_torch.learning.recordings.pool import root_of
 from gpsnap_torch.learning.recordings.rows import LATE, Rows
+from gpsnap_torch.terms.backlash import Backlash
 from gpsnap_torch.terms.load import ANYWHERE, Load, Mechanics, beyond_rigid
 
 # In the units of `_Search.mechanics`: the least, the range in which to start, the most, and a change that matters.
@@ -41,20 +42,27 @@ _RANGES = {
 _LEAST, _LOW, _HIGH, _MOST, _STEP = np.transpose([_RANGES[name] for name in Mechanics._fields])
 _LIFT, _HEAVY = 1.5, 0.25
 _PROMISING, _SHOWS = 0.9, 0.6  # of the power that a rigid load leaves: after the search, and after the fit
+_BEATS = 0.4  # of that which pulses for backlash leave
 
 
 def find_load(design: Design, rows: Sequence[Rows]) -> Load | None:
     """The load that explains most of what the `design` leaves in `rows` with a known loop, if any does.
 
-    Its signal holds all of its own friction.
+    It would take the place of the design's `Backlash`. Its signal holds all of its own friction.
     """
-    search = _Search(rows)
+    search, rigid = _Search(rows), design.with_blocks(*(b for b in design.blocks if not isinstance(b.term, Backlash)))
     for one in reversed(rows):  # a recording that tracked well may not have set the load ringing
-        start, share = search.best(left := _Left(design, [one]))
-        point, share = search.fitted(start, left) if share < _PROMISING else (start, share)
+        start, share = search.best(left := _Left(rigid, [one]))
+        if share >= _PROMISING:
+            continue
+        point, share = search.fitted(start, left)
         if share < _SHOWS and rows[1:]:
-            point, share = search.fitted(point, left := _Left(design, rows))
-        if share < _SHOWS and search.heavy(point, left):
+            point, share = search.fitted(point, left := _Left(rigid, rows))
+        if (
+            share < _SHOWS
+            and search.heavy(point, left)
+            and share * left.size**2 < _BEATS * _Left(design, rows).size ** 2
+        ):
             return Load(math.inf, search.ends, tuple(search.mechanics(point)))
     return None
 

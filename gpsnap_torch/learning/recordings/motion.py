@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from gpsnap_torch.learning.recordings import filters
+from gpsnap_torch.learning import filters
 from gpsnap_torch.learning.recordings.recording import Recording
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.motion.reference import differenced, mapped, stacked, unstacked

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gpsnap_torch.learning.recordings.design import Design
 from gpsnap_torch.learning.recordings.equations import Equations
-from gpsnap_torch.learning.recordings.sums import Sums, correlation
+from gpsnap_torch.learning.recordings.sums import Sums, correlation, left
 from gpsnap_torch.tensors import identity
 from gpsnap_torch.terms.surface import order_of
 
@@ -21,6 +21,7 @@ JITTER = 1e-12  # of the diagonal; keeps a factor real where columns repeat each
 _VARIATION, _DECAY = 1e-2, 0.5  # a coefficient's variation over its mean, to start with, and its fall with each order
 _FIRMNESS = 0.03  # in well-determined weights; it keeps a variance that no data bear on where it started
 _LEAST = 0.1  # of its noise: the least prior variance of a weight
+_ERROR_COUNTS = 2.0  # times as much as the force does, since it is the error that is to be small
 _SETTLED, _MOST_ROUNDS = 0.3, 20  # a change in the logarithm of a variance
 
 
@@ -35,6 +36,7 @@ class Pool:
     """
 
     def __init__(self, design: Design, sums: Sequence[Sums], used: Tensor | None = None) -> None:
+        sums = [*sums[:-1], sums[-1].cautious()]  # the step starts from the last
         self.design, self.sums, weights, used = design, sums, design.weights, design.used if used is None else used
         grams = torch.stack([one.grams.sum(0) for one in sums])
         self.ceiling = torch.stack([one.ceiling for one in sums]).amax(0)
@@ -58,7 +60,7 @@ class Pool:
         for count in range(_MOST_ROUNDS):
             self.gram = torch.tensordot(1 / self.noise, grams, 1)
             self.weights, covariance = ridge(self.gram, self.variance)
-            noise = floor + per_row * misfit(grams, self.weights)
+            noise = floor + _noise(sums, per_row, grams, self.weights)
             known = (1 - covariance.diagonal() / self.variance).nan_to_num(0.0).clamp(0, 1)
             size, known = (
                 _by(family, part) for part in ((self.weights.square() / self.variance).nan_to_num(0.0), known)
@@ -115,7 +117,7 @@ class Pool:
 def pooled(design: Design, parts: Sequence[Equations], used: Tensor | None = None) -> tuple[Pool, list[Tensor]]:
     """The pool of a few recordings whose samples are at hand, and the residual `(rows,)` of each."""
     matrices, used = [part.matrix(design) for part in parts], design.used if used is None else used
-    sums = [Sums.of(part, design, matrix) for part, matrix in zip(parts, matrices, strict=True)]
+    sums = [Sums.of(part, design) for part in parts]
     gram = sum(
         (one.grams.sum(0) / one.grams[:, -1, -1].sum().clamp_min(1e-100) for one in sums), matrices[0].new_zeros(())
     )
@@ -123,11 +125,6 @@ def pooled(design: Design, parts: Sequence[Equations], used: Tensor | None = Non
     sums = [replace(one, correlation=correlation(left(m, rough))) for one, m in zip(sums, matrices, strict=True)]
     pool = Pool(design, sums, used)
     return pool, [left(matrix, pool.weights) for matrix in matrices]
-
-
-def left(matrix: Tensor, weights: Tensor) -> Tensor:
-    """y − X w."""
-    return matrix[-1] - weights @ matrix[:-1]
 
 
 def misfit(grams: Tensor, weights: Tensor) -> Tensor:
@@ -163,6 +160,19 @@ def at_zero(mean: Tensor, covariance: Tensor, positive: Tensor) -> Tensor:
         nearest = nnls(whiten.cpu().numpy(), (whiten @ (mean[positive] / size)).cpu().numpy(), maxiter=100 * len(own))
         bound[positive] = mean.new_tensor(nearest[0]) == 0
     return bound
+
+
+def _noise(sums: Sequence[Sums], per_row: Tensor, grams: Tensor, weights: Tensor) -> Tensor:
+    """From each residual, `(recordings,)`. A step's grows with its length, and is otherwise alike for all steps.
+
+    A few stops make most of that residual, so with a noise for each, the luckiest recording would rule.
+    """
+    noise = per_row * misfit(grams, weights)
+    if cautions := {k: one.caution for k, one in enumerate(sums) if one.caution is not None}:
+        steps = list(cautions)
+        lengths = per_row[steps] * misfit(torch.stack(list(cautions.values())), weights)
+        noise[steps] = noise[steps].log().mean().exp() / _ERROR_COUNTS + lengths
+    return noise
 
 
 def _by(family: Tensor, values: Tensor) -> Tensor:

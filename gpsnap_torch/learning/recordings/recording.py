@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from gpsnap_torch.learning.recordings.filters import bandwidth
+from gpsnap_torch.learning.filters import bandwidth
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.systems.rigid_body import rigid_body

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpsnap_torch.learning.recordings import filters
+from gpsnap_torch.learning import filters
 from gpsnap_torch.learning.recordings.design import Block, Design, Gains, Scope
 from gpsnap_torch.learning.recordings.motion import Motion
-from gpsnap_torch.motion.reference import differenced
+from gpsnap_torch.motion.reference import Reference, differenced
 from gpsnap_torch.terms import Term
 from gpsnap_torch.terms.surface import Features
 
@@ -45,8 +45,8 @@ class Rows:
         standing = speed <= max(unsure * bool(recording.loop), _STANDING[0] * speed.max().item())
         margin = round(max(_EDGE * self.period * block, smeared)) * bool(recording.loop)
         self.moving = self._softened(~filters.within(standing, margin), _EDGE)
-        self._signals: dict[tuple[Term, bool], Tensor] = {}
-        self._columns: dict[tuple[Block, bool], Tensor] = {}
+        self._signals: dict[tuple[Term, int], Tensor] = {}
+        self._columns: dict[tuple[Block, int], Tensor] = {}
 
     @cached_property
     def measured(self) -> Tensor:
@@ -84,30 +84,32 @@ class Rows:
         return filters.thin(LATE * recording.step * jerk, self.motion.block)
 
     def signals(self, block: Block, measured: bool) -> Tensor:
-        """`(signals, rows)`. A term that switches follows the setpoint, unless it `answers` and is to be `measured`."""
-        motion, term = self.motion, block.term
-        measured = motion.recording.setpoint is None or (measured and block.answers)
-        if (term, measured) not in self._signals:
-            move = motion.moved if isinstance(term, Gains) else motion.smooth
-            if term.on_setpoint:
-                move = self.crisp if measured else motion.recording.setpoint or move
-            self._signals[term, measured] = filters.thin(term.signals(move, self.axis), motion.block)
-        return self._signals[term, measured]
+        """`(signals, rows)`, along the setpoint or the `measured` motion. A term that switches must answer to that."""
+        term, move = block.term, self._along(block, measured)
+        if (term, id(move)) not in self._signals:
+            self._signals[term, id(move)] = filters.thin(term.signals(move, self.axis), self.motion.block)
+        return self._signals[term, id(move)]
 
     def columns(self, block: Block, measured: bool = True) -> Tensor:
         """The force of each of the block's weights, `(weights, rows)`."""
-        if (key := (block, measured and block.answers)) not in self._columns:
-            self._columns[key] = self._expanded(block, self.signals(block, measured))
+        if (key := (block, id(self._along(block, measured)))) not in self._columns:
+            self._columns[key] = self._expanded(block, measured)
         return self._columns[key]
+
+    def _along(self, block: Block, measured: bool) -> Reference:
+        motion, term = self.motion, block.term
+        if motion.recording.setpoint and not (measured and (block.answers or not term.on_setpoint)):
+            return motion.recording.setpoint
+        return self.crisp if term.on_setpoint else motion.moved if isinstance(term, Gains) else motion.smooth
 
     def left(self, design: Design, weights: Tensor) -> Tensor:
         """The force that these `weights` do not explain."""
         explaining = weights * design.flags(not weight.block.corrects for weight in design.weights)
         return self.force - explaining @ torch.cat([self.columns(block) for block in design.blocks])
 
-    def _expanded(self, block: Block, signals: Tensor) -> Tensor:
+    def _expanded(self, block: Block, measured: bool) -> Tensor:
         """Each signal times each feature of its coefficient. The force of snap is d²/dt² (δ r″), not δ r⁗."""
-        scope, forces = self.scope, []
+        scope, signals, forces = self.scope, self.signals(block, measured), []
         series = block.series(len(scope.bounds), scope.along[self.axis])
         features = {degrees: Features(scope.bounds, degrees)(self.places).T for degrees in set(series) if degrees}
         for k, degrees in enumerate(series):
@@ -115,12 +117,14 @@ class Rows:
                 forces.append(features[degrees] * signals[k])
                 column = isinstance(block.term, Gains) and scope.basis.columns[scope.parameters(self.axis)[k]]
                 if column and column.term == "snap":
-                    forces[-1] = forces[-1] + self._from_change(features[degrees], column.axis)
+                    forces[-1] = forces[-1] + self._from_change(
+                        features[degrees], self._along(block, measured), column.axis
+                    )
         return torch.cat([signals[:0], *forces])
 
-    def _from_change(self, phi: Tensor, axis: int) -> Tensor:
+    def _from_change(self, phi: Tensor, moved: Reference, axis: int) -> Tensor:
         """2 φ̇ r‴ + φ̈ r″."""
-        moved, (rate,) = self.motion.moved, torch.gradient(phi, spacing=self.step, dim=-1)
+        (rate,) = torch.gradient(phi, spacing=self.step, dim=-1)
         jerk, acceleration = (filters.thin(s[:, axis], self.motion.block) for s in (moved.jerk, moved.acceleration))
         return 2 * rate * jerk + torch.gradient(rate, spacing=self.step, dim=-1)[0] * acceleration
 

@@ -18,9 +18,9 @@ from gpsnap_torch.learning.recordings.friction import (
 from gpsnap_torch.learning.recordings.load import find_load
 from gpsnap_torch.learning.recordings.pool import Pool, pooled
 from gpsnap_torch.learning.recordings.rows import Rows
-from gpsnap_torch.terms.backlash import Backlash
 from gpsnap_torch.terms.cogging import Offset
 from gpsnap_torch.terms.coriolis import Coriolis
+from gpsnap_torch.terms.forces import OVER_POSITION
 
 _EARNS = 1.1  # how many times an addition to the model must lower the residual's power on data left out
 _DETAIL, _FINEST = 128, 256  # orders of the force over position, if it has narrow features
@@ -63,9 +63,10 @@ def survey(rows: Sequence[Rows]) -> Survey:
     rubs = shows and (wanted or "coulomb" in scope.basis.terms)
     moved = [one for one in rows if friction and one.x.max() - one.x.min() > friction.lengths[-1]]
     if friction and backlash and rubs and moved:
-        rigid = pool.design.with_blocks(*(b for b in pool.design.blocks if not isinstance(b.term, Backlash)))
         backlash = backlash_blocks(moved, friction, rubs)
-        if load := find_load(rigid, moved):  # it holds its own friction here, so that the law is the motor's alone
+        if load := find_load(
+            pool.design, moved
+        ):  # it holds its own friction here, so that the law is the motor's alone
             cogging, pool = cogging_beside(replace(Block.of(load), answers=True))
             backlash = [replace(Block.of(replace(load, length=friction.lengths[0])), answers=True)]
     unlearned = ["cogging"] * (len(cogging) > 1 and "cogging" not in scope.forces) + ["friction"] * (shows > rubs)
@@ -73,6 +74,18 @@ def survey(rows: Sequence[Rows]) -> Survey:
     design = Design(scope, axis, (), rubs).with_blocks(gains, *rubbing, *cogging * ("cogging" in scope.forces), *others)
     hidden = friction_blocks(rows, friction) * (wanted and scope.tentative)  # a fast force may hide it from this fit
     return Survey(design, unlearned, backlash if rubs else hidden, pool)
+
+
+def resurvey(earlier: Survey, rows: Sequence[Rows]) -> Survey:
+    """With the friction and the backlash of an `earlier` survey, and the forces over position that `rows` show."""
+
+    def replaced(design: Design, cogging: Sequence[Block]) -> Design:
+        others = [block for block in design.blocks if not isinstance(block.term, OVER_POSITION)]
+        return design.with_blocks(*others, *cogging)
+
+    cogging, pool = find_cogging(replaced(earlier.pool.design, []), rows)
+    design = replaced(earlier.design, cogging * ("cogging" in earlier.design.scope.forces))
+    return replace(earlier, design=design, pool=pool)
 
 
 def refine(found: Survey, parts: Sequence[Equations]) -> Pool:

@@ -24,7 +24,7 @@ _CREEP = 0.05  # of the top speed; below it friction depends on the past more th
 _HARSH = Finding(
     "harsh setpoint",
     "A delay of {delay} samples is too short for this machine to take a step in acceleration.",
-    "On trapezoids the force overshoots, and the axis may ring and stop off its target, with many times the error stated.",
+    "On trapezoids the axis may ring and stop off its target, with many times the error stated.",
     "Use a planner that limits jerk, or export with --follow --delay {needed}.",
 )
 

@@ -58,6 +58,11 @@ def convolved(x: Tensor, impulse: Tensor) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(x, size) * torch.fft.rfft(impulse, size), size)[..., : x.shape[-1]]
 
 
+def correlated(x: Tensor, earlier: Tensor) -> Tensor:
+    """Σₜ x[t] · earlier[t − lag] for each lag from 0: the transpose of convolving with `earlier`."""
+    return convolved(x.flip(-1), earlier).flip(-1)
+
+
 def spectrum(x: Tensor, length: int) -> tuple[Tensor, Tensor]:
     """Welch's estimate from stretches of that `length`: frequencies, and a power that is σ² for white noise."""
     window = torch.hann_window(length, dtype=x.dtype, device=x.device)
