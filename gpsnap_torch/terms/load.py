@@ -75,6 +75,7 @@ class Load(Term):
     def code(self, code: Code, axis: int) -> list[str]:
         n, let, (low, high), hertz = code.number, code.let, self.ends, code.frequency()
         p: Any = Mechanics(*map(n, self.mechanics))  # type: ignore[arg-type]
+        p = p._replace(friction=let("sliding", f"{p.friction} * {code.warmth(axis)}"))
         x, v, a = (code.setpoint(name, axis) for name in ("position", "velocity", "acceleration"))
         apart, twist, parting, last, *slips = (code.memory() for _ in range(4 + len(_STIFFER)))
 

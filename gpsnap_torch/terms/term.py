@@ -50,6 +50,9 @@ class Code(Protocol):
     def frequency(self) -> str:
         """Samples per second."""
 
+    def warmth(self, axis: int) -> str:
+        """The axis's friction over that which was learned: 1, unless the code adapts."""
+
     def let(self, name: str, value: str) -> str:
         """Compute `value` now, and return a variable that holds it."""
 

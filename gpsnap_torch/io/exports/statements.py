@@ -2,7 +2,7 @@
 
 The statements read `rho`, `rate`, `bend` (the variables and their two derivatives in time), `theta`, `slope`, `x`,
 `moved` (each axis's travel since the last sample), `frequency` and the setpoint. They keep `slip`, and give `force`;
-for code that adapts, also the friction within it, `rubbing`.
+for code that adapts, also the friction within it, `rubbing`, and they read its factor, `friction`.
 """
 
 import itertools
@@ -61,6 +61,9 @@ class Statements:
 
     def frequency(self) -> str:
         return self._say("member", "frequency")
+
+    def warmth(self, axis: int) -> str:
+        return self._say("narrow", self._say("member", f"friction[{axis}]")) if self._adapts else self.number(1)
 
     def let(self, name: str, value: str) -> str:
         unique = "_".join([*(re.findall("[A-Za-z]+", name) or ["value"]), str(len(self._lines))])
