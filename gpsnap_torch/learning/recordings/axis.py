@@ -96,8 +96,8 @@ class AxisEstimator:
 
         @cache
         def in_error(recording: Recording) -> list[Equations]:
-            """Once friction holds the axis at its stops, and the feedforward does most of the work against it."""
-            return [ErrorEquations(rows_of(recording))] if self._design.sticks and tracked(recording) else []
+            """On an axis with friction, once the feedforward does most of the work against it."""
+            return [ErrorEquations(rows_of(recording))] if self._design.rubs and tracked(recording) else []
 
         def equations(recording: Recording, before: Pool) -> list[Equations]:
             rows, rubs = rows_of(recording), self._design.rubs
@@ -111,7 +111,7 @@ class AxisEstimator:
             found = self._surveys.get(key) or survey(list(map(rows_of, key)))
             self._surveys = {key: found}
             if settled < surveyed:
-                found = resurvey(found, latest) if found.design.sticks else survey(latest)
+                found = resurvey(found, latest) if found.design.rubs else survey(latest)
             self._design, self._unlearned = found.design, found.unlearned
             self._typical = refine(found, [part for one in chosen(surveyed) for part in equations(one, found.pool)])
             self._design = self._typical.design

@@ -165,11 +165,6 @@ class Design:
         """Those of the feedforward beside the basis."""
         return tuple(block.term for block in self.blocks[1:] if block.fed)
 
-    @property
-    def sticks(self) -> bool:
-        """Whether friction holds the axis at its stops, so that the measured error has something to teach."""
-        return any(block.corrects for block in self.blocks)
-
     def flags(self, values: Iterator[bool]) -> Tensor:
         return torch.tensor(list(values), device=self.scope.bounds.device)
 

@@ -12,7 +12,7 @@ from gpsnap_torch.motion.reference import stacked
 
 _BIAS = 0.02  # of the error, by which a rough J can move any one weight
 _LONG_REST = 3.0  # times the time to reach the top speed: what a job's rests may well last
-_ODD = 2.0  # times the usual squared error of a move; one with that much counts half
+_ODD = 2.0  # times the mean squared error of a move; one with that much counts half
 _DOUBT = 0.15, 0.75  # the relative error of J in the effect of a brief force: below the cutoff, and far above it
 
 
@@ -39,7 +39,7 @@ class ErrorEquations(Equations):
         error = filters.thin((recording.setpoint.position - recording.position)[:, axis], block)
         error = holds.stressed(error, self._stress)
         powers = holds.by_move((self.mask * error).square())
-        self._trust = (1 + powers / (_ODD * powers.median() + 1e-300)).rsqrt()[holds.move]
+        self._trust = (1 + powers / (_ODD * powers.mean() + 1e-300)).rsqrt()[holds.move]
         self.mask = self.mask * self._trust
         self._find_drifts()
         self._forward, measured = filters.thin(recording.forward[:, axis], block), self._less_drifts(self.mask * error)
