@@ -243,7 +243,7 @@ def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS, help="default: all")
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=["linear_motor", "belt", "screw"])
-    parser.add_argument("--seeds", nargs="+", type=int, default=[96, 99])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[120, 123])
     parser.add_argument("--tours", type=int, default=4, help="with 0, the machines are learned from logs")
     options, results = parser.parse_args(), {}
     options.out.mkdir(parents=True, exist_ok=True)

@@ -12,6 +12,7 @@ from gpsnap_torch.learning.recordings.holding import Holds
 from gpsnap_torch.learning.recordings.motion import Motion
 from gpsnap_torch.learning.recordings.recording import Recording, Response
 from gpsnap_torch.learning.recordings.rows import Rows
+from gpsnap_torch.motion.reference import mapped
 
 STEP, MASS, KP, KI, KD = 1e-3, 10.0, 4e4, 6e5, 900.0
 
@@ -89,3 +90,9 @@ def test_the_residual_of_the_force_that_ran_is_the_error_that_was_measured(move)
     error = part.as_error(part.target - part.weigh(filters.thin(torch.from_numpy(push), rows.motion.block)))
     later = slice(len(moved) // 4, -300)
     assert (error + moved)[later].norm() < 0.01 * moved[later].norm()
+
+
+def test_an_axis_whose_setpoint_stands_still_gives_finite_equations(move):
+    still = mapped(move, torch.zeros_like)
+    part = ErrorEquations(rows_of(still, move.acceleration[:, 0].numpy(), 2e-6)[0])
+    assert part.target.isfinite().all() and part.target.any()

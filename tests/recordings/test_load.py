@@ -1,6 +1,7 @@
 """A load behind the motor: its simulation, its code, and finding it on a screw."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -49,8 +50,8 @@ def test_it_comes_to_rest_at_any_sample_time(step):
 class Evaluated:
     """A `Code` that runs each statement at once."""
 
-    def __init__(self, move):
-        self.move, self.row, self.kept, self.count = move, 0, {}, 0
+    def __init__(self, move, warm):
+        self.move, self.warm, self.row, self.kept, self.count = move, warm, 0, {}, 0
 
     def __call__(self, function, *arguments):
         u, most = (eval(argument) for argument in arguments)
@@ -66,6 +67,9 @@ class Evaluated:
     def frequency(self):
         return self.number(1 / self.move.sample_time)
 
+    def warmth(self, axis):
+        return self.number(self.warm)
+
     def let(self, name, value):
         return self.number(eval(value))
 
@@ -77,13 +81,15 @@ class Evaluated:
         self.kept[int(memory.split()[2])] = eval(value)
 
 
-def test_its_code_gives_its_signals_all_along_the_travel():
+@pytest.mark.parametrize("warm", [1.0, 0.8])
+def test_its_code_gives_its_signals_all_along_the_travel_and_as_friction_changes(warm):
     term = Load(1e-6, (0.002, 0.008), (9e4, 0.2, 90, 2e-5, 0.4, 2e-6, 2e-3, 1, 0.1, 0.2, 0.1, 0.1, 0.2, 0.01))
-    code, found = Evaluated(move := plan_move(0.01, 0.1, 3, 400, 1e5, 1e-3, start=0.0, settle=0.05)), []
+    code, found = Evaluated(move := plan_move(0.01, 0.1, 3, 400, 1e5, 1e-3, start=0.0, settle=0.05), warm), []
     for code.row in range(len(move.position)):
         code.count = 0
         found.append(list(map(eval, term.code(code, 0))))
-    assert np.transpose(found) == pytest.approx(term.signals(move, 0).numpy(), abs=1e-6)
+    changed = replace(term, mechanics=Mechanics(*term.mechanics)._replace(friction=0.4 * warm))
+    assert np.transpose(found) == pytest.approx(changed.signals(move, 0).numpy(), abs=1e-6)
 
 
 def test_its_gradient_is_refused():
@@ -92,7 +98,7 @@ def test_its_gradient_is_refused():
         force.sum().backward()
 
 
-@pytest.mark.parametrize(("seed", "hidden"), [(15, True), (4, False)], ids=["screw", "belt with a scale"])
+@pytest.mark.parametrize(("seed", "hidden"), [(15, True), (3004, False)], ids=["screw", "belt with a scale"])
 def test_one_tour_finds_a_load_that_the_sensor_does_not_see(seed, hidden):
     config = random_drive(seed)
     config["learning"]["max_trials"] = 1

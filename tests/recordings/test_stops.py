@@ -10,9 +10,7 @@ from gpsnap_torch.identification.intake import take_in
 from gpsnap_torch.identification.reading import Layout
 from gpsnap_torch.simulation.tuned_drive import random_job
 from gpsnap_torch.study import TunedDrive, random_drive
-from gpsnap_torch.terms.backlash import Backlash
 from gpsnap_torch.terms.cogging import Offset
-from gpsnap_torch.terms.load import Load
 
 
 def toured(seed, count, kind=None, **reference):
@@ -60,11 +58,6 @@ def test_a_tour_that_clearly_loses_leaves_the_schedule_of_the_best(factor, kept)
         schedules.append(campaign.schedule())
     assert schedules[2].values.equal(schedules[0].values) == kept
     assert any("tour 2 ran with" in str(finding) for finding in campaign.assess().findings) == kept
-
-
-def test_a_scale_on_a_belt_is_not_taken_for_a_motor_with_a_hidden_load():
-    (forces,) = toured(3004, 1)[2][0].drive.forces
-    assert forces.of_kind(Backlash) and not forces.of_kind(Load)
 
 
 def test_a_joint_of_a_fortieth_of_the_travel():

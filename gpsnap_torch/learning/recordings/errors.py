@@ -30,7 +30,8 @@ class ErrorEquations(Equations):
         assert recording.setpoint and recording.forward is not None
         self._holds = holds = Holds(rows, self.impulse)
         speed, acceleration = stacked(recording.setpoint)[1:3, :, axis].abs().amax(1)
-        own, long = holds.cost(holds.lengths), holds.cost(_LONG_REST * speed / acceleration / rows.step)
+        ramp = (speed / acceleration / rows.step).nan_to_num(0.0, 0.0)
+        own, long = holds.cost(holds.lengths), holds.cost(_LONG_REST * ramp)
         self._costs, self._stress = own.maximum(long), ((long - own).clamp_min(0) / holds.lengths + 1).sqrt()
 
         # The first move is left out, since friction's state at its start is not known.

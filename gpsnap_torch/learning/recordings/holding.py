@@ -13,6 +13,7 @@ from gpsnap_torch.learning import filters
 from gpsnap_torch.learning.recordings.rows import Rows
 
 _ARRIVED = 0.05  # of the largest error around a stop: so near to where it ends, the axis has stopped
+_BRIEFEST = 4  # rows; in fewer, no force could bring the mass to a halt
 _LATEST = 0.25  # of a period of the cutoff; what moves later than that after the setpoint is no free mass
 
 
@@ -104,7 +105,7 @@ def _arrival(rows: Rows, first: int, end: int) -> int:
 
     It is where the axis gets furthest within a period of the cutoff, since it may then spring back.
     """
-    early, last = max(first - round(rows.period), 0), min(first + round(rows.period), end - 2)
+    early, last = max(first - round(rows.period), 0), min(first + round(rows.period), end - _BRIEFEST)
     x = rows.measured[early : last + 1]
     near = (_ARRIVED * rows.error[early:last].abs().max()).maximum(2 * rows.motion.noise[rows.axis])
     forward = x * (x[-1] - x[0]).sign()
