@@ -88,6 +88,12 @@ class AxisDrive:
         return (self.remainder - level) * (unseen or self.source == "table") + self.by_motor
 
     @property
+    def disturbance(self) -> Array:
+        """What the drive adds for no reason that the log shows. In a dual loop, the motor's lead may be the reason."""
+        foreign = self.source == "disturbance" and not (self.feedback.reach and self.may_be_dual)
+        return (self.remainder - self.remainder.mean() * self.feedback.integrates) * foreign
+
+    @property
     def hides_more(self) -> bool:
         """Whether the remainder is a sizeable force that the drive really adds, and not noise."""
         return self.source == "table" and self.unexplained > SIZEABLE

@@ -17,6 +17,7 @@ from gpsnap_torch.motion.timing import quick_window_lengths
 _GENTLEST = np.array([0.3, 0.4, 0.4, 0.4])  # the least fractions of the four limits that a move is given
 _AT_THE_LIMITS = 0.3  # the share of moves that get the limits in full
 _LONG, _LONG_REST, _HABITUAL = 0.1, 0.1, 0.75  # shares of moves that go far, that rest long, and that are a job's own
+_LEISURELY, _SLOWED = 0.15, (0.4, 0.7)  # the share that run at such a pace, lest what suits brisk stops spoil slow ones
 _ONWARD = 0.4  # the mean direction of moves while there is a way to go; the others step back
 _SHORTEST = 0.3  # of a typical move
 _RUN_IN = np.array([0.5, 0.4, 0.25, 0.15])  # of the limits
@@ -198,6 +199,8 @@ def _drawn(leg: Leg, timing: Timing, here: float, pace: float, rng: np.random.Ge
     short = leg.distance * rng.uniform(_SHORTEST, 1.3, count)
     lengths = np.maximum(short, (room if far else 2 * pace * way) * rng.uniform(0, 1.1, count))
     fractions = np.maximum(rng.uniform(_GENTLEST, 1, (count, 4)), full[:, None])
+    if rng.random() < _LEISURELY:
+        fractions, lengths = fractions * rng.uniform(*_SLOWED) ** np.arange(1, 5), short / 2
     fractions[:, 0] = fractions[:, 0].clip(np.where(lengths > 4 * leg.distance, rng.uniform(0.5, 1, count), 0))
     rests = timing.rest * np.where(resting, rng.uniform(1.5, 4, count), rng.uniform(0.4, 1.5, count))
     moves = np.column_stack([lengths, leg.limits * fractions, rests])

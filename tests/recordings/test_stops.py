@@ -45,7 +45,7 @@ def test_the_blows_of_backlash_hide_no_friction():
     assert all(schedule.drive.forces[0].friction for schedule in toured(23, 4)[2])
 
 
-@pytest.mark.parametrize(("factor", "kept"), [(1.3, False), (3.0, True)])
+@pytest.mark.parametrize(("factor", "kept"), [(1.5, False), (4.0, True)])
 def test_a_tour_that_clearly_loses_leaves_the_schedule_of_the_best(factor, kept):
     config = random_drive(4)
     config["reference"]["longest_trial"] = 5.0
@@ -58,6 +58,11 @@ def test_a_tour_that_clearly_loses_leaves_the_schedule_of_the_best(factor, kept)
         schedules.append(campaign.schedule())
     assert schedules[2].values.equal(schedules[0].values) == kept
     assert any("tour 2 ran with" in str(finding) for finding in campaign.assess().findings) == kept
+
+
+def test_gentle_stops_do_not_spoil_the_brisk_ones_of_a_belt():
+    config, machine, schedules = toured(4021, 2)
+    assert TunedDrive(config, machine).times_below(schedules[-1].feedforward_along) > 10
 
 
 def test_a_joint_of_a_fortieth_of_the_travel():

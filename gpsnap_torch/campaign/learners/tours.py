@@ -29,7 +29,7 @@ from gpsnap_torch.terms.cogging import Wave
 from gpsnap_torch.terms.friction import Friction
 
 _SETBACK = 5.0  # times the best tour's error; tours differ, but not by so much
-_CLEARLY = 2.0  # times its error; the moves of two tours may differ by nearly that much
+_CLEARLY = 3.0  # times its error; the moves of two tours may differ by nearly that much
 _STRETCHES = 5
 _CONFIRMED = 3.0  # until a tour has measured within this times the prediction, no campaign ends on it
 

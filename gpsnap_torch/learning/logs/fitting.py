@@ -215,7 +215,5 @@ def _unexplained(axis: AxisEstimate) -> Tensor:
 
 def disturbance_of(entry: ClosedRun) -> Array:
     """The force `(samples, axes)` that the drives added for no reason that the log shows."""
-    added = [
-        (d.remainder - d.remainder.mean() * d.feedback.integrates) * (d.source == "disturbance") for d in entry.drives
-    ]
+    added = [drive.disturbance for drive in entry.drives]
     return np.column_stack(added) * entry.run.known[:, None] if added else np.zeros_like(entry.run.force)

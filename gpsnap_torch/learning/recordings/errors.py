@@ -13,6 +13,7 @@ from gpsnap_torch.motion.reference import stacked
 _BIAS = 0.02  # of the error, by which a rough J can move any one weight
 _LONG_REST = 3.0  # times the time to reach the top speed: what a job's rests may well last
 _ODD = 2.0  # times the mean squared error of a move; one with that much counts half
+_GENTLE = 0.5  # of the usual jerk
 _DOUBT = 0.15, 0.75  # the relative error of J in the effect of a brief force: below the cutoff, and far above it
 
 
@@ -20,8 +21,8 @@ class ErrorEquations(Equations):
     """e − J (Σₖ θₖ sₖ − f) ≈ 0: the ILCBF step from the force f that ran, with the J of `Holds`.
 
     J acts on the change of force alone, so it need only be roughly right if f nearly was. The error that each stop
-    keeps counts as if a long rest followed, since the wind-up grows with the rest. And a move with an odd error, which
-    others would have to pay for, counts less.
+    keeps counts as if a long rest followed, since the wind-up grows with the rest. A move counts less if its error is
+    odd or it is far gentler than most, since the others would have to pay for it.
     """
 
     def __init__(self, rows: Rows) -> None:
@@ -40,7 +41,8 @@ class ErrorEquations(Equations):
         error = filters.thin((recording.setpoint.position - recording.position)[:, axis], block)
         error = holds.stressed(error, self._stress)
         powers = holds.by_move((self.mask * error).square())
-        self._trust = (1 + powers / (_ODD * powers.mean() + 1e-300)).rsqrt()[holds.move]
+        trust = (1 + powers / (_ODD * powers.mean() + 1e-300)).rsqrt() * _briskness(rows, holds)
+        self._trust = trust[holds.move]
         self.mask = self.mask * self._trust
         self._find_drifts()
         self._forward, measured = filters.thin(recording.forward[:, axis], block), self._less_drifts(self.mask * error)
@@ -69,3 +71,12 @@ class ErrorEquations(Equations):
         forces = forces * self.rows.usable
         moved = self._holds.displacement(forces, self.through_loop(forces * self._holds.free))
         return self.mask * self._holds.stressed(moved, self._stress)
+
+
+def _briskness(rows: Rows, holds: Holds) -> Tensor:
+    """1 for most moves, and less for a gentle one and for the move that begins with its stop; `(stops + 1,)`."""
+    assert rows.motion.recording.setpoint
+    jerk = filters.thin(rows.motion.recording.setpoint.jerk[:, rows.axis], rows.motion.block).abs()
+    peaks = jerk.new_zeros(len(holds.lengths)).scatter_reduce(0, holds.move, jerk, "amax")
+    own = (peaks / (_GENTLE * peaks.quantile(0.7))).nan_to_num(1.0).clamp(0.1, 1).square()
+    return own.minimum(torch.cat([own[:1], own[:-1]]))
