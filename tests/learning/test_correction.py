@@ -9,9 +9,8 @@ from scipy import linalg, signal
 from gpsnap_torch import Campaign
 from gpsnap_torch.learning.least_squares import outside
 from gpsnap_torch.learning.moves.behaviour import examine
-from gpsnap_torch.learning.moves.correction import Corrector
+from gpsnap_torch.learning.moves.correction import Corrector, regress
 from gpsnap_torch.learning.moves.estimate import corrected_step
-from gpsnap_torch.learning.moves.regression import regress
 from gpsnap_torch.learning.moves.visit import Visit
 from gpsnap_torch.systems.lifted import filter_columns
 
@@ -73,10 +72,10 @@ def test_the_regression_finds_its_noise_and_the_least_squares_covariance():
     columns, true = rng.standard_normal((2000, 5)), rng.normal(0, 0.3, 5)
     target = columns @ true + rng.normal(0, 1e-3, 2000)
     block = torch.from_numpy(np.column_stack([columns, target]))[None]
-    fit = regress([block], [block.new_tensor([1e-9])], block.new_ones(5, 1))
-    assert fit.noises[0].item() == pytest.approx(1e-3, rel=0.05)
+    fit = regress([block], [block.new_tensor([1e-9])], torch.zeros(5))
+    assert fit.noise[0].sqrt().item() == pytest.approx(1e-3, rel=0.05)
     assert np.allclose(fit.mean[0], linalg.lstsq(columns, target)[0], rtol=1e-6)
-    assert np.allclose((fit.root @ fit.root.mT)[0] / fit.noises[0] ** 2, linalg.inv(columns.T @ columns), atol=1e-9)
+    assert np.allclose((fit.root @ fit.root.mT)[0] / fit.noise[0], linalg.inv(columns.T @ columns), atol=1e-9)
 
 
 @given(st.integers(0, 999))

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy import ndimage, optimize, signal
 
 from gpsnap_torch.learning import filters
-from gpsnap_torch.learning.recordings.pool import at_zero, ridge, root_of
 from gpsnap_torch.learning.recordings.sums import left_out
+from gpsnap_torch.learning.ridge import at_zero, posterior, ridge, root_of
 from gpsnap_torch.motion.reference import differenced, stacked
 
 tensor = torch.from_numpy
@@ -23,8 +23,9 @@ def test_the_most_probable_weights_are_those_of_bounded_least_squares(seed):
     whole = np.vstack([x, np.diag(variance**-0.5)]), np.append(y, np.zeros(8))
     expected = optimize.lsq_linear(*whole, (np.where(positive, 0, -np.inf), np.inf), "bvls").x
     rows, prior = tensor(np.column_stack([x * scale, y])), tensor(variance / scale**2)
-    free = ~at_zero(*ridge(rows.T @ rows, prior), tensor(positive))
-    assert ridge(rows.T @ rows, prior * free)[0].numpy() * scale == pytest.approx(expected, abs=1e-9)
+    mean, root = posterior(rows.T @ rows, prior)
+    free = ~at_zero(mean, root @ root.T, tensor(positive))
+    assert ridge(rows.T @ rows, prior * free).numpy() * scale == pytest.approx(expected, abs=1e-9)
 
 
 @given(st.integers(30, 500), st.integers(2, 9))

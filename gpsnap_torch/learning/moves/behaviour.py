@@ -8,8 +8,8 @@ from torch import Tensor
 from gpsnap_torch.learning.moves.correction import Corrector
 from gpsnap_torch.learning.moves.noise import Noise, rms
 from gpsnap_torch.learning.moves.problem import Problem
-from gpsnap_torch.learning.moves.regression import Posterior
 from gpsnap_torch.learning.moves.visit import Visit
+from gpsnap_torch.learning.ridge import Ridge
 
 DISTURBED = 1e-3  # of a change in the error: the correction predicts a linear machine's ten times as closely
 NONLINEAR = 0.03  # of a change in the error
@@ -38,7 +38,7 @@ class Behaviour:
         return Noise(visit.white, self.vibration)
 
 
-def examine(problem: Problem, corrector: Corrector, visit: Visit) -> tuple[Behaviour, Posterior]:
+def examine(problem: Problem, corrector: Corrector, visit: Visit) -> tuple[Behaviour, Ridge]:
     """The machine's behaviour, and the correction that was fitted to find it."""
     calm = torch.zeros_like(visit.errors[0])
     noise = Noise(visit.white, calm if visit.vibration is None else visit.vibration)

@@ -7,20 +7,23 @@ errors are linear in h, in two ways:
 * the level, r − e = SG (C r + f), which one trial gives, but only if no other force acts.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, one_hot
+from torch.nn.functional import avg_pool1d
 
 from gpsnap_torch.learning.filters import convolved, correlated
+from gpsnap_torch.learning.moves.envelope import envelope_filters
 from gpsnap_torch.learning.moves.problem import Problem
-from gpsnap_torch.learning.moves.regression import Posterior, regress
-from gpsnap_torch.learning.moves.signals import envelope_filters
 from gpsnap_torch.learning.moves.visit import Visit
+from gpsnap_torch.learning.ridge import Ridge, settle
 from gpsnap_torch.tensors import identity
 
 KNOTS = 96, 144  # the fewest and the most; between them, one for every five samples
 BANDS = 6  # of lags, evenly in the logarithm, each with a prior scale of its own
 DISAGREEMENT = 2.0  # how much worse the differences may fit once the level joins them
+_EXPECTED, _FIRMNESS = 0.3, 0.5  # the size of h before any data, and its worth in well-determined knots
 _MOST_ROWS = 2000  # longer traces are averaged in blocks
 _AT_ONCE = 2**22  # samples to convolve
 
@@ -46,7 +49,7 @@ class Corrector:
         # In these units, every e-fold of lag is expected to change SG by the same fraction.
         self._unit = (self._collect(torch.ones_like(lags)) * (knots + 1)).rsqrt().repeat(axes)
         band = (BANDS * (knots + 1).log() / (knots[-1] + 2).log()).long()
-        self._groups = torch.block_diag(*[one_hot(band, BANDS).to(lags)] * axes)
+        self._family = torch.cat([band + BANDS * axis for axis in range(axes)])
 
     def response(self, mean: Tensor) -> Tensor:
         """The corrected SGΨ, `(samples, outputs, parameters)`."""
@@ -62,7 +65,7 @@ class Corrector:
         """The `mean` that leaves the nominal model as it is."""
         return self._unit.new_zeros(len(self._envelope), len(self._unit))
 
-    def fit(self, visit: Visit, noise: Tensor, use_level: Tensor) -> Posterior:
+    def fit(self, visit: Visit, noise: Tensor, use_level: Tensor) -> Ridge:
         """The posterior of h at the knots, `(outputs, inputs·knots)`, in units of its prior.
 
         Args:
@@ -70,18 +73,18 @@ class Corrector:
             use_level: on which outputs to trust the level, `(outputs,)`.
         """
         blocks = self._blocks(visit)
-        return regress(blocks, [noise.where(use_level, torch.inf), noise][: len(blocks)], self._groups)
+        return regress(blocks, [noise.where(use_level, torch.inf), noise][: len(blocks)], self._family)
 
-    def compare(self, visit: Visit, noise: Tensor) -> tuple[Posterior, Posterior, Tensor]:
+    def compare(self, visit: Visit, noise: Tensor) -> tuple[Ridge, Ridge, Tensor]:
         """The posterior with the level where it agrees with the differences, with it everywhere, and where it does."""
         level, *differences = self._blocks(visit)
         if not differences:
-            return (only := regress([level], [noise], self._groups)), only, noise > 0
-        alone = regress(differences, [noise], self._groups)
-        joint = regress([level, *differences], [noise, *alone.noises], self._groups)
-        agrees = joint.noises[1] <= DISAGREEMENT * alone.noises[0]
+            return (only := regress([level], [noise], self._family)), only, noise > 0
+        alone = regress(differences, [noise], self._family)
+        joint = regress([level, *differences], [noise, *alone.noise.sqrt()], self._family)
+        agrees = joint.noise[1] <= DISAGREEMENT**2 * alone.noise[0]
         mean, root = joint.mean.where(agrees[:, None], alone.mean), joint.root.where(agrees[:, None, None], alone.root)
-        return Posterior(mean, root, alone.noises), joint, agrees
+        return replace(alone, mean=mean, root=root), joint, agrees
 
     def _blocks(self, visit: Visit) -> list[Tensor]:
         """The equations of the best trial's level and, if there are several trials, those of their differences."""
@@ -117,3 +120,33 @@ class Corrector:
         total = signal.new_zeros(*signal.shape[:-1], self._count)
         total = total.index_add(-1, self._left, signal * (1 - self._fraction))
         return total.index_add(-1, self._left + 1, signal * self._fraction)
+
+
+def regress(blocks: list[Tensor], least: list[Tensor], family: Tensor) -> Ridge:
+    """Solve y = X h + noise for each output.
+
+    Args:
+        blocks: equations [X | y], each `(outputs, rows, coefficients + 1)` and with a noise of its own.
+        least: the least standard deviation of each block's noise, each `(outputs,)`.
+    """
+    reduced, floor = [torch.linalg.qr(block, mode="r").R for block in blocks], torch.stack(least).square()
+    eye = identity(len(family) + 1, floor)[:-1]
+
+    def solve(variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """By QR, since these equations hold to more digits than their gram would keep."""
+        rows = [block * own.rsqrt()[:, None, None] for block, own in zip(reduced, noise, strict=True)]
+        r = torch.linalg.qr(torch.cat([*rows, eye * variance.rsqrt()[..., None]], 1), mode="r").R[:, : len(eye)]
+        root = torch.linalg.solve_triangular(r[..., :-1], eye[:, :-1], upper=True)
+        return (root @ r[..., -1:])[..., 0], root
+
+    def noise_of(mean: Tensor) -> Tensor:
+        left = (block[..., -1] - (block[..., :-1] @ mean[..., None])[..., 0] for block in blocks)
+        return torch.stack([residual.square().mean(-1) for residual in left]).maximum(floor)
+
+    def pulled(fit: Ridge, size: Tensor, known: Tensor) -> Tensor:
+        return (fit.variance * size + _FIRMNESS * _EXPECTED**2) / (known + _FIRMNESS)
+
+    # The noise is held at first, or a resonance would pass for it.
+    start = eye.new_full((len(blocks[0]), len(eye)), _EXPECTED**2)
+    held = settle(solve, start, floor, family, lambda _: floor, pulled)
+    return settle(solve, held.variance, noise_of(held.mean), family, noise_of, pulled)

@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 from gpsnap_torch.learning.moves.behaviour import Behaviour
 from gpsnap_torch.learning.moves.correction import Corrector
 from gpsnap_torch.learning.moves.problem import Problem
-from gpsnap_torch.learning.moves.regression import Posterior
 from gpsnap_torch.learning.moves.visit import Visit, moving
+from gpsnap_torch.learning.ridge import Ridge
 from gpsnap_torch.tensors import identity
 
 STANDING_WEIGHT = 0.01  # not zero, since an axis that is meant to stand may be all that a cross term acts on
@@ -45,7 +45,7 @@ class Estimate:
 
 
 def corrected_step(
-    problem: Problem, corrector: Corrector, visit: Visit, behaviour: Behaviour, correction: Posterior
+    problem: Problem, corrector: Corrector, visit: Visit, behaviour: Behaviour, correction: Ridge
 ) -> Estimate:
     """One ILCBF step with the corrected SGΨ, from the average of the trials that favours the smallest errors."""
     response = corrector.response(correction.mean)

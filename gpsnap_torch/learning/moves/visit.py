@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from gpsnap_torch.learning.filters import noise_level
 from gpsnap_torch.learning.moves.problem import Problem
-from gpsnap_torch.learning.moves.signals import noise_level
 
 STANDING = 0.05  # of an axis's top speed: below this, friction may hold it
 _SAME = 1e-3  # of the least error: parameters whose effects differ by less are the same

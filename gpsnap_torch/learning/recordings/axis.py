@@ -15,11 +15,12 @@ from gpsnap_torch.learning.recordings.equations import Equations, ForceEquations
 from gpsnap_torch.learning.recordings.errors import ErrorEquations
 from gpsnap_torch.learning.recordings.evidence import AxisPosterior
 from gpsnap_torch.learning.recordings.motion import Motion
-from gpsnap_torch.learning.recordings.pool import Pool, misfit, pooled
+from gpsnap_torch.learning.recordings.pool import Pool, pooled
 from gpsnap_torch.learning.recordings.recording import Recording
 from gpsnap_torch.learning.recordings.rows import Rows
 from gpsnap_torch.learning.recordings.sums import Sums, left, left_out
 from gpsnap_torch.learning.recordings.survey import Survey, refine, resurvey, survey
+from gpsnap_torch.learning.ridge import misfit
 from gpsnap_torch.terms import Term
 from gpsnap_torch.terms.cogging import Gravity, Offset
 from gpsnap_torch.terms.forces import OVER_POSITION

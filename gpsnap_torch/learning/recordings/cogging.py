@@ -9,8 +9,9 @@ from torch import Tensor
 from gpsnap_torch.learning.recordings.design import QUICK, Block, Design
 from gpsnap_torch.learning.recordings.equations import ForceEquations
 from gpsnap_torch.learning.recordings.periods import new_wavenumbers, refined
-from gpsnap_torch.learning.recordings.pool import Pool, misfit, pooled, ridge
+from gpsnap_torch.learning.recordings.pool import Pool, pooled
 from gpsnap_torch.learning.recordings.rows import Rows
+from gpsnap_torch.learning.ridge import misfit, unconstrained
 from gpsnap_torch.terms import Term
 from gpsnap_torch.terms.cogging import Gravity, Offset, Wave
 from gpsnap_torch.terms.surface import Features
@@ -137,7 +138,7 @@ def _needs_series(pool: Pool) -> bool:
         mass = next(j for j, w in enumerate(design.weights) if w.signal == own["acceleration"])
         order = [*design.of_kind(Offset).nonzero()[:, 0].tolist(), mass]
         gram = pool.gram[order][:, order]
-        if misfit(gram, ridge(gram, 1e9 / gram.diagonal()[:-1].clamp_min(1e-200), False)[0]) < _APART * gram[-1, -1]:
+        if misfit(gram, unconstrained(gram)) < _APART * gram[-1, -1]:
             return False
     return _earns(pool, series) if "position" in own or design.of_kind(Gravity).any() else True
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from gpsnap_torch.learning.recordings.design import Design
 from gpsnap_torch.learning.recordings.evidence import AxisPosterior
-from gpsnap_torch.learning.recordings.pool import misfit
 from gpsnap_torch.learning.recordings.sums import FOLDS
+from gpsnap_torch.learning.ridge import misfit
 from gpsnap_torch.terms.cogging import Gravity
 from gpsnap_torch.terms.friction import Friction
 

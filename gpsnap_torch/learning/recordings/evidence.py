@@ -5,7 +5,8 @@ from torch import Tensor
 
 from gpsnap_torch.gp.posterior import AxisEvidence
 from gpsnap_torch.gp.series import Sizes
-from gpsnap_torch.learning.recordings.pool import Pool, at_zero, root_of
+from gpsnap_torch.learning.recordings.pool import Pool
+from gpsnap_torch.learning.ridge import at_zero, root_of
 from gpsnap_torch.tensors import identity
 
 # In units of a weight's noise. float64 holds no digit of the noise beside a prior variance much above the ceiling, so

@@ -10,8 +10,9 @@ from torch import Tensor
 from gpsnap_torch.learning.recordings.design import Block
 from gpsnap_torch.learning.recordings.equations import ForceEquations
 from gpsnap_torch.learning.recordings.motion import NOISE
-from gpsnap_torch.learning.recordings.pool import Pool, misfit, pooled
+from gpsnap_torch.learning.recordings.pool import Pool, pooled
 from gpsnap_torch.learning.recordings.rows import Rows
+from gpsnap_torch.learning.ridge import misfit
 from gpsnap_torch.terms.backlash import Backlash
 from gpsnap_torch.terms.friction import Friction
 from gpsnap_torch.terms.stops import Stops

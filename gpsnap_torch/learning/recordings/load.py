@@ -17,8 +17,8 @@ from torch.nn.functional import normalize
 from gpsnap_torch.learning import filters
 from gpsnap_torch.learning.recordings.design import Design
 from gpsnap_torch.learning.recordings.equations import ForceEquations
-from gpsnap_torch.learning.recordings.pool import root_of
 from gpsnap_torch.learning.recordings.rows import LATE, Rows
+from gpsnap_torch.learning.ridge import root_of
 from gpsnap_torch.terms.backlash import Backlash
 from gpsnap_torch.terms.load import ANYWHERE, Load, Mechanics, beyond_rigid
 

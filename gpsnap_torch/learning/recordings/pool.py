@@ -1,28 +1,24 @@
 """All recordings together: how much each counts, and how large each group of weights is.
 
-A ridge regression whose variances follow MacKay's (1992) fixed point gives both. The survey judges terms by it, and
-the GP takes its units from it.
+A ridge regression gives both. The survey judges terms by it, and the GP takes its units from it.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from gpsnap_torch.learning.recordings.design import Design
 from gpsnap_torch.learning.recordings.equations import Equations
 from gpsnap_torch.learning.recordings.sums import Sums, correlation, left
-from gpsnap_torch.tensors import identity
+from gpsnap_torch.learning.ridge import Ridge, at_zero, misfit, posterior, ridge, settle, unconstrained
 from gpsnap_torch.terms.surface import order_of
 
-JITTER = 1e-12  # of the diagonal; keeps a factor real where columns repeat each other
 _VARIATION, _DECAY = 1e-2, 0.5  # a coefficient's variation over its mean, to start with, and its fall with each order
 _FIRMNESS = 0.03  # in well-determined weights; it keeps a variance that no data bear on where it started
 _LEAST = 0.1  # of its noise: the least prior variance of a weight
 _ERROR_COUNTS = 2.0  # times as much as the force does, since it is the error that is to be small
-_SETTLED, _MOST_ROUNDS = 0.3, 20  # a change in the logarithm of a variance
 
 
 class Pool:
@@ -52,31 +48,24 @@ class Pool:
             [(w.detail and 1 / order_of(w.degrees) ** 2) or _DECAY ** order_of(w.degrees) for w in weights]
         )
         start = power[-1].clamp_min(1e-90) / self.largest(power[:-1]) * _VARIATION ** varies.clamp_max(1)
-        self._start = self.variance = start.minimum(self.ceiling) * shape * used
+        self._start = start.minimum(self.ceiling) * shape * used
+        per_row, floor = grams.new_tensor([[one.correlation / one.rows, one.floor] for one in sums]).T
+
+        def solve(variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+            return posterior(torch.tensordot(1 / noise, grams, 1), variance)
+
+        def pulled(fit: Ridge, size: Tensor, known: Tensor) -> Tensor:
+            least = _LEAST * shape / self.largest((1 / fit.noise) @ grams.diagonal(0, 1, 2)[:, :-1])
+            return (fit.variance * (size + _FIRMNESS) / (known + _FIRMNESS)).clamp(least, self.ceiling) * used
 
         # The noise starts low. From above, a large slow force would pass for correlated noise, and stay so.
-        per_row, floor = grams.new_tensor([[one.correlation / one.rows, one.floor] for one in sums]).T
-        self.noise = floor + 1e-8 * per_row * grams[:, -1, -1]
-        for count in range(_MOST_ROUNDS):
-            self.gram = torch.tensordot(1 / self.noise, grams, 1)
-            self.weights, covariance = ridge(self.gram, self.variance)
-            noise = floor + _noise(sums, per_row, grams, self.weights)
-            known = (1 - covariance.diagonal() / self.variance).nan_to_num(0.0).clamp(0, 1)
-            size, known = (
-                _by(family, part) for part in ((self.weights.square() / self.variance).nan_to_num(0.0), known)
-            )
-            variance = self.variance * ((size + _FIRMNESS) / (known + _FIRMNESS) if count else 1)
-            variance = variance.maximum(shape / self.largest(self.gram.diagonal()[:-1]) * _LEAST).minimum(self.ceiling)
-            variance = variance * (self.variance > 0)
-            change = torch.cat([noise / self.noise, (variance / self.variance)[known > 0.5]]).log().nan_to_num(0.0)
-            if count and change.abs().max() < _SETTLED:
-                break
-            self.noise, self.variance = noise, variance
-        self.sizes, self._covariance = self.variance, covariance
+        low = floor + 1e-8 * per_row * grams[:, -1, -1]
+        fit = settle(solve, self._start, low, family, lambda w: floor + _noise(sums, per_row, grams, w), pulled)
+        self.noise, self.sizes, self._covariance = fit.noise, fit.variance, fit.root @ fit.root.T
         self.positive = design.flags(weight.prior.positive and not weight.varies for weight in weights) & (
-            self.variance > 0
+            self.sizes > 0
         )
-        self.variance = self.variance * ~at_zero(self.weights, covariance, self.positive)
+        self.variance = self.sizes * ~at_zero(fit.mean, self._covariance, self.positive)
         self.folds = sum((one.grams / noise for one, noise in zip(sums, self.noise, strict=True)), grams.new_zeros(()))
         self.gram = self.folds.sum(0)
         self.weights = self.using(True)
@@ -107,11 +96,11 @@ class Pool:
     def using(self, kept: Tensor | bool, free: Tensor | None = None) -> Tensor:
         """The weights if only those `kept` are used. Those that are `free` have no prior."""
         variance = self.variance if free is None else self.variance.maximum(1e-2 * self._start * free)
-        return ridge(self.gram, variance * kept, False)[0]
+        return ridge(self.gram, variance * kept)
 
     def left_out(self, kept: Tensor | bool = True) -> Tensor:
         """The misfit `(folds,)` of each fold, over its noise, if the others are fitted with the weights `kept`."""
-        return misfit(self.folds, ridge(self.gram - self.folds, self.variance * kept, False)[0])
+        return misfit(self.folds, ridge(self.gram - self.folds, self.variance * kept))
 
 
 def pooled(design: Design, parts: Sequence[Equations], used: Tensor | None = None) -> tuple[Pool, list[Tensor]]:
@@ -121,45 +110,10 @@ def pooled(design: Design, parts: Sequence[Equations], used: Tensor | None = Non
     gram = sum(
         (one.grams.sum(0) / one.grams[:, -1, -1].sum().clamp_min(1e-100) for one in sums), matrices[0].new_zeros(())
     )
-    rough = ridge(gram, 1e9 / gram.diagonal()[:-1].clamp_min(1e-200) * used, False)[0]
+    rough = unconstrained(gram, used)
     sums = [replace(one, correlation=correlation(left(m, rough))) for one, m in zip(sums, matrices, strict=True)]
     pool = Pool(design, sums, used)
     return pool, [left(matrix, pool.weights) for matrix in matrices]
-
-
-def misfit(grams: Tensor, weights: Tensor) -> Tensor:
-    """‖y − X w‖², `(...)`, from `grams` `(..., weights + 1, weights + 1)` and `weights` `(..., weights)`."""
-    extended = torch.cat([weights, -torch.ones_like(weights[..., :1])], -1)
-    return ((grams @ extended[..., None])[..., 0] * extended).sum(-1).clamp_min(0)
-
-
-def ridge(gram: Tensor, variance: Tensor, covariance: bool = True) -> tuple[Tensor, Tensor]:
-    """The mean and, if asked for, the `covariance` of the weights, for a `gram` that is divided by its noise."""
-    scale = (gram.diagonal(0, -1, -2)[..., :-1].clamp_min(0) + 1 / variance).rsqrt()
-    precision = gram[..., :-1, :-1] * scale[..., None] * scale[..., None, :]
-    precision.diagonal(0, -1, -2).fill_(1)
-    factor = root_of(precision)
-    mean = scale * torch.cholesky_solve((scale * gram[..., :-1, -1])[..., None], factor)[..., 0]
-    return mean, torch.cholesky_inverse(factor) * scale * scale[:, None] if covariance else factor
-
-
-def root_of(matrix: Tensor, jitter: float = JITTER) -> Tensor:
-    """The Cholesky factor of `matrix` + `jitter` I, with more jitter where rounding has left that indefinite."""
-    factor, failed = torch.linalg.cholesky_ex(matrix + jitter * identity(matrix.shape[-1], matrix))
-    return root_of(matrix, 10 * jitter) if failed.any() and jitter < matrix.abs().max() else factor
-
-
-def at_zero(mean: Tensor, covariance: Tensor, positive: Tensor) -> Tensor:
-    """Which of the `positive` weights are 0 in the most probable solution, by non-negative least squares."""
-    bound = torch.zeros_like(positive)
-    if (mean[positive] < 0).any():
-        own = covariance[positive][:, positive]
-        size = own.diagonal().clamp_min(1e-300).sqrt()
-        spectrum, vectors = torch.linalg.eigh(own / size / size[:, None])
-        whiten = vectors.T / spectrum.clamp_min(JITTER).sqrt()[:, None]
-        nearest = nnls(whiten.cpu().numpy(), (whiten @ (mean[positive] / size)).cpu().numpy(), maxiter=100 * len(own))
-        bound[positive] = mean.new_tensor(nearest[0]) == 0
-    return bound
 
 
 def _noise(sums: Sequence[Sums], per_row: Tensor, grams: Tensor, weights: Tensor) -> Tensor:
@@ -173,8 +127,3 @@ def _noise(sums: Sequence[Sums], per_row: Tensor, grams: Tensor, weights: Tensor
         lengths = per_row[steps] * misfit(torch.stack(list(cautions.values())), weights)
         noise[steps] = noise[steps].log().mean().exp() / _ERROR_COUNTS + lengths
     return noise
-
-
-def _by(family: Tensor, values: Tensor) -> Tensor:
-    """For each weight, the sum of `values` over its family."""
-    return values.new_zeros(int(family.max()) + 1).index_add(0, family, values)[family]

@@ -1,19 +1,10 @@
-"""Spectral tools for measured traces. Time is the last dimension here."""
-
-import math
+"""Smooth filters as large as a system's response, by which its correction is scaled."""
 
 import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
 
 from gpsnap_torch.learning.filters import fft_size
-
-
-def noise_level(signal: Tensor) -> Tensor:
-    """The standard deviation of the white noise in `signal`, from the median power above a quarter of the rate."""
-    window = torch.hann_window(signal.shape[-1], dtype=signal.dtype, device=signal.device)
-    power = rfft(signal * window).abs().square() / window.square().sum()
-    return (power[..., power.shape[-1] // 2 :].median(-1).values / math.log(2)).sqrt()
 
 
 def envelope_filters(impulse: Tensor) -> Tensor:
