@@ -26,8 +26,10 @@ def next_places(
     visited = torch.stack([visit[0].position for visit in visits(results)]) if results else definition.bounds.T[:0]
     if not definition.touring:
         return next_positions(definition, visited, schedule, acquisition)
-    starts = visited.unique(dim=0)
+    starts, placement, fixed = visited.unique(dim=0), definition.config.placement, definition.touring.fixed
     if len(fresh := next_positions(definition, starts, schedule, acquisition, _untried(definition, starts))):
+        if not (results or acquisition or placement.allowed or placement.count) and placement.strategy == "variance":
+            fresh[:, fixed] = definition.bounds[fixed, 0]  # two ends give a straight line; the middle and one do not
         return fresh[:1]
     allowed = allowed_positions(definition)
     choices = starts if allowed is None else allowed
