@@ -29,6 +29,12 @@ def blur(x: Tensor, width: Tensor | float) -> Tensor:
     return _mirrored(x, lambda f: (-2 * (math.pi * f * width) ** 2).exp(), 5 * float(x.new_zeros(()).add(width).max()))
 
 
+def running_median(x: Tensor, count: int) -> Tensor:
+    """Over an odd `count` of samples of `x` `(samples,)`, which is continued by its mirror images."""
+    index = torch.arange(-(count // 2), len(x) + count // 2, device=x.device) % max(2 * len(x) - 2, 1)
+    return x[index.minimum(2 * len(x) - 2 - index)].unfold(0, count, 1).median(-1).values
+
+
 def within(flags: Tensor, reach: int) -> Tensor:
     """Whether any of `flags` `(samples,)` is set within `reach` samples."""
     counts = pad(flags.long(), (reach + 1, reach)).cumsum(0)

@@ -155,7 +155,8 @@ def test_a_payload_is_chosen_trial_by_trial():
         return begin(config | {"plant": config["plant"] | {"mass": 9 + trial.position[1].item()}}, 1)[1](trial)
 
     run_campaign(campaign, machine)
-    assert {0.0, 3.0, 6.0} < {result.position[1].item() for result in campaign.results}
+    assert [result.position[1].item() for result in campaign.results[:2]] == [0.0, 6.0]
+    assert len({result.position[1].item() for result in campaign.results}) == 4
     assert campaign.schedule().predict([[0.15, 1.0], [0.12, 5.0]]).mean[:, 1].tolist() == pytest.approx(
         [10, 14], rel=1e-3
     )

@@ -45,6 +45,10 @@ def test_the_filters_on_a_sine_and_against_scipy():
     assert filters.blur(tensor(noise), 7.0).numpy() == pytest.approx(
         ndimage.gaussian_filter1d(noise, 7, mode="mirror"), abs=1e-4
     )
+    for some in (noise, noise[:25]):
+        assert (
+            filters.running_median(tensor(some), 41).tolist() == ndimage.median_filter(some, 41, mode="mirror").tolist()
+        )
     expected = signal.sosfiltfilt(signal.butter(3, 0.02, output="sos"), noise)
     assert filters.low_pass(tensor(noise), 0.01)[500:-500].numpy() == pytest.approx(expected[500:-500], abs=1e-3)
     assert filters.noise_level(tensor(np.round(np.sin(time / 500) / 1e-5) * 1e-5)) == pytest.approx(

@@ -76,7 +76,7 @@ def find_cogging(design: Design, rows: Sequence[Rows]) -> tuple[list[Block], Poo
             pool, residuals = fit(waves)
         amplitudes = amplitudes_of(pool, path, Wave)
         strength = dict(zip(waves, amplitudes.abs().square().mean(0).sqrt().tolist(), strict=True))
-        waves = refined(waves, x.cpu().numpy(), amplitudes.cpu().numpy(), given, rotary)
+        waves = refined(waves, x, amplitudes, given, rotary)
         if not remaining or (known is not None and not known):
             break
         new = new_wavenumbers(parts, residuals, waves, failed)[: max(_MOST_PERIODS - len(waves), 0)]
