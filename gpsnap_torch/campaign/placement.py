@@ -27,8 +27,9 @@ def next_places(
     if not definition.touring:
         return next_positions(definition, visited, schedule, acquisition)
     starts, placement, fixed = visited.unique(dim=0), definition.config.placement, definition.touring.fixed
+    free = placement.strategy == "variance" and not (acquisition or placement.allowed or placement.count)
     if len(fresh := next_positions(definition, starts, schedule, acquisition, _untried(definition, starts))):
-        if not (results or acquisition or placement.allowed or placement.count) and placement.strategy == "variance":
+        if free and not results and len(fixed) < len(definition.bounds):  # a payload, say, beside a travel
             fresh[:, fixed] = definition.bounds[fixed, 0]  # two ends give a straight line; the middle and one do not
         return fresh[:1]
     allowed = allowed_positions(definition)

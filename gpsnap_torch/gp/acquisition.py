@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from gpsnap_torch.errors import InputError
@@ -101,7 +102,7 @@ class MutualInformation(_Pointwise):
         prior = model.joint(self._nodes, prior=True)[1]
         visited = torch.zeros_like(self._nodes[:, 0]).index_fill(0, self._nearest(model.x), 1.0)
         noise = model.typical_noise + 1e6 * visited * prior.amax((-1, -2))[..., None]  # a visited node says nothing
-        factor = torch.linalg.cholesky_ex(prior + noise.diag_embed()).L
+        factor = psd_safe_cholesky(prior + noise.diag_embed())
         left_out = 1 / torch.cholesky_inverse(factor).diagonal(0, -1, -2)
         self._given_rest = (left_out - noise).clamp_min(0) + model.typical_noise
 

@@ -89,6 +89,15 @@ def test_a_log_of_a_dual_loop_that_sticks_shows_its_loop_without_the_motor():
     assert closed.loop and keys["ki"] == pytest.approx(integral, rel=0.05)
 
 
+def test_the_lead_of_a_motor_that_was_not_logged_is_no_disturbance():
+    config = read_config(tables := random_drive(4010))
+    machine, (path, _) = machine_of(tables), random_job(config, [0], 401000)
+    log = record(machine, path, machine.datasheet)
+    (closed,) = take_in([log], Layout(["position"], ["force"], ["setpoint"], ["feedforward"]), [])
+    (drive,) = closed.drives
+    assert drive.source == "disturbance" and not drive.disturbance.any()  # the backlash's blows look like steps
+
+
 def test_a_constant_force_that_an_integrator_hides_stays_zero():
     *_, schedule = toured(2200, 3, "rotary_table")[2]
     assert not schedule.drive.forces[0].only(Offset).coefficients.weights[0].any()
