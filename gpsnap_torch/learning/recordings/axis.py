@@ -69,6 +69,34 @@ class AxisEstimate:
     unsure: float
 
 
+class _Equations:
+    """Those of each recording, for one fit. They are as long as the recording, so only `tracked` outlives the fit."""
+
+    def __init__(
+        self, rows: Callable[[Recording], Rows], familiar: Sequence[Recording], tracked: dict[Recording, bool]
+    ) -> None:
+        self.rows, self._familiar, self._tracked = cache(rows), familiar, tracked
+        self._errors: dict[Recording, Equations] = {}
+
+    def tracked(self, recording: Recording) -> bool:
+        if recording not in self._tracked:
+            self._tracked[recording] = _nearly_right(self.rows(recording))
+        return recording in self._familiar and self._tracked[recording]
+
+    def in_error(self, recording: Recording, design: Design) -> list[Equations]:
+        """On an axis with friction, once the feedforward does most of the work against it."""
+        if not (design.rubs and self.tracked(recording)):
+            return []
+        if recording not in self._errors:
+            self._errors[recording] = ErrorEquations(self.rows(recording))
+        return [self._errors[recording]]
+
+    def of(self, recording: Recording, design: Design, before: Pool) -> list[Equations]:
+        rows, errors = self.rows(recording), self.in_error(recording, design)
+        bursts = rows.left(before.design, before.weights) if errors else None  # the error equations speak for those
+        return [ForceEquations(rows, design.rubs, _LIFT * design.rubs, bursts), *errors]
+
+
 class AxisEstimator:
     """`Estimator`, for one axis."""
 
@@ -88,42 +116,35 @@ class AxisEstimator:
         familiar: Sequence[Recording],
     ) -> AxisEstimate:
         """The survey takes those that are `chosen` of the first `surveyed` recordings. Only `familiar` errors count."""
-        rows_of = cache(lambda recording: Rows(motion_of(recording), self._scope, self._axis))
-
-        def tracked(recording: Recording) -> bool:
-            if recording not in self._tracked:
-                self._tracked[recording] = _nearly_right(rows_of(recording))
-            return recording in familiar and self._tracked[recording]
-
-        @cache
-        def in_error(recording: Recording) -> list[Equations]:
-            """On an axis with friction, once the feedforward does most of the work against it."""
-            return [ErrorEquations(rows_of(recording))] if self._design.rubs and tracked(recording) else []
-
-        def equations(recording: Recording, before: Pool) -> list[Equations]:
-            rows, rubs = rows_of(recording), self._design.rubs
-            left = rows.left(before.design, before.weights) if in_error(recording) else None  # which speak for bursts
-            return [ForceEquations(rows, rubs, _LIFT * rubs, left), *in_error(recording)]
-
+        equations = _Equations(lambda one: Rows(motion_of(one), self._scope, self._axis), familiar, self._tracked)
         if self._surveyed != recordings[:surveyed]:
-            # A step can be small only in the signals that ran, so those stay as they were when they began to work.
-            settled = next(k for k in range(surveyed, 0, -1) if not tracked(recordings[k - 1]))
-            key, latest = chosen(settled), list(map(rows_of, chosen(surveyed)))
-            found = self._surveys.get(key) or survey(list(map(rows_of, key)))
-            self._surveys = {key: found}
-            if settled < surveyed:
-                found = resurvey(found, latest) if found.design.rubs else survey(latest)
-            self._design, self._unlearned = found.design, found.unlearned
-            self._typical = refine(found, [part for one in chosen(surveyed) for part in equations(one, found.pool)])
-            self._design = self._typical.design
-            self._builtin = _builtin(self._design, [rows.motion for rows in latest])
-            self._surveyed, self._sums = recordings[:surveyed], {}
+            self._choose_terms(recordings[:surveyed], chosen, equations)
         design, typical = self._design, self._typical
-        for recording in (recording for recording in recordings if recording not in self._sums):
-            self._sums[recording] = [Sums.of(part, design, typical.weights) for part in equations(recording, typical)]
+        for recording in recordings:
+            if recording not in self._sums:
+                parts = equations.of(recording, design, typical)
+                self._sums[recording] = [Sums.of(part, design, typical.weights) for part in parts]
         pool = Pool(design, [one for recording in recordings for one in self._sums[recording]])
-        (last,) = in_error(recordings[-1]) or [ForceEquations(rows_of(recordings[-1]), design.rubs, 0.0)]
+        latest = recordings[-1]
+        (last,) = equations.in_error(latest, design) or [ForceEquations(equations.rows(latest), design.rubs, 0.0)]
         return self._estimate(AxisPosterior(pool), last)
+
+    def _choose_terms(
+        self, recordings: Sequence[Recording], chosen: Callable[[int], tuple[Recording, ...]], equations: _Equations
+    ) -> None:
+        """A step can be small only in the signals that ran, so those stay as they were when they began to work."""
+        count = len(recordings)
+        settled = next(k for k in range(count, 0, -1) if not equations.tracked(recordings[k - 1]))
+        key, latest = chosen(settled), list(map(equations.rows, chosen(count)))
+        found = self._surveys.get(key) or survey(list(map(equations.rows, key)))
+        self._surveys = {key: found}
+        if settled < count:
+            found = resurvey(found, latest) if found.design.rubs else survey(latest)
+        parts = [part for one in chosen(count) for part in equations.of(one, found.design, found.pool)]
+        self._typical, self._unlearned = refine(found, parts), found.unlearned
+        self._design = self._typical.design
+        self._builtin = _builtin(self._design, [rows.motion for rows in latest])
+        self._surveyed, self._sums = recordings, {}
 
     def _estimate(self, posterior: AxisPosterior, last: Equations) -> AxisEstimate:
         design, pool, evidence = self._design, posterior.pool, posterior.evidence
