@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,10 @@ from gpsnap_torch.cli.main import main
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)  # the tests themselves run side by side
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk through all the libraries
 
 
 @pytest.fixture(scope="session")

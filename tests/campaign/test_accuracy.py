@@ -95,7 +95,7 @@ def test_two_sigma_mostly_holds_the_best_parameters():
 
 @pytest.fixture(scope="module")
 def gantry():
-    return learn("gantry")
+    return learn(preset("gantry", learning={"max_trials": 70}))
 
 
 def test_the_gantry_on_another_move(gantry):

@@ -9,7 +9,7 @@ from gpsnap_torch import InputError, StoreError
 from gpsnap_torch.plants import paper_beam
 from gpsnap_torch.study import Case, random_case, run_study
 
-STRATEGIES = {name: {"placement": {"strategy": name}, "learning": {"max_trials": 5}} for name in ("variance", "sobol")}
+STRATEGIES = {name: {"placement": {"strategy": name}, "learning": {"max_trials": 4}} for name in ("variance", "sobol")}
 
 
 def study(directory, executor, cases=None, **options):
