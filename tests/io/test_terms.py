@@ -14,6 +14,7 @@ from tours import begin
 
 from gpsnap_torch import Campaign, InputError, Schedule, learn, plan_move
 from gpsnap_torch.io import export
+from gpsnap_torch.io.exports.own_code import coded_signals
 from gpsnap_torch.motion.reference import differenced, stacked, unstacked
 from gpsnap_torch.study import reference_axis
 from gpsnap_torch.terms import Term
@@ -89,6 +90,12 @@ def test_a_term_has_the_right_gradient(term):
     )
 
 
+@pytest.mark.parametrize("term", TERMS, ids=lambda term: term.name)
+def test_a_terms_code_gives_its_signals(term):
+    move = plan_move([0.03, -0.01], 0.2, 3, 200, 2e4, 1e-3, start=0.0, lead_in=0.01, settle=0.05)
+    assert coded_signals(term, move, 0) == pytest.approx(term.signals(move, 0).numpy(), abs=1e-9)
+
+
 def test_a_users_own_term_in_tours_and_in_learn(tmp_path):
     config = reference_axis("air") | {"sample_time": 5e-4, "positions": {"x": [0.1, 0.2]}}
     config["reference"]["longest_trial"] = 3.0
@@ -115,7 +122,13 @@ def test_a_users_own_term_in_tours_and_in_learn(tmp_path):
     tuning.schedule.save(tmp_path / "schedule.json")
     again = Schedule.load(tmp_path / "schedule.json", terms=terms)
     assert again.feedforward_along(path, path).equal(tuning.schedule.feedforward_along(path, path))
-    assert export(again, tmp_path / "drag.h").files == [tmp_path / "drag.h"]
+    assert not any("`code`" in warning for warning in export(again, tmp_path / "drag.h").warnings)
+    for text, expected in [("{0} * {0}", "differs from its `signals`"), ("{0} * fabs({0})", "could not be checked")]:
+        other = type(
+            "Other", (Drag,), {"code": lambda _, code, k, text=text: [text.format(code.setpoint("velocity", k))]}
+        )
+        loaded = Schedule.load(tmp_path / "schedule.json", terms={"drag": other()})
+        assert expected in export(loaded, tmp_path / "drag.h").warnings[-1]
     for forgetful in (Campaign.open(tmp_path).ask, lambda: Schedule.load(tmp_path / "schedule.json").feedforward(0.1)):
         with pytest.raises(InputError, match="'drag' is your own; pass it again"):
             forgetful()

@@ -129,6 +129,14 @@ def test_two_axes(bench):
     assert Campaign.create(None, tuning.campaign).basis.axes == tuning.schedule.variables == ("x1", "x2")
 
 
+def test_a_log_in_one_direction_is_warned_of_in_every_export(tmp_path):
+    time = np.arange(3000) * 1e-3
+    position, speed = 0.1 * time + 0.01 * np.sin(7 * time), 0.1 + 0.07 * np.cos(7 * time)
+    tuning = learn({"time": time, "position": position, "force": 12 * np.gradient(speed, time) + 30 * speed + 5})
+    export(tuning, tmp_path / "axis.h")
+    assert "moves one way only" in (tmp_path / "axis.h").read_text()
+
+
 def test_an_axis_may_stand_still_in_the_last_log(plain):
     moving = {name: values[:1500] for name, values in plain.items()}
     still = {name: np.full(1500, 0.1 * (name in ("setpoint", "position"))) for name in plain}

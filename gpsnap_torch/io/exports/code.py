@@ -20,6 +20,7 @@ from gpsnap_torch.io.exports.job import Export, Job
 from gpsnap_torch.io.exports.languages import STRUCTURED_TEXT, c_language
 from gpsnap_torch.io.exports.limit import force_limit
 from gpsnap_torch.io.exports.lookup import Table, tabulate
+from gpsnap_torch.io.exports.own_code import disagreements
 from gpsnap_torch.io.exports.prediction import Rehearsal
 from gpsnap_torch.io.exports.scale import Scale, labels
 from gpsnap_torch.io.exports.slopes import force_accuracy, slopes_of
@@ -58,10 +59,12 @@ def program(job: Job, path: Path, suffix: str, options: Options) -> Export:
         raise InputError("a LinuxCNC component has no preview and no terms of your own; export a header or --gains.")
     table, (most, limited) = tabulate(schedule, options.tolerance), force_limit(job, options.force_limit, single)
     reach = np.inf if most is None else np.abs([unit.size for unit in scale.force]) * most
-    result = job.judge(lambda run: _left_out(run, table, reach), remedy="Lower --tolerance, or raise --force-limit.")
+    warnings = list(dict.fromkeys(disagreements(job)))
+    result = job.judge(lambda run: _left_out(run, table, reach), warnings, "Lower --tolerance, or raise --force-limit.")
     result = replace(result, notes=[*result.notes, limited], force_limit=most)
     if job.rehearsal and (cost := job.with_more(result.predicted_error, _lateness(job.rehearsal))):
-        result.notes.append(f"If the force comes one sample after its command, that would {cost}.")
+        late = f"If the force comes one sample after its command, that would {cost}; then delay the command too."
+        result.notes.append(late)
     if options.follow or options.adapt or suffix == ".comp":
         result = _following(job, result, options, suffix)
     snaps = [p for p, column in enumerate(basis.columns) if column.term == "snap"]
@@ -117,7 +120,7 @@ def program(job: Job, path: Path, suffix: str, options: Options) -> Export:
     hints = {
         ".h": f"Call {name}_follow every sample, and give its command to the position loop."
         if follower
-        else f"Call {name}_step every sample: {name}_feedforward has no cogging and no friction." * bool(drive.forces),
+        else f"Call {name}_step every sample: {name}_feedforward has the gains alone." * bool(drive.forces),
         ".st": f"No PLC has run FB_{name}; try it with a low force limit first.",
         ".comp": f"Install it with `sudo halcompile --install`, and load it with the lines in {name}.hal.",
     }

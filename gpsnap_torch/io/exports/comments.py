@@ -31,8 +31,13 @@ def about(job: Job, result: Export, table: Table, accuracy: tuple[np.ndarray, np
     lines += ["", "Parameters, and the most by which each differs from the Gaussian process:"]
     for p, (name, error) in enumerate(zip(schedule.names, table.max_error, strict=True)):
         lines.append(f"  theta[{p}]  {quoted(name)}, within {error:.3g}")
+    if job.own_terms:
+        lines += ["", f"Your own terms: {', '.join(dict.fromkeys(quoted(term.label) for term in job.own_terms))}"]
     if accuracy is not None:
-        lines += ["", "The most by which the whole force differs from Schedule.feedforward_along, within these limits:"]
+        lines += [
+            "",
+            "The most by which the force differs from Schedule.feedforward_along, for a typical move's limits:",
+        ]
         for k, (limits, error) in enumerate(zip(accuracy[0].T, accuracy[1], strict=True)):
             pairs = zip(DERIVATIVES[1:], limits / scale.motion[k].size, strict=True)
             most = rounded_up(error / abs(scale.force[k].size))

@@ -139,8 +139,8 @@ class Job:
             )
         else:
             note = (
-                "No error is predicted, as this schedule does not know its loop. Export from its campaign, or learn "
-                "from a log with a setpoint."
+                "No error is predicted, as this schedule does not know its loop. For a prediction, learn from a log "
+                "with a setpoint, or export from the folder of a campaign."
             )
         notes = [note, *filter(None, [forecast.role, self._drift(total)])]
         warnings = [*forecast.warnings, *self.scale.warnings, *warnings]
@@ -162,7 +162,7 @@ class Job:
         if not force.any():
             return None
         share = percent(np.abs(force).max() / 10 / np.abs(run.force).max())
-        cost = self.with_more(error, force / 10) or f"leave the feedback up to {share} of the peak force more to do"
+        cost = self.with_more(error, force / 10) or f"change the force by {share} of its peak"
         return f"If friction and drag change by a tenth, as when the machine warms up, that would {cost}."
 
     def sizes(self, errors: Iterable[float]) -> str:

@@ -129,8 +129,8 @@ def _next(tuning: Tuning) -> Iterator[str]:
     yield from (advice := sentences(tuning._evidence.findings, "advice"))
     if tuning.improves is not False:
         channels = "feedforward" if tuning._evidence.ran else "setpoint and feedforward"
-        load = "If you leave the drive as it is, load" if advice else "Load"
-        yield f"{load} the result with `gpsnap export`."
+        write = "If you must leave the drive as it is, write" if advice else "Write"
+        yield f"{write} the result out with `gpsnap export`, and load that."
         yield f"Then record again, {channels} included, and learn from both logs."
     if tuning.left_out:
         yield f"The logs show too little of {listed(list(tuning.left_out))}, so the schedule leaves that out."

@@ -77,6 +77,12 @@ FEW_MOVES = Finding(
     "{axis} makes {count:move} in the logs, so the result may hold only for the same speed and place.",
     remedy="Record ten or more different moves.",
 )
+ONE_WAY = Finding(
+    "one way",
+    "{axis} moves one way only in the logs, so friction cannot be told from a constant force. Do not use the result in "
+    "the other direction, where it may push against the motion.",
+    remedy="Record moves in both directions.",
+)
 FEW_REVERSALS = Finding(
     "few reversals",
     "{axis} reverses at only a few places in the logs, so the friction just after a reversal is poorly known, and the "
@@ -130,7 +136,12 @@ def excluded(runs: list[Run]) -> list[dict[str, Any]]:
 
 
 def on_the_result(
-    found: Estimate, stages: list[str], runs: list[Run], setpoints: list[Array], changes: bool
+    found: Estimate,
+    stages: list[str],
+    runs: list[Run],
+    setpoints: list[Array],
+    unexcited: list[list[str]],
+    changes: bool,
 ) -> Iterator[Finding]:
     """A gain that is negative within its uncertainty is only too small to show, and is listed as left out.
 
@@ -148,6 +159,8 @@ def on_the_result(
                 yield IMPOSSIBLE.on(axes, k).filled(what=what, value=value, sigma=sigma, moves=moves)
         if stage != WHOLE:
             yield SIMPLER.on(axes, k).filled(stage=stage)
+        if changes and "friction" in unexcited[k] and unexcited[k] != list(MOVES):
+            yield ONE_WAY.on(axes, k)
         if changes and variable is not None and (count := sum(count_moves(s[:, k]) for s in setpoints)) < _FEWEST_MOVES:
             yield FEW_MOVES.on(axes, k).filled(count=count)
         elif changes and any(isinstance(term, Friction) for term in axis.terms) and not turns_throughout(setpoints, k):
@@ -166,7 +179,7 @@ def role(last: ClosedRun, improves: bool | None) -> str:
     if improves is False:
         return f"No change is proposed: this force {f'reproduces {logged} as it ran' if logged else 'is zero'}."
     if not last.drives:
-        return "This is the whole force that the axis needs, the drive's own share included."
+        return "This force stands for all that the axis needs, the drive's own share included."
     if logged:
         return f"This force replaces {logged}."
     return "This force adds to the machine as it last ran, so keep the drive's own gains."

@@ -136,7 +136,7 @@ def _learned(fit: Fit, findings: list[Finding], layout: Layout, notes: list[str]
     span = slice(*np.flatnonzero(scored)[[0, -1]] + [0, 1])
     ran = ((last.run.error * scored[:, None])[span], setpoint[span]) if layout.reference else None
     findings = [*advice.on_the_loop(last, layout.sample_time), *findings]
-    findings += advice.on_the_result(best, stages, runs, fit.setpoints, improves is not False)
+    findings += advice.on_the_result(best, stages, runs, fit.setpoints, fit.missing, improves is not False)
 
     # A cascade takes most of an added force away again, so the schedule's force may be far above the drive's output.
     forces = [*(run.force[run.known] for run in runs), fit.force(proposed).cpu().numpy()[last.run.known]]
