@@ -55,6 +55,15 @@ def test_two_crawls_go_together(second):
     assert len(moved) == ("reboot" in second)
 
 
+def test_a_wave_of_another_size_is_no_sign_of_another_origin():
+    time = np.arange(4000) * 1e-3
+    position = 0.1 * np.sin(2 * time) + 0.01 * np.sin(11 * time)
+    force = 12 * np.gradient(np.gradient(position, time), time) + 2 * np.sin(math.tau * position / 0.024)
+    short = np.cos(math.tau * position / 0.008)
+    logs = [{"time": time, "position": position, "force": force + size * short} for size in (0.1, 2.5)]
+    assert not any("origin" in warning for warning in learn(logs).warnings)
+
+
 def test_a_log_whose_cogging_no_shift_explains_is_refused_by_name():
     log = read_log(HARD / "crawl.csv.xz")
     crawl = {"time": log["position"].time, "position": log["position"].values, "force": log["force"].values}

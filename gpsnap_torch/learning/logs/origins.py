@@ -19,6 +19,7 @@ from gpsnap_torch.merit.findings import Finding
 from gpsnap_torch.terms.cogging import Gravity, Wave
 
 _AGREES = 0.8  # the correlation of two logs' forces over position
+_IN_PHASE = 0.95  # of the best that any phases would give; an origin moves those alone, and speed changes a wave's size
 _SHOWS = 0.4  # of the force in the last log; a log that shows less of it says nothing about its origin
 _STEPS, _MOST_STEPS = 200, 400_000  # shifts that are tried in the shortest period, and in all
 
@@ -67,7 +68,7 @@ def _shifts(rows: Sequence[Rows], names: Sequence[str]) -> list[float]:
         apart = (ends[-1] - own).mean().item()  # far from the last log, the phase of a measured period is lost
         product = found[-1] * amplitudes.conj() / (found[-1].norm() * amplitudes.norm())
         shown = amplitudes.norm() > _SHOWS * found[-1].norm() and (whole or abs(apart) < span)
-        if not shown or product.sum().real > _AGREES:
+        if not shown or product.sum().real > min(_AGREES, _IN_PHASE * product.abs().sum()):
             shifts.append(0.0)
         elif (shift := _best(product, periods, apart, math.pi if whole else span / 2)) is not None:
             shifts.append(shift)
