@@ -45,19 +45,10 @@ def test_the_blows_of_backlash_hide_no_friction():
     assert all(schedule.drive.forces[0].friction for schedule in toured(23, 4)[2])
 
 
-@pytest.mark.parametrize(("factor", "kept"), [(1.5, False), (4.0, True)])
-def test_a_tour_that_clearly_loses_leaves_the_schedule_of_the_best(factor, kept):
-    config = random_drive(4)
-    config["reference"]["longest_trial"] = 5.0
-    campaign, schedules, sizes = Campaign.create(None, config), [], []
-    machine = SimulatedMachine.from_config(config, campaign.model.controller)
-    for _ in range(3):  # the third tour is told an error that is `factor` times the second's
-        error = machine(trial := campaign.ask())
-        sizes.append(torch.stack([piece.std() for piece in error[len(error) // 3 :].chunk(5)]).median())
-        campaign.tell(trial, error * (factor * sizes[1] / sizes[2] if sizes[2:] else 1), accept=True)
-        schedules.append(campaign.schedule())
-    assert schedules[2].values.equal(schedules[0].values) == kept
-    assert any("tour 2 ran with" in str(finding) for finding in campaign.assess().findings) == kept
+def test_a_step_that_leads_astray_leaves_the_schedule_of_the_best_tour():
+    config, machine, schedules = toured(5015, 5)  # each stop overshoots more, while the tours' own RMS falls
+    assert schedules[-1].values.equal(schedules[1].values) and not schedules[2].values.equal(schedules[1].values)
+    assert TunedDrive(config, machine).times_below(schedules[-1].feedforward_along) > 1.5
 
 
 def test_gentle_stops_do_not_spoil_the_brisk_ones_of_a_belt():

@@ -16,9 +16,12 @@ from gpsnap_torch.campaign.learners.protocol import Step
 from gpsnap_torch.gp.acquisition import Acquisition
 from gpsnap_torch.learning.recordings.axis import WHOLE
 from gpsnap_torch.learning.recordings.design import Scope
+from gpsnap_torch.learning.recordings.errors import ErrorEquations
 from gpsnap_torch.learning.recordings.estimator import Estimate, Estimator
 from gpsnap_torch.learning.recordings.held_out import ENOUGH, assessment_of, error_interval
+from gpsnap_torch.learning.recordings.motion import Motion
 from gpsnap_torch.learning.recordings.recording import Recording
+from gpsnap_torch.learning.recordings.rows import Rows
 from gpsnap_torch.merit.assessment import Assessment
 from gpsnap_torch.merit.findings import Finding
 from gpsnap_torch.plants.configured.controller import setpoint_force
@@ -29,8 +32,7 @@ from gpsnap_torch.terms.cogging import Wave
 from gpsnap_torch.terms.friction import Friction
 
 _SETBACK = 5.0  # times the best tour's error; tours differ, but not by so much
-_CLEARLY = 3.0  # times its error; the moves of two tours may differ by nearly that much
-_STRETCHES = 5
+_CLEARLY = 1.5  # times its error per move; their moves alone make two tours differ by about a third
 _CONFIRMED = 3.0  # until a tour has measured within this times the prediction, no campaign ends on it
 
 KEPT = Finding(
@@ -59,6 +61,7 @@ class TourLearner:
         self._definition, self._touring = definition, definition.touring
         self._planner = Planner(definition, acquisition)
         self._recordings: dict[Result, Recording] = {}
+        self._errors: dict[Result, float] = {}
         scope = replace(self._touring.scope, kernel=setup.kernel)
         self._known: dict[Result, tuple[Schedule, bool]] = {}
         self._latest, self._confirmed = (
@@ -66,8 +69,8 @@ class TourLearner:
         )
 
     def schedule(self, results: Sequence[Result]) -> Schedule:
-        better, errors = self._better_tour(results), self._errors(results)
-        for spent in self._known.keys() - {results[-1], results[int(errors[1:].argmin()) if results[1:] else 0]}:
+        better = self._better_tour(results)
+        for spent in self._known.keys() - {results[-1], results[self._best(results) - 1]}:
             del self._known[spent]
         return self._confirmed.schedule(results[: better - 1]) if better else self._latest.schedule(results)
 
@@ -113,18 +116,25 @@ class TourLearner:
         return bool(results[:count]) and np.allclose(covered(results[:count]), covered(results))
 
     def _better_tour(self, results: Sequence[Result]) -> int | None:
-        """The number of the best tour, if its schedule is the result. With another payload it would say nothing."""
-        if len(results) < 3 or self._touring.fixed:
-            return None
-        errors = self._errors(results)
-        best = 1 + int(errors[1:].argmin())
-        return best + 1 if errors[-1] > _CLEARLY * errors[best] and self._knows(results, best) else None
+        """The number of the best tour, if its schedule is the result."""
+        best = self._best(results)
+        lost = results[best] is not results[-1] and self._error(results[-1]) > _CLEARLY * self._error(results[best])
+        return best + 1 if lost and self._knows(results, best) else None
 
-    def _errors(self, results: Sequence[Result]) -> np.ndarray:
-        """Of each tour, the median over its stretches, which one odd move cannot sway."""
-        norm = self._definition.problem.norm
-        pieces = (r.error[_settled(r) :].tensor_split(_STRETCHES) for r in results)
-        return np.median([[norm(piece).item() / len(piece) ** 0.5 for piece in tour] for tour in pieces], 1)
+    def _best(self, results: Sequence[Result]) -> int:
+        """The index of the best tour that ran with a schedule. Tours with other payloads cannot be compared."""
+        if len(results) < 3 or self._touring.fixed:
+            return len(results) - 1
+        return min(range(1, len(results)), key=lambda k: self._error(results[k]))
+
+    def _error(self, result: Result) -> float:
+        """As the step counts it, which is nearer to a job's than the tour's own RMS is."""
+        if result not in self._errors:
+            scope = self._touring.scope
+            motion = Motion(self._recorded([result])[0], scope.along, scope.rotary)
+            sizes = [ErrorEquations(Rows(motion, scope, axis)).per_move for axis in range(len(scope.along))]
+            self._errors[result] = self._definition.problem.norm(torch.stack(sizes)[None]).item()
+        return self._errors[result]
 
     def _recorded(self, results: Sequence[Result]) -> list[Recording]:
         self._recordings |= {r: self._recording(r) for r in results if r not in self._recordings}

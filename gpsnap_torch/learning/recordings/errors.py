@@ -23,6 +23,9 @@ class ErrorEquations(Equations):
     J acts on the change of force alone, so it need only be roughly right if f nearly was. The error that each stop
     keeps counts as if a long rest followed, since the wind-up grows with the rest. A move counts less if its error is
     odd or it is far gentler than most, since the others would have to pay for it.
+
+    Attributes:
+        per_move: the norm of one move's error, so counted. It foretells a job's error far better than the RMS does.
     """
 
     def __init__(self, rows: Rows) -> None:
@@ -41,8 +44,9 @@ class ErrorEquations(Equations):
         error = filters.thin((recording.setpoint.position - recording.position)[:, axis], block)
         error = holds.stressed(error, self._stress)
         powers = holds.by_move((self.mask * error).square())
-        trust = (1 + powers / (_ODD * powers.mean() + 1e-300)).rsqrt() * _briskness(rows, holds)
-        self._trust = trust[holds.move]
+        brisk = _briskness(rows, holds)
+        self.per_move = (powers @ brisk.square() / brisk.square().sum() * rows.step).sqrt()
+        self._trust = (brisk * (1 + powers / (_ODD * powers.mean() + 1e-300)).rsqrt())[holds.move]
         self.mask = self.mask * self._trust
         self._find_drifts()
         self._forward, measured = filters.thin(recording.forward[:, axis], block), self._less_drifts(self.mask * error)
