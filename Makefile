@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-slow lint docs
 
 demo: .venv/.installed
 	$(BIN)/gpsnap run stage
@@ -9,7 +9,10 @@ demo: .venv/.installed
 # With the two thresholds, glibc keeps freed memory instead of asking the system for it again for each large tensor.
 test: .venv/.installed-dev
 	OMP_NUM_THREADS=1 MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=1000000000 \
-		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(SELECT)
+
+test-slow:
+	$(MAKE) test SELECT="-m slow"
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

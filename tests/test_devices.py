@@ -176,7 +176,7 @@ def test_the_machine_may_be_on_another_device(cuda, own, other, tmp_path):
     ("name", "changes"),
     [
         ("beam", {"safety": {"force_limit": 1.9e-3}, "reference": {"snap": 100.0}, "plant": {"resolution": 1e-9}}),
-        ("gantry", {"placement": {"batch": 2, "strategy": "integrated_variance"}}),
+        pytest.param("gantry", {"placement": {"batch": 2, "strategy": "integrated_variance"}}, marks=pytest.mark.slow),
         ("paper", {"learning": {"trials_per_position": 2}}),
     ],
 )

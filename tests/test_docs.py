@@ -40,7 +40,14 @@ def assert_draws_its_pictures(page):
     assert not page.startswith("tutorial") or sorted(shown) == sorted(path.name for path in Path().glob("*.png"))
 
 
-@pytest.mark.parametrize("page", [page for page in sorted(PAGES) if page != FROM_A_LOG and blocks(page, "python")])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page == "performance.md"))
+        for page in sorted(PAGES)
+        if page != FROM_A_LOG and blocks(page, "python")
+    ],
+)
 def test_python_examples(page, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page, "python"))

@@ -40,6 +40,7 @@ def test_the_stage_with_delay_reaches_its_published_parameters():
     assert (np.array(accuracy.stage()) < [1e-3, 0.03, 0.1]).all()
 
 
+@pytest.mark.slow
 def test_preview_removes_the_resonance():
     assert accuracy.preview(0)["times_below_best_snap"] > 8
 
@@ -79,6 +80,7 @@ def test_friction_offset_and_encoder_counts():
     assert (campaign.linear, campaign.assess().warnings) == (True, [])
 
 
+@pytest.mark.slow
 def test_two_sigma_mostly_holds_the_best_parameters():
     covered = []
     for family in FAMILIES:
@@ -95,9 +97,10 @@ def test_two_sigma_mostly_holds_the_best_parameters():
 
 @pytest.fixture(scope="module")
 def gantry():
-    return learn(preset("gantry", learning={"max_trials": 70}))
+    return learn("gantry")
 
 
+@pytest.mark.slow
 def test_the_gantry_on_another_move(gantry):
     figures = gantry_study.on_other_move(*gantry)
     worst = figures["worst_error"]
@@ -106,11 +109,13 @@ def test_the_gantry_on_another_move(gantry):
     assert figures["ratio_at_each_position"]["median"] < 1.25
 
 
+@pytest.mark.slow
 def test_the_dynamic_form_helps_on_a_scanning_move(gantry, tmp_path):
     errors = gantry_study.scanning(*gantry, tmp_path / "scanning.png")
     assert 2 * errors["dynamic"][0] < errors["frozen"][0] < errors["fixed"][0] / 5
 
 
+@pytest.mark.slow
 def test_the_plate():
     assert gantry_study.on_plate()["worst_ratio"] < 1.5
 

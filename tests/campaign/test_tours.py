@@ -49,6 +49,7 @@ def test_the_reference_axes(name, trials, times):
     assert found["periods"] == pytest.approx(found["true_periods"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_gantry_in_mujoco_is_learned_with_friction_that_sticks():
     gantry = MujocoGantry("sticking")
     config = gantry.config()

@@ -278,6 +278,7 @@ def test_a_component_needs_no_sample_time_unless_it_smooths(tmp_path):
     assert export(schedule, tmp_path / "ff.comp").follower.delay == 2
 
 
+@pytest.mark.slow
 def test_linuxcnc_homes_and_switches_without_a_kick_and_follows_ten_times_better(tmp_path):
     if cause := linuxcnc.obstacle():
         pytest.skip(cause)

@@ -137,6 +137,7 @@ def test_a_log_in_one_direction_is_warned_of_in_every_export(tmp_path):
     assert "moves one way only" in (tmp_path / "axis.h").read_text()
 
 
+@pytest.mark.slow
 def test_an_axis_may_stand_still_in_the_last_log(plain):
     moving = {name: values[:1500] for name, values in plain.items()}
     still = {name: np.full(1500, 0.1 * (name in ("setpoint", "position"))) for name in plain}

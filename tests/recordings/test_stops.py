@@ -26,6 +26,7 @@ def toured(seed, count, kind=None, **reference):
     return config, machine, schedules
 
 
+@pytest.mark.slow
 def test_the_blows_of_backlash_hide_no_cogging():
     config, _, schedules = toured(5, 2)  # a dual loop, whose cogging is a tenth of the force of each blow
     true = [wave["period"] / wave.get("harmonic", 1) for wave in config["plant"]["axis"]["cogging"]]
@@ -41,21 +42,25 @@ def test_a_belt_that_sticks_learns_to_stop_on_its_target_and_keeps_the_signals_t
     assert first == last
 
 
+@pytest.mark.slow
 def test_the_blows_of_backlash_hide_no_friction():
     assert all(schedule.drive.forces[0].friction for schedule in toured(23, 4)[2])
 
 
+@pytest.mark.slow
 def test_a_step_that_leads_astray_leaves_the_schedule_of_the_best_tour():
     config, machine, schedules = toured(5015, 5)  # each stop overshoots more, while the tours' own RMS falls
     assert schedules[-1].values.equal(schedules[1].values) and not schedules[2].values.equal(schedules[1].values)
     assert TunedDrive(config, machine).times_below(schedules[-1].feedforward_along) > 1.5
 
 
+@pytest.mark.slow
 def test_gentle_stops_do_not_spoil_the_brisk_ones_of_a_belt():
     config, machine, schedules = toured(4021, 2)
     assert TunedDrive(config, machine).times_below(schedules[-1].feedforward_along) > 10
 
 
+@pytest.mark.slow
 def test_a_joint_of_a_fortieth_of_the_travel():
     config, _, schedules = toured(1901, 2, "joint", longest_trial=6.0)
     (joint,), forces = config["plant"]["axis"]["joints"], schedules[-1].drive.forces[0].only(Offset)
@@ -89,6 +94,7 @@ def test_the_lead_of_a_motor_that_was_not_logged_is_no_disturbance():
     assert drive.source == "disturbance" and not drive.disturbance.any()  # the backlash's blows look like steps
 
 
+@pytest.mark.slow
 def test_a_constant_force_that_an_integrator_hides_stays_zero():
     *_, schedule = toured(2200, 3, "rotary_table")[2]
     assert not schedule.drive.forces[0].only(Offset).coefficients.weights[0].any()

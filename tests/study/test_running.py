@@ -59,6 +59,7 @@ def test_one_failing_case_does_not_cost_the_others(tmp_path):
     assert len(list(tmp_path.iterdir())) == 4
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_worker_that_dies(expected, tmp_path):
     distributed = pytest.importorskip("distributed")
     marker = str(tmp_path / "died")
