@@ -46,6 +46,7 @@ def test_preview_removes_the_resonance():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_a_random_plant_is_learned_from_a_mass_alone(family):
     case = random_case(500, family)
     case.config["model"]["modes"] = []
@@ -59,6 +60,7 @@ def test_a_wave_is_not_taken_for_a_cubic():
     assert compare(*learn(case.config | {"placement": {"strategy": "chebyshev"}}, case.plant)).worst_ratio() < 1.06
 
 
+@pytest.mark.slow
 def test_units_change_nothing():
     ratios = [accuracy.in_units(mass) for mass in (1e-8, 1e3)]
     assert ratios[0] == pytest.approx(ratios[1], rel=1e-4)

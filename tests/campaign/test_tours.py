@@ -42,7 +42,10 @@ def stage():
     return learned(small(), 3)
 
 
-@pytest.mark.parametrize(("name", "trials", "times"), [("air", 2, 100), ("cogging", 2, 100), ("stage", 3, 20)])
+@pytest.mark.parametrize(
+    ("name", "trials", "times"),
+    [("air", 2, 100), ("cogging", 2, 100), pytest.param("stage", 3, 20, marks=pytest.mark.slow)],
+)
 def test_the_reference_axes(name, trials, times):
     found = scores(reference_axis(name), [trials])
     assert found[str(trials)] > times
@@ -75,6 +78,7 @@ def test_the_assessment_says_what_each_term_earns(stage):
     assert 0.3 < whole / rms(stage[0].results[-1]) < 2
 
 
+@pytest.mark.slow
 def test_a_campaign_stops_only_once_a_tour_has_confirmed_the_prediction():
     campaign, _ = learned(small("cogging", learning={"min_gain": 0.2}), 8)
     assert campaign.finished == "further trials would gain too little"
@@ -141,6 +145,7 @@ def test_what_a_release_stored_opens_and_goes_on(version, period, tmp_path):
     assert campaign.schedule().drive.forces[0].cogging.periods[0] == pytest.approx(period, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_range_too_long_for_one_tour_is_covered_in_parts():
     campaign, _ = learned(small("cogging", positions={"x": [0.0, 0.4]}), 4)
     assert np.ptp(campaign.results[0].reference.position.numpy()) < 0.25

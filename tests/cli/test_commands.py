@@ -48,7 +48,7 @@ def waiting(gpsnap, beam):
     return beam[0].reference.position.numpy(), beam[0].results[0].error.numpy()
 
 
-@pytest.mark.parametrize(("name", "trials"), [("beam", 5), ("gantry", 3)])
+@pytest.mark.parametrize(("name", "trials"), [("beam", 5), pytest.param("gantry", 5, marks=pytest.mark.slow)])
 def test_a_campaign_through_files_matches_the_one_in_process(gpsnap, name, trials):
     campaign = Campaign.create(None, name)
     machine = SimulatedMachine.from_config(name, campaign.model.controller)

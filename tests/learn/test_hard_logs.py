@@ -98,6 +98,7 @@ def test_a_disturbance_widens_the_interval(name):
     assert any("disturbance" in warning for warning in tuning.warnings) == ("pulses" in name)
 
 
+@pytest.mark.slow
 def test_a_soft_loop_that_was_tuned_still_gains():
     tuning = learned("soft_loop_tuned", feedforward="ff", **FAST)
     assert tuning.improves and not tuning.periods and tuning.error == pytest.approx(0.0145, rel=0.02)
@@ -109,6 +110,7 @@ def test_a_spinning_motor():
     assert waves(learned("spinning", **FAST)) == pytest.approx({72: 0.02, 144: 0.006}, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_motor_at_955_rpm_shows_its_cogging_in_the_ramps():
     step, inertia, rows, x, v, total, before = 2.5e-4, 2e-4, [], 0.0, 0.0, 0.0, 0.0
     speeds = [np.pad(np.full(n, top), (0, 3400)) for n, top in [(3000, 100.0), (3300, -100.0), (3100, 100.0)]]

@@ -24,6 +24,7 @@ def expected(tmp_path_factory):
         return study(tmp_path_factory.mktemp("study"), pool)
 
 
+@pytest.mark.slow
 def test_local_processes_give_the_same_outcomes(expected, tmp_path):
     assert study(tmp_path, 2) == expected
     assert [(outcome.strategy, outcome.seed) for outcome in expected[:3]] == [
