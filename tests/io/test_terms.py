@@ -122,7 +122,9 @@ def test_a_users_own_term_in_tours_and_in_learn(tmp_path):
     tuning.schedule.save(tmp_path / "schedule.json")
     again = Schedule.load(tmp_path / "schedule.json", terms=terms)
     assert again.feedforward_along(path, path).equal(tuning.schedule.feedforward_along(path, path))
-    assert not any("`code`" in warning for warning in export(again, tmp_path / "drag.h").warnings)
+    exported = export(again, tmp_path / "drag.h")
+    assert exported.files == [tmp_path / "drag.h"]
+    assert not any("`code`" in warning for warning in exported.warnings)
     for text, expected in [("{0} * {0}", "differs from its `signals`"), ("{0} * fabs({0})", "could not be checked")]:
         other = type(
             "Other", (Drag,), {"code": lambda _, code, k, text=text: [text.format(code.setpoint("velocity", k))]}

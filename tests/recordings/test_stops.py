@@ -26,6 +26,14 @@ def toured(seed, count, kind=None, **reference):
     return config, machine, schedules
 
 
+def taken_in(tables, job):
+    """A log of that random job with the datasheet's feedforward, with the loop that it shows."""
+    machine, (path, _) = machine_of(tables), random_job(read_config(tables), [0], job)
+    log = record(machine, path, machine.datasheet)
+    (closed,) = take_in([log], Layout(["position"], ["force"], ["setpoint"], ["feedforward"]), [])
+    return closed
+
+
 @pytest.mark.slow
 def test_the_blows_of_backlash_hide_no_cogging():
     config, _, schedules = toured(5, 2)  # a dual loop, whose cogging is a tenth of the force of each blow
@@ -76,20 +84,14 @@ def test_a_spring_takes_the_droop_of_a_voice_coil():
 
 
 def test_a_log_of_a_dual_loop_that_sticks_shows_its_loop_without_the_motor():
-    config = read_config(tables := random_drive(8))
-    machine, (path, _) = machine_of(tables), random_job(config, [0], 800)
-    log = record(machine, path, machine.datasheet)
-    (closed,) = take_in([log], Layout(["position"], ["force"], ["setpoint"], ["feedforward"]), [])
+    closed = taken_in(tables := random_drive(8), 800)
     cascade, (keys,) = tables["controller"], closed.controller()
     integral = cascade["position_gain"] * cascade["velocity_gain"] / cascade["integral_time"]
     assert closed.loop and keys["ki"] == pytest.approx(integral, rel=0.05)
 
 
 def test_the_lead_of_a_motor_that_was_not_logged_is_no_disturbance():
-    config = read_config(tables := random_drive(4010))
-    machine, (path, _) = machine_of(tables), random_job(config, [0], 401000)
-    log = record(machine, path, machine.datasheet)
-    (closed,) = take_in([log], Layout(["position"], ["force"], ["setpoint"], ["feedforward"]), [])
+    closed = taken_in(random_drive(4010), 401000)
     (drive,) = closed.drives
     assert drive.source == "disturbance" and not drive.disturbance.any()  # the backlash's blows look like steps
 

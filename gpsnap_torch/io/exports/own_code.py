@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpsnap_torch.io.exports.job import Job
-from gpsnap_torch.io.labels import on_host
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.motion.reference import DERIVATIVES
 from gpsnap_torch.terms.term import Own, Term
@@ -78,7 +77,7 @@ def disagreements(job: Job) -> Iterator[str]:
     if job.rehearsal is None:
         return
     move = job.rehearsal.placed[0]
-    for forces in map(on_host, job.schedule.drive.forces):
+    for forces in job.schedule.drive.forces:
         for term in forces.of_kind(Own):
             wanted = term.signals(move, forces.axis).detach().numpy()
             try:

@@ -119,7 +119,7 @@ class AxisEstimator:
         equations = _Equations(lambda one: Rows(motion_of(one), self._scope, self._axis), familiar, self._tracked)
         if self._surveyed != recordings[:surveyed]:
             self._choose_terms(recordings[:surveyed], chosen, equations)
-        design, typical = self._design, self._typical
+        design, typical = self._typical.design, self._typical
         for recording in recordings:
             if recording not in self._sums:
                 parts = equations.of(recording, design, typical)
@@ -142,12 +142,11 @@ class AxisEstimator:
             found = resurvey(found, latest) if found.design.rubs else survey(latest)
         parts = [part for one in chosen(count) for part in equations.of(one, found.design, found.pool)]
         self._typical, self._unlearned = refine(found, parts), found.unlearned
-        self._design = self._typical.design
-        self._builtin = _builtin(self._design, [rows.motion for rows in latest])
+        self._builtin = _builtin(self._typical.design, [rows.motion for rows in latest])
         self._surveyed, self._sums = recordings, {}
 
     def _estimate(self, posterior: AxisPosterior, last: Equations) -> AxisEstimate:
-        design, pool, evidence = self._design, posterior.pool, posterior.evidence
+        design, pool, evidence = posterior.pool.design, posterior.pool, posterior.evidence
         matrix, (plain, stages) = last.matrix(design), _stages(design)
         explains = design.flags(weight.block.fed for weight in design.weights)  # what is only fitted stays in the error
         fits = [posterior.using(s | ~explains, plain & (n != WHOLE), pool.gram - pool.folds) for n, s in stages.items()]
