@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import solveh_banded
+from scipy.ndimage import distance_transform_edt
 from scipy.special import comb
 
 from gpsnap_torch.logs.channels.log import Array
@@ -31,3 +32,10 @@ def without_rounding(setpoint: Array) -> Array:
         else:
             low = middle
     return setpoint - best * ~clear_of(np.diff(setpoint, prepend=setpoint[0]) != 0, 25)
+
+
+def heading(setpoint: Array) -> Array:
+    """The sign `(samples,)` of the nearest change. Smoothing and differences leave ripples against it at each stop."""
+    steps = np.diff(setpoint, prepend=setpoint[0])
+    nearest = distance_transform_edt(steps == 0, return_distances=False, return_indices=True)[0]
+    return np.sign(steps[nearest])

@@ -13,11 +13,12 @@ from gpsnap_torch.terms.cogging import Gravity, Offset, Wave
 from gpsnap_torch.terms.coriolis import Coriolis
 from gpsnap_torch.terms.friction import Friction
 from gpsnap_torch.terms.load import Load
+from gpsnap_torch.terms.motor import Motor
 from gpsnap_torch.terms.stops import Stops
 from gpsnap_torch.terms.surface import Features, Surface
 from gpsnap_torch.terms.term import Own, Prior, Term
 
-STORED = {kind.name: kind for kind in (Offset, Wave, Gravity, Friction, Stops, Backlash, Load, Coriolis, Own)}
+STORED = {kind.name: kind for kind in (Offset, Wave, Gravity, Friction, Stops, Backlash, Load, Motor, Coriolis, Own)}
 OVER_POSITION = (Offset, Wave, Gravity)
 Kind = TypeVar("Kind", bound=Term)
 

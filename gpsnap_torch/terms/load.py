@@ -1,8 +1,7 @@
-"""A load that the sensor does not see: a mass on a spring with backlash, such as the table on a ball screw."""
+"""A drive train with its sensor on the motor, such as a ball screw with an encoder."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import torch
@@ -10,120 +9,74 @@ from torch import Tensor
 
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference
-from gpsnap_torch.terms.memory import slip_code, slip_states
-from gpsnap_torch.terms.term import Code, Prior, Term
-
-ANYWHERE = (-1e15, 1e15)  # the ends of an axis whose position is not known
-_STIFFER = (4.0, 1.0, 0.4)  # than the middle one, each element of the friction
-
-
-class Mechanics(NamedTuple):
-    """Forces are per unit of the load's mass. ξ runs from −1 to 1 over the travel, and w is the load's speed.
-
-    The spring has the `stiffness` over 1 + `softening` ξ, and `damping` beside it. Both are in series with the `gap`.
-    z is the mean of three Maxwell-slip states around the `presliding` length, and the load's friction is
-
-        friction ((1 + wear ξ + bow ξ²) (1 + extra/(1 + (w/slow)²)) z + grip ż + bias + tilt ξ) + drag w.
-    """
-
-    stiffness: float
-    softening: float
-    damping: float
-    gap: float
-    friction: float
-    presliding: float
-    grip: float
-    drag: float
-    bias: float
-    tilt: float
-    wear: float
-    bow: float
-    extra: float
-    slow: float
+from gpsnap_torch.terms.term import Code
+from gpsnap_torch.terms.train import SPREAD, Coupling, Rubbing, Train, ahead, ahead_code, rate_of
 
 
 @dataclass(frozen=True)
-class Load(Term):
-    """Simulates the load behind the motor, with each blow across the gap and the ringing that follows it.
-
-    The first signal is the spring's force less what slow moves would need: mass, snap, drag, and friction that flips
-    within `length`. So those gains keep their meaning, and its coefficient is the load's mass. The second is the rate
-    of that force, which serves for delay.
-
-    Attributes:
-        ends: of the travel.
-        mechanics: the fields of `Mechanics`.
-    """
+class Load(Train):
+    """Simulates the load behind the motor, with each blow across the gap and the ringing that follows it."""
 
     name: ClassVar[str] = "load"
-    on_setpoint: ClassVar[bool] = True
-    length: float
-    ends: tuple[float, float]
-    mechanics: tuple[float, ...]
 
     def signals(self, move: Reference, axis: int) -> Tensor:
-        x, v, load = move.position[:, axis], move.velocity[:, axis], Mechanics(*self.mechanics)
-        (beyond,), (way,) = beyond_rigid(move, axis, self.ends, [load]), slip_states(x, [self.length])
-        place = _place(x, self.ends)
-        steady = load.friction * (way + load.bias + load.tilt * place) + load.drag * v
-        steady = steady - move.snap[:, axis] * (1 + load.softening * place) / load.stiffness
-        return torch.stack([beyond - steady, beyond.diff(prepend=0 * beyond[:1]) / move.sample_time])
+        (p, load, _), step = self.parts, move.sample_time
+        v, a, going = ahead(move, axis, p.delay)
+        twist, on_load = _Followed.apply(torch.stack([self._where(move, axis)[0], v, a], -1), step, p, load)
+        return self.force(twist, on_load + self._on_motor(v, going, move, axis), move, axis)
 
-    def priors(self) -> list[Prior]:
-        return [Prior("load", 0, positive=True), Prior("lead", 0)]
+    def _moving(self, twist: Tensor, move: Reference, axis: int) -> Tensor:
+        p, step = self.parts[0], move.sample_time
+        bending = p.share * move.snap[:, axis] * p.compliance(self._where(move, axis)[0])
+        return p.share * (bending - rate_of(rate_of(twist, step), step))
 
     def code(self, code: Code, axis: int) -> list[str]:
-        n, let, (low, high), hertz = code.number, code.let, self.ends, code.frequency()
-        p: Any = Mechanics(*map(n, self.mechanics))  # type: ignore[arg-type]
-        p = p._replace(friction=let("sliding", f"{p.friction} * {code.warmth(axis)}"))
-        x, v, a = (code.setpoint(name, axis) for name in ("position", "velocity", "acceleration"))
-        apart, twist, parting, last, *slips = (code.memory() for _ in range(4 + len(_STIFFER)))
+        """The steps of `bodies.follow`."""
+        (c, load, _), n, let, hertz, one = self.parts, code.number, code.let, code.frequency(), code.number(1)
+        p: Any = Coupling(*map(n, c))  # type: ignore[arg-type]
+        (place, way), (v, a, going) = self._where_code(code, axis), ahead_code(code, axis, p.delay)
+        apart, twist, parting, *slips = (code.memory() for _ in range(3 + len(SPREAD)))
 
-        def least(first: str, second: str) -> str:
-            return "-" + code("max", *(let("negative", f"-({one})") for one in (first, second)))
+        soft = let("compliance", f"({one} + {p.softening} * {place}) / {p.stiffness}")
+        damped = let("damped", f"{one} + {p.damping} * {hertz}")
+        least = f"({n(2)} * {damped} - {one}) / ({n(2 * c.share * (1 - c.share))} * {hertz} * {hertz})"
+        relaxed = let("relaxed", f"{twist} - {twist} / {damped}")
+        pressed = let("pressed", f"{apart} - {relaxed} - {code('clip', f'{apart} - {relaxed}', n(c.gap / 2))}")
+        before = let("before", f"{v} - {a} / ({n(2)} * {hertz}) - {parting}")
+        spring = f"{pressed} * {damped} / {code('max', soft, least)}"
+        beyond = let("beyond", f"{spring} - {p.bias} - {p.tilt} * {place} - {p.drag} * {before}")
 
-        one, square = n(1), let("square", f"{hertz} * {hertz}")
-        place = let("place", code("clip", f"({x} - {n((low + high) / 2)}) * {n(2 / (high - low))}", one))
-        damper = let("damper", least(f"{p.damping} * {hertz}", f"{n(0.5)} * {square}"))
-        slope = let("slope", f"{damper} + ({least(f'{p.stiffness} / ({one} + {p.softening} * {place})', square)})")
-        relaxed = let("relaxed", f"{twist} * {damper} / {slope}")
-        now = let("apart", f"{apart} + {parting} / {hertz}")
-        pressed = let("pressed", f"{now} - {relaxed} - {code('clip', f'{now} - {relaxed}', f'{n(0.5)} * {p.gap}')}")
-        beyond = let("beyond", f"{slope} * {pressed} - {a}")
-        w = let("speed", f"{v} - {n(0.5)} * {a} / {hertz} - {parting}")
-        length = let("length", f"{p.presliding} + {n(4)} * {p.friction} / {square}")
-        slid = let("slid", f"{w} / ({hertz} * {length})")
-        states = [
-            let("slip", code("clip", f"{z} + {slid} * {n(k)}", one)) for z, k in zip(slips, _STIFFER, strict=True)
-        ]
-        z, before = (let("mean", f"({' + '.join(part)}) / {n(len(part))}") for part in (states, slips))
-        held = let("held", least(f"{p.grip} * {hertz} + {one}", f"{n(0.4)} * {length} * {square} / {p.friction}"))
-        ratio, pull = let("ratio", f"{w} / {p.slow}"), let("pull", f"{p.bias} + {p.tilt} * {place}")
-        size = f"({one} + ({p.wear} + {p.bow} * {place}) * {place}) * ({one} + {p.extra} / ({one} + {ratio} * {ratio}))"
-        rubbing = let("rubbing", f"{p.friction} * ({size} * {z} + {held} * ({z} - {before}) + {pull}) + {p.drag} * {w}")
-        rate = let("rate", f"({beyond} - {last}) * {hertz}")
-        kept = [now, f"{relaxed} + {pressed}", f"{parting} + ({rubbing} - {beyond}) / {hertz}", beyond, *states]
-        for memory, value in zip([apart, twist, parting, last, *slips], kept, strict=True):
-            code.keep(memory, value)
-        way = slip_code(code, axis, self.length)[0]
-        bending = f"{code.setpoint('snap', axis)} * ({one} + {p.softening} * {place}) / {p.stiffness}"
-        return [f"({beyond} + {bending} - {p.friction} * ({way} + {pull}) - {p.drag} * {v})", rate]
-
-
-def beyond_rigid(move: Reference, axis: int, ends: tuple[float, float], loads: Sequence[Mechanics]) -> Tensor:
-    """The spring's force on each of the `loads`, less the motor's acceleration; `(loads, samples)`."""
-    a = move.acceleration[:, axis]
-    motion = torch.stack([_place(move.position[:, axis], ends), move.velocity[:, axis], a])
-    return _Pull.apply(motion, move.sample_time, loads) - a
+        size, limit = load.size_code(code, axis, place), load.limit_code(code, before, code("sign", slips[0]))
+        per_force, firm = (
+            let("gain", f"{one} / ({p.share} * {hertz})"),
+            let("firm", f"{one} + {n(load.grip)} * {hertz}"),
+        )
+        rubbing, third = (
+            let("rubbing", f"{size} * ({' + '.join(slips)}) / {n(len(slips))}"),
+            n(load.sliding / len(slips)),
+        )
+        for slip, k in zip(slips, SPREAD, strict=True):
+            length = f"({n(load.presliding * k)} * {hertz} + {firm} * {third} * {code.warmth(axis)} * {per_force})"
+            slid = f"{slip} + ({before} + ({beyond} - {rubbing}) * {per_force}) / {length}"
+            state = let("slip", code("clip", slid, limit))
+            rubbing = let("rubbing", f"{rubbing} + {size} * {firm} * ({state} - {slip}) / {n(len(slips))}")
+            code.keep(slip, state)
+        parted = let("parting", f"{parting} + {a} / {hertz} - ({beyond} - {rubbing}) * {per_force}")
+        code.keep(twist, f"{relaxed} + {pressed}")
+        code.keep(apart, f"{apart} + {parted} / {hertz}")
+        code.keep(parting, parted)
+        rigid = f"{p.share} * ({a} - {p.share} * {code.setpoint('snap', axis)} * {soft}) - {size} * {way}"
+        on_motor = self._on_motor_code(code, axis, v, going, place, way)
+        return [f"{n(self.mass)} * ({beyond} - {rigid} + {on_motor})"]
 
 
-class _Pull(torch.autograd.Function):
+class _Followed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, motion: Tensor, step: float, loads: Sequence[Mechanics]) -> Tensor:
-        from gpsnap_torch.terms.recursions import pull_on_loads
+    def forward(ctx: Any, motion: Tensor, step: float, coupling: Coupling, load: Rubbing) -> Tensor:
+        from gpsnap_torch.terms.bodies import follow
 
-        forces = pull_on_loads(motion.detach().cpu().double().numpy(), step, np.array(loads).T.copy(), _STIFFER)
-        return torch.from_numpy(forces).to(motion).T
+        motor, table = motion.detach().cpu().double().numpy(), load.table(coupling.share, step)
+        return torch.from_numpy(follow(motor, step, np.array(coupling, float)[:, None], table)).to(motion)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> NoReturn:
@@ -131,7 +84,3 @@ class _Pull(torch.autograd.Function):
             "this schedule simulates a load that rattles in its backlash, so its force has no useful gradient by the "
             'move; detach the move, or learn without "backlash".'
         )
-
-
-def _place(x: Tensor, ends: tuple[float, float]) -> Tensor:
-    return ((2 * x - sum(ends)) / (ends[1] - ends[0])).clamp(-1, 1)

@@ -11,17 +11,19 @@ from torch import Tensor
 from gpsnap_torch.terms.term import Code
 
 
-def slip_states(x: Tensor, lengths: Sequence[float]) -> Tensor:
+def slip_states(x: Tensor, lengths: Sequence[float], limit: Tensor | None = None) -> Tensor:
     """z ← clip(z + Δx/ℓ, −1, 1) from z = 0, `(lengths, samples)`: the elements of a Maxwell-slip model.
 
     Unlike the state of Dahl's model, these do not drift while a sensor's noise shakes `x` `(samples,)`. The compiled
-    loop finds only where each last slipped, so z is a plain function of `x`, with its gradients.
+    loop finds only where each last slipped, so z is a plain function of `x`, with its gradients. A `limit`
+    `(samples,)` takes the place of the 1.
     """
     from gpsnap_torch.terms.recursions import last_slips
 
-    found = last_slips(x.detach().cpu().double().contiguous().numpy(), np.array(lengths, float))
+    limit = torch.ones_like(x) if limit is None else limit
+    found = last_slips(*torch.stack([x, limit]).detach().cpu().double().numpy(), np.array(lengths, float))
     when, way = (torch.from_numpy(part).to(x.device) for part in found)
-    return way.to(x) + (x - x[when]) / x.new_tensor(lengths)[:, None]
+    return way.to(x) * limit[when] + (x - x[when]) / x.new_tensor(lengths)[:, None]
 
 
 def pulses(signal: Tensor, times: Sequence[float], step: float) -> Tensor:
@@ -46,10 +48,10 @@ def pulse_code(code: Code, signal: str, times: Sequence[float]) -> list[str]:
     return found
 
 
-def slip_code(code: Code, axis: int, length: float) -> tuple[str, str]:
-    """One such state, and its rate."""
-    memory, moved = code.memory(), code.setpoint("moved", axis)
-    state = code.let("slip", code("clip", f"{memory} + {moved} * {code.number(1 / length)}", code.number(1)))
+def slip_code(code: Code, axis: int, length: float, moved: str = "", limit: str = "") -> tuple[str, str]:
+    """One such state and its rate, along the setpoint or along what has `moved` so far since the last sample."""
+    memory, moved = code.memory(), moved or code.setpoint("moved", axis)
+    state = code.let("slip", code("clip", f"{memory} + {moved} * {code.number(1 / length)}", limit or code.number(1)))
     rate = code.let("slipping", f"({state} - {memory}) * {code.frequency()}")
     code.keep(memory, state)
     return state, rate

@@ -145,6 +145,14 @@ def test_what_a_release_stored_opens_and_goes_on(version, period, tmp_path):
     assert campaign.schedule().drive.forces[0].cogging.periods[0] == pytest.approx(period, rel=0.02)
 
 
+def test_a_stored_schedule_of_a_belt_gives_its_force():
+    stored, move = FIXTURES / "format_3", plan_move(0.03, 0.2, 3, 200, 2e4, 1e-3, origin=0.12)
+    force = Schedule.load(stored / "belt.json").feedforward_along(move, move)
+    assert force[::10, 0].tolist() == pytest.approx(
+        json.loads((stored / "expected.json").read_text())["belt"], abs=1e-6
+    )
+
+
 @pytest.mark.slow
 def test_a_range_too_long_for_one_tour_is_covered_in_parts():
     campaign, _ = learned(small("cogging", positions={"x": [0.0, 0.4]}), 4)

@@ -13,9 +13,11 @@ from gpsnap_torch.terms.cogging import Gravity, Offset, Wave
 from gpsnap_torch.terms.coriolis import Coriolis
 from gpsnap_torch.terms.forces import AxisForces
 from gpsnap_torch.terms.friction import Friction
-from gpsnap_torch.terms.load import ANYWHERE, Load
+from gpsnap_torch.terms.load import Load
+from gpsnap_torch.terms.motor import Motor
 from gpsnap_torch.terms.stops import Stops
 from gpsnap_torch.terms.surface import Features, Surface, degrees_up_to
+from gpsnap_torch.terms.train import ANYWHERE
 
 AWKWARD = ['*/ #error "x" /*', "=1+1;µ??/\n\\", "*) {x} (* '\n;;\n"]
 
@@ -49,13 +51,16 @@ def two_axes():
     friction = Friction((2e-7, 4e-6, 5e-4), (0.2, 0.5, 0.3), (2e-3, 0.05), (0.002, 0.01))
     first = (friction, Offset(), Wave(0.024), Wave(0.0071), Gravity())
     brief = Stops(1e-6, 1e-3, (0.05, 0.02, 0.01, 0.005), (0.002, 0.01)), Backlash(1e-6, 2.0, (0.003,))
-    brief += (Load(1e-6, ANYWHERE, (9e4, 0.2, 90, 2e-5, 0.4, 2e-5, 5e-3, 1, 0.1, 0.1, 0.1, 0.1, 0.2, 0.01)),)
+    coupling = 0.6, 5e4, 0.2, 1e-3, 2e-5, 0.05, 0.05, 0.5, 2e3, 50, 1e-3, 1e-3
+    rubbing = 0.2, 0.1, 0.1, 0.2, 0.01, 0.3, 2e-5, 5e-3, 3e-3, 0.1
+    train = 1e-6, 1.0, ANYWHERE, coupling, rubbing, rubbing, 0.2
+    brief += Load(*train), Motor(*train, (2e-3, 1, 0.2, 0.3, 5))
     for axis, (variable, terms) in enumerate(
         [(0, first), (None, (Friction((1e-6,), (1.0,), (0.01,), ()), Coriolis(2), *brief))]
     ):
         groups = np.array([prior.group for term in terms for prior in term.priors()])
         weights = rng.normal(size=(len(features.degrees), len(groups)))
-        weights *= np.where(np.isin(groups, ["rate", "timing", "lead"]), 1e-3, 1)
+        weights *= np.where(np.isin(groups, ["rate", "timing"]), 1e-3, 1)
         weights[3:, ::2] = 0
         weights[7:] *= 0.01 * (groups == "offset")
         forces.append(AxisForces(axis, variable, terms, Surface(features, torch.from_numpy(weights))))

@@ -17,7 +17,7 @@ from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.simulation.yardstick import joined
 from gpsnap_torch.systems import StateSpace
 from gpsnap_torch.terms import Term
-from gpsnap_torch.terms.load import Load
+from gpsnap_torch.terms.train import Train
 
 _PLACES, _SETTINGS = 32, 4  # runs of a move that stays in one place, and of one that travels
 
@@ -72,7 +72,7 @@ class Rehearsal:
         When such an export lets go at a stop, the contact relaxes with it and the axis stays where it is. A linear
         loop knows nothing of that, and would count the whole friction force as missing.
         """
-        friction = self.part(lambda term: is_friction(term) or isinstance(term, Load))  # only friction holds a load
+        friction = self.part(lambda term: is_friction(term) or isinstance(term, Train))  # only friction holds a load
         return self.force - friction * (self.move.velocity == 0).numpy()
 
     @cached_property

@@ -16,7 +16,7 @@ from gpsnap_torch.identification import faults
 from gpsnap_torch.identification.drive import AxisDrive
 from gpsnap_torch.identification.excitation import unexcited, unseen_kinds
 from gpsnap_torch.identification.loops import ClosedRun
-from gpsnap_torch.identification.rounding import without_rounding
+from gpsnap_torch.identification.rounding import heading, without_rounding
 from gpsnap_torch.identification.upsets import marked
 from gpsnap_torch.learning import filters
 from gpsnap_torch.learning.logs.campaign_file import motion_keys
@@ -146,10 +146,11 @@ def _recordings(closed: Sequence[ClosedRun], travels: int, device: torch.device)
                 np.diff(moved, 4, axis=0).std(0) < np.diff(position, 4, axis=0).std(0) / 2, moved, position
             )
             setpoint = differenced(tensor(smoothed), run.step)
-        force, builtin, forward, response = run.force, None, None, None
+            setpoint.velocity[setpoint.velocity * tensor(np.apply_along_axis(heading, 0, run.reference)) < 0] = 0
+        force, inner, builtin, forward, response = tensor(run.force), None, None, None, None
         if entry.drives:
-            inner, added, ahead = map(np.column_stack, zip(*map(_shares, entry.drives), strict=True))
-            force, builtin, forward = force - inner, tensor(added) if entry is last else None, tensor(ahead)
+            inner, added, forward = (tensor(np.stack(x, -1)) for x in zip(*map(_shares, entry.drives), strict=True))
+            force, builtin = force - inner, added if entry is last else None
         if entry.loop:
             loop = Loop(entry.loop.plant.to(device), entry.loop.controller.to(device))
             response = Response.of(loop, len(run.known) // 2)
@@ -157,7 +158,7 @@ def _recordings(closed: Sequence[ClosedRun], travels: int, device: torch.device)
         variables = tensor(np.pad(run.variables, [(0, 0), (travels, 0)]))
         recordings.append(
             Recording(
-                run.step, tensor(position), tensor(force), variables, setpoint, response, usable, builtin, None, forward
+                run.step, tensor(position), force, variables, setpoint, response, usable, builtin, None, forward, inner
             )
         )
     return recordings

@@ -14,10 +14,11 @@ from gpsnap_torch.terms.cogging import Gravity, Offset, Wave
 from gpsnap_torch.terms.coriolis import Coriolis
 from gpsnap_torch.terms.friction import Friction
 from gpsnap_torch.terms.load import Load
+from gpsnap_torch.terms.motor import Motor
 from gpsnap_torch.terms.term import Own
 
 GAINS = ("velocity", "acceleration", "jerk", "snap", "coulomb", "offset", "position", "gravity")
-_NAMES: dict[type, str] = {kind: kind.name for kind in (Gravity, Friction, Backlash, Load, Coriolis)}
+_NAMES: dict[type, str] = {kind: kind.name for kind in (Gravity, Friction, Backlash, Load, Motor, Coriolis)}
 _NAMES[Wave] = "cogging"
 
 

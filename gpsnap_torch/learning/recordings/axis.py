@@ -29,6 +29,7 @@ from gpsnap_torch.terms.friction import Friction
 WHOLE = "with scheduling"
 _NEARLY = 1.0  # of the sliding force
 _LIFT = 1.5  # with friction: a reversal is brief, and SG would smear it out
+_RECENT = slice(-4, None)
 _EXACT = 1e-5  # of the power
 
 
@@ -139,7 +140,8 @@ class AxisEstimator:
         found = self._surveys.get(key) or survey(list(map(equations.rows, key)))
         self._surveys = {key: found}
         if settled < count:
-            found = resurvey(found, latest) if found.design.rubs else survey(latest)
+            recent = list(map(equations.rows, recordings[_RECENT])) if found.train else []
+            found = resurvey(found, latest, recent) if found.design.rubs else survey(latest)
         parts = [part for one in chosen(count) for part in equations.of(one, found.design, found.pool)]
         self._typical, self._unlearned = refine(found, parts), found.unlearned
         self._builtin = _builtin(self._typical.design, [rows.motion for rows in latest])
@@ -216,7 +218,7 @@ def _builtin(design: Design, motions: Sequence[Motion]) -> Tensor:
     rows = [Rows(Motion(one.played(one.builtin), scope.along, scope.rotary), scope, axis) for one in having]  # type: ignore[arg-type]
     parts, fed = (
         [ForceEquations(one, False, 2.0) for one in rows],
-        design.flags(w.block.fed for w in design.weights),
+        design.flags(w.block.fed and not w.block.observed for w in design.weights),
     )
     sloped = "position" not in scope.basis.terms
     straight = design.flags(sum(w.degrees) <= sloped * isinstance(w.block.term, Offset) for w in design.weights)

@@ -1,9 +1,9 @@
 """Which terms an axis's model has, and how freely each varies with position."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -88,6 +88,8 @@ class Block:
         fed: whether it is a part of the feedforward. Others are fitted only lest they bias the rest.
         answers: to what the axis really does, as friction does. So the force is explained along the measured motion.
         corrects: it stands for no force that the axis feels, so only the measured error can say what it should be.
+        observed: gives the signals along a recording's measured motion, if that alone does not determine them.
+            Such a term was fitted by other means, so its coefficient is nearly 1.
     """
 
     term: Term
@@ -96,6 +98,7 @@ class Block:
     fed: bool = True
     answers: bool = False
     corrects: bool = False
+    observed: Callable[[Any], Tensor] | None = None
 
     @classmethod
     def of(cls, term: Term, without: Collection[str] = ()) -> "Block":

@@ -9,7 +9,6 @@ from torch.nn.functional import pad
 from gpsnap_torch.learning import filters
 from gpsnap_torch.learning.recordings.design import Block, Design
 from gpsnap_torch.learning.recordings.rows import Rows
-from gpsnap_torch.terms.load import Load
 
 _LIFTED = 8.0  # times the bandwidth; W is lifted no further, since above that there is only noise
 _BIAS = 2e-3  # of the error, by which a rough mass at high frequencies can move any one weight
@@ -141,9 +140,9 @@ class ForceEquations(Equations):
         return ForceEquations(self.rows, *self._again) if self._again else self
 
     def matrix(self, design: Design) -> Tensor:
-        """A `Load` answers to the fast error too, and its timing would make up for the delay that is ignored there."""
+        """A `Train` answers to the fast error too, and its timing would make up for the delay that is ignored there."""
         matrix = super().matrix(design)
-        if any(isinstance(block.term, Load) for block in design.blocks):
+        if any(block.observed for block in design.blocks):
             matrix[-1] += self.weigh(self.rows.late)
         return matrix
 

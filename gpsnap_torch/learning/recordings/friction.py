@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from gpsnap_torch.learning.recordings.design import Block
+from gpsnap_torch.learning.recordings.design import QUICK, Block
 from gpsnap_torch.learning.recordings.equations import ForceEquations
 from gpsnap_torch.learning.recordings.motion import NOISE
 from gpsnap_torch.learning.recordings.pool import Pool, pooled
@@ -83,8 +83,25 @@ def friction_law(pool: Pool, rows: Sequence[Rows], friction: Friction) -> list[B
     blocks = friction_blocks(rows, replace(found, leads=(), still=still * breaks_away), ["creep"])
     if loop is None:
         return blocks
-    stops = Stops(friction.lengths[0], still, (*friction.speeds[::-1], slowest / 4), _times(rows[-1]))
-    return [*blocks, replace(Block.of(stops), corrects=True)]
+    return [*blocks, stops_for(rows, friction)]
+
+
+def plain_friction(block: Block) -> Block:
+    """With only the size of friction that flips at once, and its drag, since another term has its shape.
+
+    That term leaves it to this one how the size varies with position, however little the moves show of that.
+    """
+    assert isinstance(block.term, Friction)
+    plain = replace(block.term, lengths=block.term.lengths[:1], shares=(1.0,), leads=())
+    orders = {prior.group: prior.order for prior in block.priors}
+    orders = {"size": max(orders["size"], QUICK), "drag": orders["drag"]}
+    return replace(block, term=plain, priors=tuple(replace(p, order=orders.get(p.group, -1)) for p in plain.priors()))
+
+
+def stops_for(rows: Sequence[Rows], friction: Friction) -> Block:
+    slowest = friction.speeds[0]
+    stops = Stops(friction.lengths[0], _STILL * slowest, (*friction.speeds[::-1], slowest / 4), _times(rows[-1]))
+    return replace(Block.of(stops), corrects=True)
 
 
 def backlash_blocks(rows: Sequence[Rows], friction: Friction, rubs: bool = False) -> list[Block]:

@@ -18,6 +18,7 @@ from gpsnap_torch.terms.surface import order_of
 _VARIATION, _DECAY = 1e-2, 0.5  # a coefficient's variation over its mean, to start with, and its fall with each order
 _FIRMNESS = 0.03  # in well-determined weights; it keeps a variance that no data bear on where it started
 _LEAST = 0.1  # of its noise: the least prior variance of a weight
+_OBSERVED = 0.01  # how far from 1 the weight of a block that is `observed` may be, by its own fit
 _ERROR_COUNTS = 2.0  # times as much as the force does, since it is the error that is to be small
 
 
@@ -51,8 +52,12 @@ class Pool:
         self._start = start.minimum(self.ceiling) * shape * used
         per_row, floor = grams.new_tensor([[one.correlation / one.rows, one.floor] for one in sums]).T
 
+        observed = grams.new_tensor([w.block.observed is not None for w in weights]) * used
+        equation = torch.cat([observed, observed.amax()[None]]) / _OBSERVED
+        self._anchor = equation.outer(equation)
+
         def solve(variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-            return posterior(torch.tensordot(1 / noise, grams, 1), variance)
+            return posterior(torch.tensordot(1 / noise, grams, 1) + self._anchor, variance)
 
         def pulled(fit: Ridge, size: Tensor, known: Tensor) -> Tensor:
             least = _LEAST * shape / self.largest((1 / fit.noise) @ grams.diagonal(0, 1, 2)[:, :-1])
@@ -67,6 +72,7 @@ class Pool:
         )
         self.variance = self.sizes * ~at_zero(fit.mean, self._covariance, self.positive)
         self.folds = sum((one.grams / noise for one, noise in zip(sums, self.noise, strict=True)), grams.new_zeros(()))
+        self.folds = self.folds + self._anchor / len(self.folds)
         self.gram = self.folds.sum(0)
         self.weights = self.using(True)
 
@@ -91,7 +97,7 @@ class Pool:
         apart = apart - apart.mean(0)
         share = (apart @ self._covariance * apart).sum() / (self._covariance * total).sum().clamp_min(1e-300)
         share = share * (len(apart) / (len(apart) - 1)) ** 2
-        return total * share.clamp(0.1, 10)
+        return total * share.clamp(0.1, 10) + self._anchor[:-1, :-1]
 
     def using(self, kept: Tensor | bool, free: Tensor | None = None) -> Tensor:
         """The weights if only those `kept` are used. Those that are `free` have no prior."""

@@ -49,6 +49,7 @@ class Recording:
             It is taken off the result, so all recordings that give it must have had the same such terms.
         drifts: shapes `(samples, count)` that `force` may lack in unknown amounts, such as an integrator's start.
         forward: the part of `force` that does not depend on the error: the feedforward, and `builtin`.
+        inner: what a dual loop's inner loop added beside `force`, if it is known. It counts as a part of the plant.
     """
 
     step: float
@@ -61,6 +62,7 @@ class Recording:
     builtin: Tensor | None = None
     drifts: Tensor | None = None
     forward: Tensor | None = None
+    inner: Tensor | None = None
 
     def played(self, force: Tensor) -> "Recording":
         """The setpoint, as if `force` had made the axis follow it exactly."""

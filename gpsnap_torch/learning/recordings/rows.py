@@ -1,5 +1,6 @@
 """The force and the signals of one axis in one recording, at the rate of the regression."""
 
+from copy import copy
 from functools import cached_property
 
 import torch
@@ -83,11 +84,20 @@ class Rows:
         jerk = differenced(self.motion.fast_error, recording.step).jerk @ recording.loop.mass[self.axis]
         return filters.thin(LATE * recording.step * jerk, self.motion.block)
 
+    def with_inner(self) -> "Rows":
+        """With all of the force that reached the motor; the same object unless a dual loop added to it."""
+        if (inner := self.motion.recording.inner) is None or not inner[:, self.axis].any():
+            return self
+        whole = copy(self)
+        whole.force = self.force + filters.thin(inner[:, self.axis], self.motion.block)
+        return whole
+
     def signals(self, block: Block, measured: bool) -> Tensor:
         """`(signals, rows)`, along the setpoint or the `measured` motion. A term that switches must answer to that."""
         term, move = block.term, self._along(block, measured)
         if (term, id(move)) not in self._signals:
-            self._signals[term, id(move)] = filters.thin(term.signals(move, self.axis), self.motion.block)
+            signals = block.observed(self) if block.observed and measured else term.signals(move, self.axis)
+            self._signals[term, id(move)] = filters.thin(signals, self.motion.block)
         return self._signals[term, id(move)]
 
     def columns(self, block: Block, measured: bool = True) -> Tensor:

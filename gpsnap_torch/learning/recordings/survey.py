@@ -14,15 +14,18 @@ from gpsnap_torch.learning.recordings.friction import (
     friction_for,
     friction_law,
     shows_friction,
+    stops_for,
 )
-from gpsnap_torch.learning.recordings.load import find_load
 from gpsnap_torch.learning.recordings.pool import Pool, pooled
 from gpsnap_torch.learning.recordings.rows import Rows
+from gpsnap_torch.learning.recordings.train import Fitted, fit_train, share_left
 from gpsnap_torch.terms.cogging import Offset
 from gpsnap_torch.terms.coriolis import Coriolis
 from gpsnap_torch.terms.forces import OVER_POSITION
 
 _EARNS = 1.1  # how many times an addition to the model must lower the residual's power on data left out
+_TRAIN = {False: 1.0, True: 0.9}  # of what other terms leave, a drive train may leave; by whether it is `tentative`
+_PROMISING = 1.25  # times that, after its first fit
 _DETAIL, _FINEST = 128, 256  # orders of the force over position, if it has narrow features
 
 Change = dict[Block | None, list[Block]]  # it replaces a block, or with None adds some
@@ -36,12 +39,14 @@ class Survey:
         unlearned: "cogging" and "friction", if it shows them and the scope leaves them out.
         options: further blocks, which the design gets only if they earn their place.
         pool: its last quick fit.
+        train: the drive train that it is, if any.
     """
 
     design: Design
     unlearned: list[str]
     options: list[Block]
     pool: Pool
+    train: Fitted | None
 
 
 def survey(rows: Sequence[Rows]) -> Survey:
@@ -55,37 +60,52 @@ def survey(rows: Sequence[Rows]) -> Survey:
     backlash = backlash_blocks(rows, friction) if friction and loose else []
     plain = Design(scope, axis, (), bool(friction)).with_blocks(gains, *others, *friction_blocks(rows, friction))
 
-    def cogging_beside(*blocks: Block) -> tuple[list[Block], Pool]:
-        return find_cogging(plain.with_blocks(*(block.up_to(QUICK) for block in (*plain.blocks, *blocks))), rows)
-
-    cogging, pool = cogging_beside(*backlash)
+    cogging, pool = find_cogging(plain.with_blocks(*(b.up_to(QUICK) for b in (*plain.blocks, *backlash))), rows)
     shows, wanted = friction is not None and shows_friction(pool, rows), "friction" in scope.forces
-    rubs = shows and (wanted or "coulomb" in scope.basis.terms)
+    rubs, train = shows and (wanted or "coulomb" in scope.basis.terms), None
     moved = [one for one in rows if friction and one.x.max() - one.x.min() > friction.lengths[-1]]
+    rubbing = friction_law(pool, rows, friction) if friction and rubs and wanted else []
     if friction and backlash and rubs and moved:
         backlash = backlash_blocks(moved, friction, rubs)
-        if load := find_load(
-            pool.design, moved
-        ):  # it holds its own friction here, so that the law is the motor's alone
-            cogging, pool = cogging_beside(replace(Block.of(load), answers=True))
-            backlash = [replace(Block.of(replace(load, length=friction.lengths[0])), answers=True)]
+        if wanted and (found := _as_a_train(pool, rows, moved, friction.lengths[0])):
+            (train, cogging, pool), backlash = found, []
+            rubbing = [*friction_blocks(rows, friction), stops_for(rows, friction)]
     unlearned = ["cogging"] * (len(cogging) > 1 and "cogging" not in scope.forces) + ["friction"] * (shows > rubs)
-    rubbing = friction_law(pool, rows, friction) if friction and rubs and wanted else []
     design = Design(scope, axis, (), rubs).with_blocks(gains, *rubbing, *cogging * ("cogging" in scope.forces), *others)
     hidden = friction_blocks(rows, friction) * (wanted and scope.tentative)  # a fast force may hide it from this fit
-    return Survey(design, unlearned, backlash if rubs else hidden, pool)
+    return Survey(train.within(design) if train else design, unlearned, backlash if rubs else hidden, pool, train)
 
 
-def resurvey(earlier: Survey, rows: Sequence[Rows]) -> Survey:
-    """With the friction and the backlash of an `earlier` survey, and the forces over position that `rows` show."""
+def resurvey(earlier: Survey, rows: Sequence[Rows], recent: Sequence[Rows]) -> Survey:
+    """With the friction and the backlash of an `earlier` survey, and the forces over position that `rows` show.
 
-    def replaced(design: Design, cogging: Sequence[Block]) -> Design:
-        others = [block for block in design.blocks if not isinstance(block.term, OVER_POSITION)]
-        return design.with_blocks(*others, *cogging)
+    A drive train is fitted again to the `recent` ones, since only a motion that tracks well comes to a stop gently.
+    """
+    cogging, pool = find_cogging(_with_cogging(earlier.pool.design, []), rows)
+    design = _with_cogging(earlier.design, cogging * ("cogging" in earlier.design.scope.forces))
+    train = earlier.train and fit_train(pool, recent, earlier.train.term.length, earlier.train)
+    return replace(earlier, design=train.within(design) if train else design, pool=pool)
 
-    cogging, pool = find_cogging(replaced(earlier.pool.design, []), rows)
-    design = replaced(earlier.design, cogging * ("cogging" in earlier.design.scope.forces))
-    return replace(earlier, design=design, pool=pool)
+
+def _as_a_train(
+    pool: Pool, rows: Sequence[Rows], moved: Sequence[Rows], length: float
+) -> tuple[Fitted, list[Block], Pool] | None:
+    """A drive train, if it explains the force better than the `pool` does; and the cogging that shows beside it."""
+    enough = _TRAIN[pool.design.scope.tentative]
+    whole = [one.with_inner() for one in rows]
+    first = pool if whole == rows else find_cogging(_with_cogging(pool.design, []), whole)[1]
+    train = fit_train(first, moved, length)
+    if not train or share_left(train.within(pool.design), pool.design, moved) > _PROMISING * enough:
+        return None
+    cogging, better = find_cogging(train.within(_with_cogging(pool.design, [])), rows)
+    train = fit_train(better, moved, length, train) or train
+    return (train, cogging, better) if share_left(train.within(better.design), pool.design, moved) < enough else None
+
+
+def _with_cogging(design: Design, cogging: Sequence[Block]) -> Design:
+    return design.with_blocks(
+        *(block for block in design.blocks if not isinstance(block.term, OVER_POSITION)), *cogging
+    )
 
 
 def refine(found: Survey, parts: Sequence[Equations]) -> Pool:

@@ -1,0 +1,120 @@
+"""Whether an axis is a drive train, and of what kind: the search for the `Twin` that misses least."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import torch
+from scipy.optimize import differential_evolution, least_squares
+from torch import Tensor
+
+from gpsnap_torch.learning.recordings.design import Block, Design
+from gpsnap_torch.learning.recordings.equations import ForceEquations
+from gpsnap_torch.learning.recordings.friction import plain_friction
+from gpsnap_torch.learning.recordings.misses import Effort, Misses
+from gpsnap_torch.learning.recordings.pool import Pool
+from gpsnap_torch.learning.recordings.rows import Rows
+from gpsnap_torch.learning.recordings.twin import RANGES, SHAPE, Twin
+from gpsnap_torch.learning.ridge import misfit, unconstrained
+from gpsnap_torch.terms.backlash import Backlash
+from gpsnap_torch.terms.friction import Friction
+from gpsnap_torch.terms.train import Train
+
+Range = tuple[float, float]
+_LEAST, _LOW, _HIGH, _MOST, _STEP = np.transpose(list(RANGES.values()))
+_STARTS: list[dict[str, Range]] = [  # a loop around the motor can be tuned nearer to the mode
+    {"sensor": (0, 0), "mode": (0.4, 1.6), "gap": (0.2, 2)},
+    {"sensor": (1, 1), "mode": (0, 0.9), "gap": (0.5, 3)},
+]
+_PRESLIDING = [(0.02, 0.1), (0.3, 1.5)]  # friction sticks, or it yields; no slope leads from one to the other
+_GENERATIONS = 8
+_ROUGH, _FINE = Effort(40, 8000, 3.0), Effort(80, 30000, 1.8)
+# Of the misses' power, what a value must gain to leave its start by a change that matters. A few abrupt stops say
+# little of friction at low speeds, and a wild guess at that would spoil the gentle stops to come.
+_FIRM, _LOOSE = 1e-3, 3e-5
+_USUAL = np.where([name in SHAPE for name in RANGES], _FIRM, _LOOSE * (_LOW == _HIGH))
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """The best `point` of a `twin`, and its `term`. Given a recording's rows, it gives the term's signal there."""
+
+    twin: Twin
+    point: np.ndarray
+    term: Train
+    inner: Tensor | None
+
+    def __call__(self, rows: Rows) -> Tensor:
+        return self.twin.observed(self.point, self.term, self.inner, rows)
+
+    def within(self, design: Design) -> Design:
+        """The `design` with this train, which takes the place of its backlash and of the shape of its friction."""
+        blocks = (block for block in design.blocks if not isinstance(block.term, Backlash | Train))
+        plain = (plain_friction(block) if isinstance(block.term, Friction) else block for block in blocks)
+        return design.with_blocks(*plain, replace(Block.of(self.term), answers=True, observed=self))
+
+
+def fit_train(pool: Pool, rows: Sequence[Rows], length: float, before: Fitted | None = None) -> Fitted | None:
+    """The train that fits `rows` best; None if the rigid fit `pool` is too far off to start from.
+
+    Ringing makes the misses full of local minima, so differential evolution finds the starts. One that was fitted
+    `before` is a further start, and settles where the sensor is.
+    """
+    twin = Twin(pool, rows)
+    if min(twin.mass, twin.sliding) <= 0 or not (rough := Misses(twin, rows[-1:], _ROUGH)).suffice:
+        return None
+    kinds = [_STARTS[int(before.point[0])]] * 2 if before else _STARTS
+    ranges = (kind | {"presliding": presliding} for kind, presliding in product(kinds, _PRESLIDING))
+    start = _best(rough, [_evolved(rough, within, seed) for seed, within in enumerate(ranges)], 12)
+    point = _best(Misses(twin, rows, _FINE), [start, before.point] if before else [start], 40)
+    inner = twin.inner_loop(point, rows)
+    return Fitted(twin, point, twin.term(point, length, inner), inner)
+
+
+def share_left(design: Design, other: Design, rows: Sequence[Rows]) -> float:
+    """The RMS force that the best fit of one design leaves, over that of an `other`."""
+    parts = [ForceEquations(one, True, 1.0) for one in rows]
+    matrices = (torch.cat([part.matrix(one) for part in parts], -1) for one in (design, other))
+    left, usual = (misfit(gram := matrix @ matrix.T, unconstrained(gram)) for matrix in matrices)
+    return (left / usual).sqrt().item()
+
+
+def _evolved(misses: Misses, within: dict[str, Range], seed: int) -> np.ndarray:
+    bounds = dict(zip(RANGES, zip(_LOW, _HIGH, strict=True), strict=True))
+    return differential_evolution(
+        lambda points: abs(misses(points.T)).mean(-1),
+        list((bounds | within).values()),
+        maxiter=_GENERATIONS,
+        popsize=8,
+        seed=seed,
+        polish=False,
+        init="sobol",
+        updating="deferred",
+        vectorized=True,
+    ).x
+
+
+def _best(misses: Misses, starts: Sequence[np.ndarray], rounds: int) -> np.ndarray:
+    points = np.array([_descended(misses, start, rounds) for start in starts])
+    return points[abs(misses(points)).mean(-1).argmin()]
+
+
+def _descended(misses: Misses, start: np.ndarray, rounds: int) -> np.ndarray:
+    """The nearest minimum with the same sensor. A move whose blows come out quite wrong counts little."""
+    least, low, most, step, usual = (part[1:] for part in (_LEAST, _LOW, _MOST, _STEP, _USUAL))
+    scales = misses.scales(start)
+    firmness = np.sqrt(usual * len(scales))
+
+    def left(points: np.ndarray) -> np.ndarray:
+        whole = np.insert(points, 0, start[0], 1)
+        return np.hstack([misses(whole) / scales, firmness * (points - low) / step])
+
+    def slopes(point: np.ndarray) -> np.ndarray:
+        probes = step / np.where(point + step / 5 > most, -5, 5)  # wide, since friction makes the misses rough
+        found = left(np.vstack([point, point + np.diag(probes)]))
+        return (found[1:] - found[0]).T / probes
+
+    options = {"ftol": 1e-3, "x_scale": step, "loss": "soft_l1", "max_nfev": rounds}
+    found = least_squares(lambda point: left(point[None])[0], start[1:], slopes, (least, most), **options)
+    return np.append(start[0], found.x)

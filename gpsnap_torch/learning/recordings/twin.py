@@ -1,0 +1,214 @@
+"""A simulated drive train that runs beside a recording, so that its misses show how well it fits.
+
+This is the prediction-error method with an observer of fixed gains as the predictor. It needs no
+derivative of the position, and holds while an axis sticks or coasts in its backlash.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpsnap_torch.learning import filters
+from gpsnap_torch.learning.recordings.equations import ForceEquations
+from gpsnap_torch.learning.recordings.pool import Pool
+from gpsnap_torch.learning.recordings.rows import LATE, Rows
+from gpsnap_torch.learning.recordings.sums import left
+from gpsnap_torch.learning.ridge import unconstrained
+from gpsnap_torch.motion.reference import differenced, stacked
+from gpsnap_torch.terms.backlash import Backlash
+from gpsnap_torch.terms.friction import Friction
+from gpsnap_torch.terms.load import Load
+from gpsnap_torch.terms.motor import Manner, Motor
+from gpsnap_torch.terms.train import ANYWHERE, Coupling, Rubbing, Train, place_in
+
+# In the units of `Twin.parts`: the least, the range in which to start, the most, and a change that matters.
+_OWN = {
+    "wear": (-0.4, 0, 0, 0.4, 0.1),
+    "bow": (-0.4, 0, 0, 0.4, 0.1),
+    "extra": (0, 0.2, 0.2, 1, 0.1),
+    "slow": (-8, -5.3, -5.3, -3, 0.6),
+    "lean": (-0.3, 0, 0, 0.3, 0.05),
+}
+SHAPE = {  # of the friction
+    "ratio": (-3, 0, 0, 3, 0.5),
+    "shape": (0, 0.3, 0.3, 1, 0.4),
+    "grip": (0, 0.4, 0.4, 2, 0.3),
+    "memory": (0, 0.1, 0.1, 4, 0.2),
+} | {f"{body} {name}": values for body in ("load", "motor") for name, values in _OWN.items()}
+RANGES = {
+    "sensor": (0, 0, 0, 1, 0),
+    "share": (0.15, 0.3, 0.9, 0.95, 0.05),
+    "mode": (-0.6, 0, 1.6, 2.5, 0.05),
+    "softening": (-0.8, 0.1, 0.1, 0.8, 0.1),
+    "damping": (0.01, 0.1, 0.1, 0.5, 0.04),
+    "gap": (0, 0.2, 3, 6, 0.1),
+    "bias": (-20, 0, 0, 20, 0.05),
+    "tilt": (-1, 0, 0, 1, 0.05),
+    "drag": (0, 0.4, 0.4, 5, 0.2),
+    "inner_d": (0, 0, 1, 3, 0.05),
+    "inner_p": (0, 0.1, 0.1, 0.6, 0.05),
+    "lag": (0, 0.1, 0.1, 0.6, 0.05),
+    "delay": (-2, 0.3, 0.3, 4, 0.4),
+    "mass": (0.7, 1, 1, 1.3, 0.01),
+    "viscous": (-2, 0, 0, 2, 0.1),
+    "friction": (0.5, 1, 1, 1.5, 0.03),
+    "split": (0.05, 0.25, 0.75, 0.95, 0.05),
+    "presliding": (0.003, 0.02, 1.5, 4, 0.1),
+} | SHAPE
+_GAINS = np.array([1.5, 1, 0.2])  # of the observer, in the first three powers of its bandwidth
+_FEWEST = 4  # samples in which the gap is crossed
+_CROSSING, _TURNING = 0.7, 0.4  # of the recorded moves' force: to cross the gap, and to wind the spring the other way
+_SLACK = 10.0  # times its presliding; friction that winds the spring up by more than that, sticks
+_MARGIN = 0.15  # of its sliding force, by which a motor that sticks is held below that at rest
+
+
+class Twin:
+    """Candidates are points without units, in the order of `RANGES`. The loop and a rigid fit give their scale.
+
+    Args:
+        pool: that fit. Its forces over position, its drag and the other axes' forces are taken off the recorded force.
+    """
+
+    def __init__(self, pool: Pool, rows: Sequence[Rows]) -> None:
+        last, design, x = rows[-1], pool.design, torch.cat([one.x for one in rows])
+        columns = [last.scope.basis.columns[p] for p in last.scope.parameters(last.axis)]
+        own = {k: column.term for k, column in enumerate(columns) if column.axis == last.axis}
+        gains = [own.get(w.signal) or w.prior.gain for w in design.weights]
+        simulated = design.flags(gain in ("acceleration", "jerk", "snap") for gain in gains)
+        self._design, self._known = design, pool.weights * ~(simulated | design.of_kind(Friction, Backlash, Train))
+        self.mass, self.sliding = (
+            pool.weights[design.flags(g == name and not w.varies for g, w in zip(gains, design.weights, strict=True))]
+            .sum()
+            .item()
+            for name in ("acceleration", "coulomb")
+        )
+        self._ends = ANYWHERE if last.scope.along[last.axis] is None else (x.min().item(), x.max().item())
+        self._omega, self._step = math.tau / last.period / last.step, last.motion.recording.step
+        self._seen = last.motion.recording.inner is not None  # a dual loop's inner loop, which is then not simulated
+        moves = [one.motion.recording.setpoint or one.motion.smooth for one in rows]
+        self._speed, self._acceleration, self._jerk = (
+            max(np.quantile(getattr(move, name)[:, last.axis].abs().cpu().numpy(), 0.995) for move in moves) + 1e-30
+            for name in ("velocity", "acceleration", "jerk")
+        )
+
+    def parts(self, points: np.ndarray) -> tuple[Coupling, Rubbing, Rubbing]:
+        """Each field is a number for one point, and `(count,)` for `points` `(count, RANGES)`."""
+        p, omega, mu = dict(zip(RANGES, points.T, strict=True)), self._omega, self.sliding / self.mass
+        share, mode, length = p["share"], omega * np.exp(p["mode"]), mu / omega**2
+        inner = p["inner_d"] * (1 - p["sensor"]) * omega * (not self._seen)
+        coupling = Coupling(
+            share,
+            mode**2 * share * (1 - share),
+            p["softening"],
+            2 * p["damping"] / mode,
+            p["gap"] ** 2 * length / (1 - share) / 2,
+            p["bias"] * mu,
+            p["tilt"] * mu,
+            p["drag"] * mu / self._speed,
+            inner * p["inner_p"] * omega,
+            inner,
+            p["lag"] / omega,
+            (p["delay"] + LATE) * self._step,
+        )
+
+        def rubbing(body: str, mass: float, part: float, sign: int) -> Rubbing:
+            wear, bow, extra, slow, lean = (p[f"{body} {name}"] for name in _OWN)
+            sliding, presliding = (
+                part * p["friction"] * mu,
+                length * p["presliding"] ** 2 * np.exp(sign * p["ratio"] / 2),
+            )
+            grip, slow = p["grip"] * np.sqrt(presliding * mass / sliding / 2), np.exp(slow) * self._speed
+            return Rubbing(sliding, wear, bow, extra, slow, p["shape"], presliding, grip, p["memory"] / omega, lean)
+
+        return coupling, rubbing("load", share, p["split"], 1), rubbing("motor", 1 - share, 1 - p["split"], -1)
+
+    def term(self, point: np.ndarray, length: float, inner: Tensor | None) -> Train:
+        """Of one `point`, and with the gains of `inner_loop`."""
+        (p, load, motor), named = self.parts(point), dict(zip(RANGES, point.tolist(), strict=True))
+        if inner is not None:
+            by_twist, by_rate, late = inner[:3].tolist()
+            lag = np.clip(p.delay - late / by_rate, 0, 1 / self._omega) if by_rate > 0 else 0
+            p = p._replace(inner_p=max(by_twist, 0), inner_d=max(by_rate, 0), lag=lag)
+        release = float(_sticky(motor, p) * (motor.extra + _MARGIN) / (1 + motor.extra))
+        coupling, loaded, driven = (tuple(map(float, part)) for part in (p, load, motor))
+        shared = length, self.mass * named["mass"], self._ends, coupling, loaded, driven, release
+        return Load(*shared) if named["sensor"] else Motor(*shared, tuple(map(float, self._manner(p, load))))
+
+    def inner_loop(self, point: np.ndarray, rows: Sequence[Rows]) -> Tensor | None:
+        """If the recordings show a dual loop's inner loop, its gains on the signals of `_inner`."""
+        if not self._seen or point[0]:
+            return None
+        parts = ((one, filters.thin(self._inner(point, one), one.motion.block)) for one in rows)
+        matrix = torch.cat([ForceEquations(one, False, 0.5).weigh(signals) for one, signals in parts], -1)
+        return unconstrained(matrix @ matrix.T)
+
+    def observed(self, point: np.ndarray, term: Train, inner: Tensor | None, rows: Rows) -> Tensor:
+        """The signal of its `term`, as it was in a recording.
+
+        What the gains of an `inner` loop leave comes from the misfit of the controller, and counts as a part of it.
+        """
+        move, lead = replace(rows.motion.moved, position=rows.crisp.position), term.parts[0].delay
+        twist, friction = (_later(signal, lead / move.sample_time) for signal in self._traces(point, rows))
+        misfit = 0 if inner is None else term.mass * left(self._inner(point, rows), inner)
+        return term.force(twist, friction, move, rows.axis) + misfit
+
+    def signals(self, rows: Rows, stride: int) -> np.ndarray:
+        """For `bodies.observe`, at each `stride`-th sample."""
+        recording, axis = rows.motion.recording, rows.axis
+        known = self._known @ torch.cat([rows.columns(block) for block in self._design.blocks])
+        force = (recording.force if recording.inner is None else recording.force + recording.inner)[:, axis] - known[0]
+        force = (force - filters.thicken(known - known[0], rows.motion.block)[: len(force)]) / self.mass
+        both = torch.stack([recording.position[:, axis], _later(force, -LATE * self._step / recording.step)])
+        y, force = filters.blur(both, 0.3 * stride) if stride > 1 else both
+        signals = [place_in(y, self._ends), y, force, torch.gradient(force, spacing=recording.step)[0]]
+        return torch.stack(signals, -1)[::stride].contiguous().cpu().numpy()
+
+    def run(
+        self, points: np.ndarray, signals: np.ndarray, step: float, block: int = 1, firmness: float = 1.8
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`bodies.observe`, for these `points`, with a bandwidth of `firmness` times the loop's cutoff."""
+        from gpsnap_torch.terms.bodies import observe
+
+        (p, load, motor), named = self.parts(points), dict(zip(RANGES, points.T, strict=True))
+        drag = named["viscous"] * self.sliding / self.mass / self._speed
+        couplings = np.array([*p._replace(delay=named["delay"] * self._step), 1 / named["mass"], drag, named["sensor"]])
+        laws = load.table(p.share, step), motor.table(1 - p.share, step)
+        return observe(signals, step, block, _GAINS * (firmness * self._omega) ** np.arange(1, 4), couplings, *laws)
+
+    def _traces(self, point: np.ndarray, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The twist, less that by forces over position, and both bodies' friction; each `(samples,)`."""
+        p, recording = self.parts(point)[0], rows.motion.recording
+        twist, friction = rows.x.new_tensor(self.run(point[None], self.signals(rows, 1), recording.step)[1])
+        place = place_in(recording.position[:, rows.axis], self._ends)
+        return twist - (p.bias + p.tilt * place) * p.compliance(place), friction
+
+    def _inner(self, point: np.ndarray, rows: Rows) -> Tensor:
+        """The twist with two derivatives, the position with four, and the inner loop's force; `(9, samples)`."""
+        recording, axis = rows.motion.recording, rows.axis
+        assert recording.inner is not None
+        twist = stacked(differenced(self._traces(point, rows)[0][:, None], recording.step))[:3, :, 0]
+        mass = self.mass * dict(zip(RANGES, point.tolist(), strict=True))["mass"]
+        return torch.vstack([twist, stacked(rows.motion.smooth)[..., axis], -recording.inner[:, axis] / mass])
+
+    def _manner(self, p: Coupling, load: Rubbing) -> Manner:
+        """As brisk as the force of the recorded moves allows. A lag on friction that yields is made up for."""
+        per_force = (1 - p.share) / self._acceleration
+        seconds = max(math.sqrt(6 * p.gap * per_force / _CROSSING), _FEWEST * self._step)
+        ease = max(math.sqrt(load.sliding * (1 + load.extra) / p.stiffness * per_force / _TURNING / 2), seconds / 4)
+        hurry, crossing = (1 - _sticky(load, p)) * (3 + load.grip / ease), p.share * self._jerk * seconds / 2
+        widening = 0.8 * load.sliding * seconds / ease
+        return Manner(ease, hurry, min(crossing, 0.9 * load.sliding), widening, self._acceleration)
+
+
+def _sticky(body: Rubbing, coupling: Coupling) -> float:
+    """From 0 for friction that yields, to 1 for friction that sticks."""
+    return 1 / (1 + (_SLACK * body.presliding * coupling.stiffness / body.sliding) ** 2)
+
+
+def _later(signal: Tensor, samples: float) -> Tensor:
+    times = np.arange(len(signal))
+    return signal.new_tensor(np.interp(times + samples, times, signal.cpu().numpy()))
