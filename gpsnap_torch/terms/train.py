@@ -13,6 +13,7 @@ from gpsnap_torch.terms.term import Code, Prior, Term
 
 ANYWHERE = (-1e15, 1e15)  # the ends of an axis whose position is not known
 SPREAD = (0.25, 1.0, 2.5)  # the length of each element of the friction, over the middle one's
+_FADING = 0.01  # of the present speed, below which a later one fades into rest; a switch would hang on rounding
 
 
 class Coupling(NamedTuple):
@@ -176,10 +177,10 @@ def rate_of(signal: Tensor, step: float, steady: bool = False) -> Tensor:
 
 
 def ahead(move: Reference, axis: int, lead: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The speed and the acceleration `lead` seconds later, and 1 or 0 for whether it still moves. It never turns."""
+    """The speed and the acceleration `lead` seconds later, which never turn; and from 1 to 0, whether it moves then."""
     v, a, jerk, snap = (getattr(move, name)[:, axis] for name in DERIVATIVES[1:])
     speed = (v.sign() * (v + lead * (a + lead / 2 * (jerk + lead / 3 * snap)))).clamp_min(0)
-    return v.sign() * speed, a + lead * (jerk + lead / 2 * snap), speed.sign()
+    return v.sign() * speed, a + lead * (jerk + lead / 2 * snap), (speed / (_FADING * v.abs() + 1e-20)).clamp_max(1)
 
 
 def ahead_code(code: Code, axis: int, lead: str) -> tuple[str, str, str]:
@@ -188,4 +189,5 @@ def ahead_code(code: Code, axis: int, lead: str) -> tuple[str, str, str]:
     later = f"{v} + {lead} * ({a} + {lead} / {n(2)} * ({jerk} + {lead} / {n(3)} * {snap}))"
     speed = code.let("speed", code("max", f"{sign} * ({later})", n(0)))
     pace = code.let("pace", f"{a} + {lead} * ({jerk} + {lead} / {n(2)} * {snap})")
-    return code.let("ahead", f"{sign} * {speed}"), pace, code.let("going", code("sign", speed))
+    going = code("clip", f"{speed} / ({n(_FADING)} * {sign} * {v} + {n(1e-20)})", n(1))
+    return code.let("ahead", f"{sign} * {speed}"), pace, code.let("going", going)

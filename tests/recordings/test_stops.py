@@ -13,10 +13,11 @@ from gpsnap_torch.study import TunedDrive, random_drive
 from gpsnap_torch.terms.cogging import Offset
 
 
-def toured(seed, count, kind=None, **reference):
+def toured(seed, count, kind=None, without="", **reference):
     """The configuration, the machine, and the schedule after each tour."""
     config, schedules = random_drive(seed, kind), []
     config["reference"] |= reference
+    config["learning"]["basis"] = [name for name in config["learning"]["basis"] if name != without]
     campaign = Campaign.create(None, config)
     machine = SimulatedMachine.from_config(config, campaign.model.controller)
     for _ in range(count):
@@ -42,12 +43,17 @@ def test_the_blows_of_backlash_hide_no_cogging():
 
 
 def test_a_belt_that_sticks_learns_to_stop_on_its_target_and_keeps_the_signals_that_work():
-    config, machine, schedules = toured(3007, 4)
+    config, machine, schedules = toured(3007, 4, without="backlash")  # so by the measured error alone
     tuned = TunedDrive(config, machine)
     scores = [tuned.times_below(schedule.feedforward_along) for schedule in schedules]
     assert scores[0] < 3 and min(scores[1:]) > 4 and scores[-1] > 7
     first, last = ([term for term in s.drive.forces[0].terms if term.on_setpoint] for s in schedules[::3])
     assert first == last
+
+
+def test_a_belt_that_sticks_and_has_backlash_crosses_its_gap_in_time():
+    config, machine, schedules = toured(5050, 2)  # without the model of its motor, it does worse than a tuned drive
+    assert TunedDrive(config, machine).times_below(schedules[-1].feedforward_along) > 3
 
 
 @pytest.mark.slow

@@ -189,10 +189,10 @@ class Twin:
     def _inner(self, point: np.ndarray, rows: Rows) -> Tensor:
         """The twist with two derivatives, the position with four, and the inner loop's force; `(9, samples)`."""
         recording, axis = rows.motion.recording, rows.axis
-        assert recording.inner is not None
+        inner = torch.zeros_like(recording.force) if recording.inner is None else recording.inner
         twist = stacked(differenced(self._traces(point, rows)[0][:, None], recording.step))[:3, :, 0]
         mass = self.mass * dict(zip(RANGES, point.tolist(), strict=True))["mass"]
-        return torch.vstack([twist, stacked(rows.motion.smooth)[..., axis], -recording.inner[:, axis] / mass])
+        return torch.vstack([twist, stacked(rows.motion.smooth)[..., axis], -inner[:, axis] / mass])
 
     def _manner(self, p: Coupling, load: Rubbing) -> Manner:
         """As brisk as the force of the recorded moves allows. A lag on friction that yields is made up for."""
