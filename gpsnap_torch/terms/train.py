@@ -78,14 +78,15 @@ class Rubbing(NamedTuple):
             "limit", f"{one} + {n(self.extra)} * ({one} + {n(self.lean)} * {way}) * ({one} - {fallen} + {behind})"
         )
 
-    def states(self, v: Tensor, way: Tensor, step: float) -> tuple[Tensor, Tensor]:
-        """z and its limit, at the speed `v`."""
+    def states(self, v: Tensor, way: Tensor, step: float, x: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """z and its limit at the speed `v`, and along `x` or else the sum of that speed."""
         u = (v.abs() / self.slow).clamp_max(100)
         u = u * (self.shape + (1 - self.shape) * u)
         fallen = 1 - 1 / (1 + u * (1 + u * (1 / 2 + u * (1 / 6 + u / 18))))
         behind = pulses(fallen, [self.memory], step)[0].clamp_min(0)
         limit = 1 + self.extra * (1 + self.lean * way) * (1 - fallen + behind)
-        return slip_states(v.cumsum(0) * step, [self.presliding * k for k in SPREAD], limit).mean(0), limit
+        x = v.cumsum(0) * step if x is None else x
+        return slip_states(x, [self.presliding * k for k in SPREAD], limit).mean(0), limit
 
     def states_code(self, code: Code, axis: int, v: str, way: str) -> tuple[str, str, str]:
         """z, its rate and its limit."""
@@ -138,6 +139,12 @@ class Train(Term):
         (_, load, motor), (place, way) = self.parts, self._where(move, axis)
         steady = (load.size(place) + motor.size(place)) * way
         return self.mass * (self._moving(twist, move, axis) + friction - steady)[None]
+
+    def slow_friction(self, move: Reference, axis: int) -> Tensor:
+        """The signal `(samples,)` in mid-travel, if both bodies moved as one."""
+        x, v, way = move.position[:, axis], move.velocity[:, axis], self._where(move, axis)[1]
+        load, motor = (body.sliding * (body.states(v, way, move.sample_time, x)[0] - way) for body in self.parts[1:])
+        return self.mass * (load + motor)
 
     def _moving(self, twist: Tensor, move: Reference, axis: int) -> Tensor:
         """What it takes to move the body without the sensor by the `twist`, beyond what slow moves need."""

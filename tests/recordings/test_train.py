@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 from scipy.signal import lsim
 
-from gpsnap_torch import Campaign, InputError, SimulatedMachine, plan_move, run_campaign
+from gpsnap_torch import Campaign, InputError, Schedule, SimulatedMachine, plan_move, run_campaign
+from gpsnap_torch.io.plots import plot_friction
 from gpsnap_torch.motion.reference import mapped, stacked, unstacked
 from gpsnap_torch.simulation.yardstick import joined
 from gpsnap_torch.study import random_drive
@@ -135,6 +138,16 @@ def test_its_code_gives_its_signal_all_along_the_travel_and_as_friction_changes(
         found.append(list(map(eval, train(kind, coupling, load, motor).code(code, 0))))
     changed = train(kind, coupling, *(body._replace(sliding=body.sliding * warm) for body in (load, motor)))
     assert np.transpose(found) == pytest.approx(changed.signals(move, 0).numpy(), abs=1e-6)
+
+
+def test_its_friction_is_drawn_with_the_force_that_breaks_it_away():
+    schedule = Schedule.load(Path(__file__).parents[1] / "fixtures" / "format_3" / "belt.json")
+    axis, figure = random_drive(22)["plant"]["axis"], Figure()  # from which it was learned
+    plot_friction(figure.subplots(), schedule, presliding=True)
+    forward, backward = (line.get_ydata()[-1] for line in figure.axes[0].lines[:2])
+    static = axis["friction"]["static"] + axis["load"]["friction"]["static"]
+    assert (forward - backward) / 2 == pytest.approx(static, rel=0.12)
+    assert (forward - backward) / 2 > 1.1 * schedule.constant_gains()[0]["coulomb"][0]
 
 
 def test_the_gradient_of_a_load_is_refused():

@@ -12,6 +12,7 @@ from gpsnap_torch.merit.units import Units
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.terms.friction import Friction
+from gpsnap_torch.terms.train import SPREAD, Train
 
 _MOST_PERIODS = 60  # more would be a blur, so then only the middle of the range is shown
 _POINTS = 200
@@ -45,7 +46,9 @@ def plot_friction(
     k = index_of(axis, drive.basis.axes)
     if not drive.forces or (friction := drive.forces[k].friction) is None:
         raise InputError("this schedule has no friction on that axis; it is learned from tours or logs.")
-    centre, far, name = schedule.bounds.mean(-1), 3 * max(friction.lengths), drive.basis.axes[k]
+    trains = drive.forces[k].of_kind(Train)
+    lengths = [*friction.lengths, *(SPREAD[-1] * body.presliding for train in trains for body in train.parts[1:])]
+    centre, far, name = schedule.bounds.mean(-1), 3 * max(lengths), drive.basis.axes[k]
     columns = zip(drive.basis.columns, schedule.predict_mean(centre).tolist(), strict=True)
     own = {column.term: value for column, value in columns if column.input == column.axis == k}
     top = drive.reference.velocity[:, k].abs().max().item() if drive.reference else 0.0
@@ -61,6 +64,7 @@ def plot_friction(
         position, velocity, none = along
         move = Reference(position, velocity, none, none, none, 1e30)  # so slow that no rate counts
         force = on_host(drive.forces[k]).only(Friction).force(centre.cpu()[None], move).numpy()
+        force += sum(train.slow_friction(move, k).numpy() for train in trains)
         force += sign * (own.get("velocity", 0.0) * speed + own.get("coulomb", 0.0))
         ax.semilogx(sizes, force[2:], label=direction)
     ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)

@@ -1,5 +1,6 @@
 """Tables and pictures that any page about a schedule may have."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise, starmap
 
@@ -17,6 +18,8 @@ from gpsnap_torch.merit.gauge import FIGURES, HEADINGS, Gauge
 from gpsnap_torch.merit.units import Units
 from gpsnap_torch.merit.wording import listed, quantity
 from gpsnap_torch.schedule.schedule import Schedule
+from gpsnap_torch.terms.load import Load
+from gpsnap_torch.terms.train import Train
 
 _LINES = {"measured": "-", "predicted": "--", "simulated": "-"}
 _DWARFED = 10  # an error this many times smaller than another needs a picture of its own
@@ -104,7 +107,18 @@ def _forces(schedule: Schedule, units: Units) -> Iterator[Picture]:
             caption = f"Friction{of_axis} at a steady speed in mid-range, with the velocity term."
             yield picture(caption, plot_friction, schedule, axis, units=units)
             caption = f"Friction{of_axis} as it builds up after a slow reversal."
+            caption += "".join(_mechanics(train, unit) for train in forces.of_kind(Train))
             yield picture(caption, plot_friction, schedule, axis, presliding=True, units=units)
+
+
+def _mechanics(train: Train, unit: str) -> str:
+    coupling, sensed = train.parts[0], "motor" if isinstance(train, Load) else "load"
+    hertz = (coupling.stiffness / coupling.share) ** 0.5 / math.tau
+    return (
+        f" The axis acts as a motor and a load, with the sensor on the {sensed}. The load is {coupling.share:.0%} of "
+        f"the inertia, and rings at {hertz:.3g} Hz in mid-range if the motor is held. The backlash is "
+        f"{quantity(round(coupling.gap, 9), unit)}."
+    )
 
 
 def _style(entries: Sequence[Errors], index: int) -> dict[str, str]:
