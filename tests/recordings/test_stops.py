@@ -62,7 +62,8 @@ def test_the_blows_of_backlash_hide_no_friction():
 
 
 @pytest.mark.slow
-def test_a_step_that_leads_astray_leaves_the_schedule_of_the_best_tour():
+def test_a_step_that_leads_astray_leaves_the_schedule_of_the_best_tour(monkeypatch):
+    monkeypatch.setattr("gpsnap_torch.learning.recordings.survey.fit_train", lambda *_: None)  # as if none fitted
     config, machine, schedules = toured(5015, 5)  # each stop overshoots more, while the tours' own RMS falls
     assert schedules[-1].values.equal(schedules[1].values) and not schedules[2].values.equal(schedules[1].values)
     assert TunedDrive(config, machine).times_below(schedules[-1].feedforward_along) > 1.5
