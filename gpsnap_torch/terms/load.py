@@ -10,7 +10,7 @@ from torch import Tensor
 from gpsnap_torch.errors import InputError
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.terms.term import Code
-from gpsnap_torch.terms.train import SPREAD, Coupling, Rubbing, Train, ahead, ahead_code, rate_of
+from gpsnap_torch.terms.train import Coupling, Rubbing, Train, ahead, ahead_code, rate_of
 
 
 @dataclass(frozen=True)
@@ -21,13 +21,13 @@ class Load(Train):
 
     def signals(self, move: Reference, axis: int) -> Tensor:
         (p, load, _), step = self.parts, move.sample_time
-        v, a, going = ahead(move, axis, p.delay)
-        twist, on_load = _Followed.apply(torch.stack([self._where(move, axis)[0], v, a], -1), step, p, load)
-        return self.force(twist, on_load + self._on_motor(v, going, move, axis), move, axis)
+        (place, way), (v, a, going) = self._where(move, axis), ahead(move, axis, p.delay)
+        twist, on_load = _Followed.apply(torch.stack([place, v, a], -1), step, p, load)
+        return self.force(twist, on_load + self._on_motor(v, going, place, way, step), move, axis)
 
-    def _moving(self, twist: Tensor, move: Reference, axis: int) -> Tensor:
+    def _moving(self, twist: Tensor, move: Reference, axis: int, place: Tensor, way: Tensor) -> Tensor:
         p, step = self.parts[0], move.sample_time
-        bending = p.share * move.snap[:, axis] * p.compliance(self._where(move, axis)[0])
+        bending = p.share * move.snap[:, axis] * p.compliance(place)
         return p.share * (bending - rate_of(rate_of(twist, step), step))
 
     def code(self, code: Code, axis: int) -> list[str]:
@@ -35,9 +35,9 @@ class Load(Train):
         (c, load, _), n, let, hertz, one = self.parts, code.number, code.let, code.frequency(), code.number(1)
         p: Any = Coupling(*map(n, c))  # type: ignore[arg-type]
         (place, way), (v, a, going) = self._where_code(code, axis), ahead_code(code, axis, p.delay)
-        apart, twist, parting, *slips = (code.memory() for _ in range(3 + len(SPREAD)))
+        apart, twist, parting, *slips = (code.memory() for _ in range(3 + len(load.lengths)))
 
-        soft = let("compliance", f"({one} + {p.softening} * {place}) / {p.stiffness}")
+        soft = c.compliance_code(code, place)
         damped = let("damped", f"{one} + {p.damping} * {hertz}")
         least = f"({n(2)} * {damped} - {one}) / ({n(2 * c.share * (1 - c.share))} * {hertz} * {hertz})"
         relaxed = let("relaxed", f"{twist} - {twist} / {damped}")
@@ -55,8 +55,8 @@ class Load(Train):
             let("rubbing", f"{size} * ({' + '.join(slips)}) / {n(len(slips))}"),
             n(load.sliding / len(slips)),
         )
-        for slip, k in zip(slips, SPREAD, strict=True):
-            length = f"({n(load.presliding * k)} * {hertz} + {firm} * {third} * {code.warmth(axis)} * {per_force})"
+        for slip, own in zip(slips, load.lengths, strict=True):
+            length = f"({n(own)} * {hertz} + {firm} * {third} * {code.warmth(axis)} * {per_force})"
             slid = f"{slip} + ({before} + ({beyond} - {rubbing}) * {per_force}) / {length}"
             state = let("slip", code("clip", slid, limit))
             rubbing = let("rubbing", f"{rubbing} + {size} * {firm} * ({state} - {slip}) / {n(len(slips))}")

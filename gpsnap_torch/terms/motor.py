@@ -52,11 +52,11 @@ class Motor(Train):
         twist = needed * p.compliance(place)
         twist = twist - pulses(twist, [p.damping], step)[0] + p.gap / 4 * side * (3 - side * side)
         onward = v.sign() * (v.sign() * (v + rate_of(twist, step, steady=True))).clamp_min(0)
-        on_motor = self._on_motor(onward, going, move, axis)
+        on_motor = self._on_motor(onward, going, place, way, step)
         return self.force(twist, on_load + on_motor, move, axis)
 
-    def _moving(self, twist: Tensor, move: Reference, axis: int) -> Tensor:
-        (p, load, _), (place, way), step = self.parts, self._where(move, axis), move.sample_time
+    def _moving(self, twist: Tensor, move: Reference, axis: int, place: Tensor, way: Tensor) -> Tensor:
+        (p, load, _), step = self.parts, move.sample_time
         twist = twist - p.share * move.acceleration[:, axis] * p.compliance(place)
         rate, most = rate_of(twist, step, steady=True), Manner(*self.manner).most
         inner = p.inner_p * twist + p.inner_d * rate
@@ -81,7 +81,7 @@ class Motor(Train):
         needed = let("needed", f"{p.share} * {a} + {p.drag} * {v} + {on_load}")
         width = f"({manner.crossing} + {manner.widening} * {code('sign', turning[-1])} * {turning[-1]})"
         side = let("side", code("clip", f"({needed} + {p.bias} + {p.tilt} * {place}) / {width}", one))
-        soft = let("compliance", f"({one} + {p.softening} * {place}) / {p.stiffness}")
+        soft = c.compliance_code(code, place)
         wound = let("wound", f"{needed} * {soft}")
         play = f"{n(c.gap / 4)} * {side} * ({n(3)} - {side} * {side})"
         twist = let("twist", f"{wound} - {pulse_code(code, wound, [c.damping])[0]} + {play}")

@@ -12,7 +12,7 @@ from gpsnap_torch.terms.memory import pulse_code, pulses, slip_code, slip_states
 from gpsnap_torch.terms.term import Code, Prior, Term
 
 ANYWHERE = (-1e15, 1e15)  # the ends of an axis whose position is not known
-SPREAD = (0.25, 1.0, 2.5)  # the length of each element of the friction, over the middle one's
+_SPREAD = (0.25, 1.0, 2.5)  # the length of each element of the friction, over the middle one's
 _FADING = 0.01  # of the present speed, below which a later one fades into rest; a switch would hang on rounding
 
 
@@ -40,6 +40,10 @@ class Coupling(NamedTuple):
     def compliance(self, place: Tensor) -> Tensor:
         return (1 + self.softening * place) / self.stiffness
 
+    def compliance_code(self, code: Code, place: str) -> str:
+        n = code.number
+        return code.let("compliance", f"({n(1)} + {n(self.softening)} * {place}) / {n(self.stiffness)}")
+
 
 class Rubbing(NamedTuple):
     """The friction sliding (1 + wear ξ + bow ξ²) (z + grip ż), where z is the mean of three Maxwell-slip elements.
@@ -58,6 +62,10 @@ class Rubbing(NamedTuple):
     grip: float
     memory: float
     lean: float
+
+    @property
+    def lengths(self) -> list[float]:
+        return [self.presliding * k for k in _SPREAD]
 
     def size(self, place: Tensor) -> Tensor:
         return self.sliding * (1 + (self.wear + self.bow * place) * place)
@@ -86,20 +94,20 @@ class Rubbing(NamedTuple):
         behind = pulses(fallen, [self.memory], step)[0].clamp_min(0)
         limit = 1 + self.extra * (1 + self.lean * way) * (1 - fallen + behind)
         x = v.cumsum(0) * step if x is None else x
-        return slip_states(x, [self.presliding * k for k in SPREAD], limit).mean(0), limit
+        return slip_states(x, self.lengths, limit).mean(0), limit
 
     def states_code(self, code: Code, axis: int, v: str, way: str) -> tuple[str, str, str]:
         """z, its rate and its limit."""
         moved, limit = code.let("moved", f"{v} / {code.frequency()}"), self.limit_code(code, v, way)
-        parts = zip(*(slip_code(code, axis, self.presliding * k, moved, limit) for k in SPREAD), strict=True)
-        z, rate = (code.let("mean", f"({' + '.join(part)}) / {code.number(len(SPREAD))}") for part in parts)
+        parts = zip(*(slip_code(code, axis, length, moved, limit) for length in self.lengths), strict=True)
+        z, rate = (code.let("mean", f"({' + '.join(part)}) / {code.number(len(_SPREAD))}") for part in parts)
         return z, rate, limit
 
     def table(self, mass: Any, step: float) -> np.ndarray:
         """For the loops of `bodies`, `(13, candidates)`: the fields, with one over the body's `mass` as `presliding`,
         and then how far each element is stretched by a unit of speed, given that it slows the body too."""
-        give = step * (step + self.grip) * self.sliding / len(SPREAD) / mass
-        rows = [*self._replace(presliding=1 / mass), *(step / (self.presliding * k + give) for k in SPREAD)]
+        give = step * (step + self.grip) * self.sliding / len(_SPREAD) / mass
+        rows = [*self._replace(presliding=1 / mass), *(step / (length + give) for length in self.lengths)]
         return np.array(rows).reshape(len(rows), -1)
 
 
@@ -138,7 +146,7 @@ class Train(Term):
         """
         (_, load, motor), (place, way) = self.parts, self._where(move, axis)
         steady = (load.size(place) + motor.size(place)) * way
-        return self.mass * (self._moving(twist, move, axis) + friction - steady)[None]
+        return self.mass * (self._moving(twist, move, axis, place, way) + friction - steady)[None]
 
     def slow_friction(self, move: Reference, axis: int) -> Tensor:
         """The signal `(samples,)` in mid-travel, if both bodies moved as one."""
@@ -146,7 +154,7 @@ class Train(Term):
         load, motor = (body.sliding * (body.states(v, way, move.sample_time, x)[0] - way) for body in self.parts[1:])
         return self.mass * (load + motor)
 
-    def _moving(self, twist: Tensor, move: Reference, axis: int) -> Tensor:
+    def _moving(self, twist: Tensor, move: Reference, axis: int, place: Tensor, way: Tensor) -> Tensor:
         """What it takes to move the body without the sensor by the `twist`, beyond what slow moves need."""
         raise NotImplementedError
 
@@ -160,11 +168,11 @@ class Train(Term):
         place = f"({code.setpoint('position', axis)} - {n((low + high) / 2)}) * {n(2 / (high - low))}"
         return code.let("place", code("clip", place, n(1))), slip_code(code, axis, self.length)[0]
 
-    def _on_motor(self, v: Tensor, going: Tensor, move: Reference, axis: int) -> Tensor:
+    def _on_motor(self, v: Tensor, going: Tensor, place: Tensor, way: Tensor, step: float) -> Tensor:
         """Its friction at the speed `v`. `going` is 0 once the setpoint rests, and else 1."""
-        motor, (place, way) = self.parts[2], self._where(move, axis)
-        z = motor.states(v, way, move.sample_time)[0]
-        return motor.size(place) * ((1 - self.release * (1 - going)) * z + motor.grip * rate_of(z, move.sample_time))
+        motor = self.parts[2]
+        z = motor.states(v, way, step)[0]
+        return motor.size(place) * ((1 - self.release * (1 - going)) * z + motor.grip * rate_of(z, step))
 
     def _on_motor_code(self, code: Code, axis: int, v: str, going: str, place: str, way: str) -> str:
         """The same, less its part of what slow moves need."""

@@ -12,7 +12,7 @@ from gpsnap_torch.merit.units import Units
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.schedule.schedule import Schedule
 from gpsnap_torch.terms.friction import Friction
-from gpsnap_torch.terms.train import SPREAD, Train
+from gpsnap_torch.terms.train import Train
 
 _MOST_PERIODS = 60  # more would be a blur, so then only the middle of the range is shown
 _POINTS = 200
@@ -47,7 +47,7 @@ def plot_friction(
     if not drive.forces or (friction := drive.forces[k].friction) is None:
         raise InputError("this schedule has no friction on that axis; it is learned from tours or logs.")
     trains = drive.forces[k].of_kind(Train)
-    lengths = [*friction.lengths, *(SPREAD[-1] * body.presliding for train in trains for body in train.parts[1:])]
+    lengths = [*friction.lengths, *(max(body.lengths) for train in trains for body in train.parts[1:])]
     centre, far, name = schedule.bounds.mean(-1), 3 * max(lengths), drive.basis.axes[k]
     columns = zip(drive.basis.columns, schedule.predict_mean(centre).tolist(), strict=True)
     own = {column.term: value for column, value in columns if column.input == column.axis == k}

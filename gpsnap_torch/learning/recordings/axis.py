@@ -29,7 +29,7 @@ from gpsnap_torch.terms.friction import Friction
 WHOLE = "with scheduling"
 _NEARLY = 1.0  # of the sliding force
 _LIFT = 1.5  # with friction: a reversal is brief, and SG would smear it out
-_RECENT = slice(-4, None)
+_RECENT = slice(-4, None)  # the recordings to which a drive train is fitted again
 _EXACT = 1e-5  # of the power
 
 

@@ -64,12 +64,15 @@ def survey(rows: Sequence[Rows]) -> Survey:
     shows, wanted = friction is not None and shows_friction(pool, rows), "friction" in scope.forces
     rubs, train = shows and (wanted or "coulomb" in scope.basis.terms), None
     moved = [one for one in rows if friction and one.x.max() - one.x.min() > friction.lengths[-1]]
-    rubbing = friction_law(pool, rows, friction) if friction and rubs and wanted else []
     if friction and backlash and rubs and moved:
         backlash = backlash_blocks(moved, friction, rubs)
         if wanted and (found := _as_a_train(pool, rows, moved, friction.lengths[0])):
             (train, cogging, pool), backlash = found, []
-            rubbing = [*friction_blocks(rows, friction), stops_for(rows, friction)]
+    rubbing: list[Block] = []
+    if friction and train:
+        rubbing = [*friction_blocks(rows, friction), stops_for(rows, friction)]
+    elif friction and rubs and wanted:
+        rubbing = friction_law(pool, rows, friction)
     unlearned = ["cogging"] * (len(cogging) > 1 and "cogging" not in scope.forces) + ["friction"] * (shows > rubs)
     design = Design(scope, axis, (), rubs).with_blocks(gains, *rubbing, *cogging * ("cogging" in scope.forces), *others)
     hidden = friction_blocks(rows, friction) * (wanted and scope.tentative)  # a fast force may hide it from this fit

@@ -15,7 +15,7 @@ from gpsnap_torch.learning.recordings.friction import plain_friction
 from gpsnap_torch.learning.recordings.misses import Effort, Misses
 from gpsnap_torch.learning.recordings.pool import Pool
 from gpsnap_torch.learning.recordings.rows import Rows
-from gpsnap_torch.learning.recordings.twin import RANGES, SHAPE, Twin
+from gpsnap_torch.learning.recordings.twin import FIRMNESS, RANGES, SHAPE, Twin
 from gpsnap_torch.learning.ridge import misfit, unconstrained
 from gpsnap_torch.terms.backlash import Backlash
 from gpsnap_torch.terms.friction import Friction
@@ -29,7 +29,7 @@ _STARTS: list[dict[str, Range]] = [  # a loop around the motor can be tuned near
 ]
 _PRESLIDING = [(0.02, 0.1), (0.3, 1.5)]  # friction sticks, or it yields; no slope leads from one to the other
 _GENERATIONS = 8
-_ROUGH, _FINE = Effort(40, 8000, 3.0), Effort(80, 30000, 1.8)
+_ROUGH, _FINE = Effort(40, 8000, 3.0), Effort(80, 30000, FIRMNESS)
 # Of the misses' power, what a value must gain to leave its start by a change that matters. A few abrupt stops say
 # little of friction at low speeds, and a wild guess at that would spoil the gentle stops to come.
 _FIRM, _LOOSE = 1e-3, 3e-5

@@ -7,6 +7,7 @@ derivative of the position, and holds while an axis sticks or coasts in its back
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -59,6 +60,7 @@ RANGES = {
     "split": (0.05, 0.25, 0.75, 0.95, 0.05),
     "presliding": (0.003, 0.02, 1.5, 4, 0.1),
 } | SHAPE
+FIRMNESS = 1.8  # the observer's usual bandwidth, over the loop's cutoff
 _GAINS = np.array([1.5, 1, 0.2])  # of the observer, in the first three powers of its bandwidth
 _FEWEST = 4  # samples in which the gap is crossed
 _CROSSING, _TURNING = 0.7, 0.4  # of the recorded moves' force: to cross the gap, and to wind the spring the other way
@@ -97,7 +99,7 @@ class Twin:
 
     def parts(self, points: np.ndarray) -> tuple[Coupling, Rubbing, Rubbing]:
         """Each field is a number for one point, and `(count,)` for `points` `(count, RANGES)`."""
-        p, omega, mu = dict(zip(RANGES, points.T, strict=True)), self._omega, self.sliding / self.mass
+        p, omega, mu = _named(points), self._omega, self.sliding / self.mass
         share, mode, length = p["share"], omega * np.exp(p["mode"]), mu / omega**2
         inner = p["inner_d"] * (1 - p["sensor"]) * omega * (not self._seen)
         coupling = Coupling(
@@ -128,22 +130,25 @@ class Twin:
 
     def term(self, point: np.ndarray, length: float, inner: Tensor | None) -> Train:
         """Of one `point`, and with the gains of `inner_loop`."""
-        (p, load, motor), named = self.parts(point), dict(zip(RANGES, point.tolist(), strict=True))
+        (p, load, motor), named = self.parts(point), _named(point)
         if inner is not None:
             by_twist, by_rate, late = inner[:3].tolist()
             lag = np.clip(p.delay - late / by_rate, 0, 1 / self._omega) if by_rate > 0 else 0
             p = p._replace(inner_p=max(by_twist, 0), inner_d=max(by_rate, 0), lag=lag)
         release = float(_sticky(motor, p) * (motor.extra + _MARGIN) / (1 + motor.extra))
         coupling, loaded, driven = (tuple(map(float, part)) for part in (p, load, motor))
-        shared = length, self.mass * named["mass"], self._ends, coupling, loaded, driven, release
+        shared = length, self.mass * float(named["mass"]), self._ends, coupling, loaded, driven, release
         return Load(*shared) if named["sensor"] else Motor(*shared, tuple(map(float, self._manner(p, load))))
 
     def inner_loop(self, point: np.ndarray, rows: Sequence[Rows]) -> Tensor | None:
         """If the recordings show a dual loop's inner loop, its gains on the signals of `_inner`."""
         if not self._seen or point[0]:
             return None
-        parts = ((one, filters.thin(self._inner(point, one), one.motion.block)) for one in rows)
-        matrix = torch.cat([ForceEquations(one, False, 0.5).weigh(signals) for one, signals in parts], -1)
+        parts = []
+        for one in rows:
+            signals = filters.thin(self._inner(point, one, self._traces(point, one)[0]), one.motion.block)
+            parts.append(ForceEquations(one, False, 0.5).weigh(signals))
+        matrix = torch.cat(parts, -1)
         return unconstrained(matrix @ matrix.T)
 
     def observed(self, point: np.ndarray, term: Train, inner: Tensor | None, rows: Rows) -> Tensor:
@@ -152,8 +157,9 @@ class Twin:
         What the gains of an `inner` loop leave comes from the misfit of the controller, and counts as a part of it.
         """
         move, lead = replace(rows.motion.moved, position=rows.crisp.position), term.parts[0].delay
-        twist, friction = (_later(signal, lead / move.sample_time) for signal in self._traces(point, rows))
-        misfit = 0 if inner is None else term.mass * left(self._inner(point, rows), inner)
+        traces = self._traces(point, rows)
+        twist, friction = (_later(signal, lead / move.sample_time) for signal in traces)
+        misfit = 0 if inner is None else term.mass * left(self._inner(point, rows, traces[0]), inner)
         return term.force(twist, friction, move, rows.axis) + misfit
 
     def signals(self, rows: Rows, stride: int) -> np.ndarray:
@@ -168,12 +174,12 @@ class Twin:
         return torch.stack(signals, -1)[::stride].contiguous().cpu().numpy()
 
     def run(
-        self, points: np.ndarray, signals: np.ndarray, step: float, block: int = 1, firmness: float = 1.8
+        self, points: np.ndarray, signals: np.ndarray, step: float, block: int = 1, firmness: float = FIRMNESS
     ) -> tuple[np.ndarray, np.ndarray]:
         """`bodies.observe`, for these `points`, with a bandwidth of `firmness` times the loop's cutoff."""
         from gpsnap_torch.terms.bodies import observe
 
-        (p, load, motor), named = self.parts(points), dict(zip(RANGES, points.T, strict=True))
+        (p, load, motor), named = self.parts(points), _named(points)
         drag = named["viscous"] * self.sliding / self.mass / self._speed
         couplings = np.array([*p._replace(delay=named["delay"] * self._step), 1 / named["mass"], drag, named["sensor"]])
         laws = load.table(p.share, step), motor.table(1 - p.share, step)
@@ -186,12 +192,12 @@ class Twin:
         place = place_in(recording.position[:, rows.axis], self._ends)
         return twist - (p.bias + p.tilt * place) * p.compliance(place), friction
 
-    def _inner(self, point: np.ndarray, rows: Rows) -> Tensor:
-        """The twist with two derivatives, the position with four, and the inner loop's force; `(9, samples)`."""
+    def _inner(self, point: np.ndarray, rows: Rows, twist: Tensor) -> Tensor:
+        """The `twist` with two derivatives, the position with four, and the inner loop's force; `(9, samples)`."""
         recording, axis = rows.motion.recording, rows.axis
         inner = torch.zeros_like(recording.force) if recording.inner is None else recording.inner
-        twist = stacked(differenced(self._traces(point, rows)[0][:, None], recording.step))[:3, :, 0]
-        mass = self.mass * dict(zip(RANGES, point.tolist(), strict=True))["mass"]
+        twist = stacked(differenced(twist[:, None], recording.step))[:3, :, 0]
+        mass = self.mass * float(_named(point)["mass"])
         return torch.vstack([twist, stacked(rows.motion.smooth)[..., axis], -inner[:, axis] / mass])
 
     def _manner(self, p: Coupling, load: Rubbing) -> Manner:
@@ -202,6 +208,10 @@ class Twin:
         hurry, crossing = (1 - _sticky(load, p)) * (3 + load.grip / ease), p.share * self._jerk * seconds / 2
         widening = 0.8 * load.sliding * seconds / ease
         return Manner(ease, hurry, min(crossing, 0.9 * load.sliding), widening, self._acceleration)
+
+
+def _named(points: np.ndarray) -> dict[str, Any]:
+    return dict(zip(RANGES, points.T, strict=True))
 
 
 def _sticky(body: Rubbing, coupling: Coupling) -> float:
