@@ -173,8 +173,11 @@ def test_one_tour_finds_the_mechanics_and_where_the_sensor_is(seed, kind):
     (found, load, _), middle = term.parts, sum(term.ends) / 2
     assert type(term) is kind
     stiffness = true["stiffness"] / (1 + true["softening"] * middle)
+    if kind is Load:
+        assert found.stiffness / found.share == pytest.approx(stiffness / true["mass"], 0.1)
     assert (term.mass * found.stiffness, term.mass * found.share) == pytest.approx((stiffness, true["mass"]), rel=0.15)
-    assert (found.gap, term.mass * load.sliding) == pytest.approx((true["backlash"], true["friction"]["sliding"]), 0.2)
+    assert found.gap == pytest.approx(true["backlash"], 0.15)
+    assert term.mass * load.sliding == pytest.approx(true["friction"]["sliding"], 0.2)
     inner = config["controller"]["velocity_gain"] if true.get("sensor") == "dual" else 0
     assert term.mass * found.inner_d == pytest.approx(inner, rel=0.2, abs=3 * term.mass)
     snap = term.mass * found.share * (-found.share if kind is Load else 1 - found.share) / found.stiffness
