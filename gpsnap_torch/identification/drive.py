@@ -67,6 +67,11 @@ class AxisDrive:
         cascade = self.feedback.integrates and "velocity" in self.terms and self.unexplained > SIZEABLE
         return self.run.motor is None and (cascade or self.dual)
 
+    @property
+    def hides_motor(self) -> bool:
+        """Whether the remainder is taken for a dual loop's answer to the lead of its motor, whatever it looks like."""
+        return bool(self.feedback.reach) and self.may_be_dual
+
     @cached_property
     def dual(self) -> bool:
         """Whether the speed comes from the motor's encoder, as its channel shows or else the law's shape."""
@@ -84,13 +89,12 @@ class AxisDrive:
     def hidden_force(self) -> Array:
         """What the drive adds beside the terms, as far as it will add it again on the same moves."""
         level = self.remainder[self.run.known].mean() * self.feedback.integrates  # the integrator's state at the start
-        unseen = bool(self.feedback.reach) and self.source == "noise" and self.may_be_dual
-        return (self.remainder - level) * (unseen or self.source == "table") + self.by_motor
+        return (self.remainder - level) * (self.hides_motor or self.source == "table") + self.by_motor
 
     @property
     def disturbance(self) -> Array:
-        """What the drive adds for no reason that the log shows. In a dual loop, the motor's lead may be the reason."""
-        foreign = self.source == "disturbance" and not (self.feedback.reach and self.may_be_dual)
+        """What the drive adds for no reason that the log shows."""
+        foreign = self.source == "disturbance" and not self.hides_motor
         return (self.remainder - self.remainder.mean() * self.feedback.integrates) * foreign
 
     @property

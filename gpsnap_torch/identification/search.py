@@ -35,6 +35,9 @@ def find_drive(
         if (same.residual < 2 * before.residual or same.unexplained < SIZEABLE) and not before.hides_more:
             return replace(same, unexplained=min(same.unexplained, before.unexplained))
     drive = _searched(run, axis, acceptable, {}, simple)
+    if same and before and before.hides_motor and not (drive and drive.holds):
+        # Once the error is small, the force is nearly all the answer to the motor's lead, and shows no law.
+        return replace(same, unexplained=before.unexplained)
     if drive is None:
         return same if same and same.unexplained < MUCH else None
     if drive.holds and not simple and (skew := _skew(drive)):

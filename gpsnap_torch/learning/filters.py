@@ -19,14 +19,25 @@ def fft_size(least: int) -> int:
     return next_fast_len(least, real=True)
 
 
+def through(x: Tensor, gain: Callable[[Tensor], Tensor], reach: float, odd: bool = False) -> Tensor:
+    """`x` through a `gain` that reaches so many samples, continued by its mirror images. `odd` ones keep its slope at the ends."""
+    samples = x.shape[-1]
+    line = torch.lerp(x[..., :1], x[..., -1:], torch.linspace(0, 1, samples, dtype=x.dtype, device=x.device)) * odd
+    x, count = x - line, min(math.ceil(reach), samples - 1)
+    before, after = (part.flip(-1) * (-1) ** odd for part in (x[..., 1 : count + 1], x[..., -count - 1 : -1]))
+    size = fft_size(samples + 2 * count)
+    whole = torch.fft.irfft(torch.fft.rfft(torch.cat([before, x, after], -1), size) * gain(frequencies(size, x)), size)
+    return whole[..., count : count + samples] + line
+
+
 def low_pass(x: Tensor, cutoff: Tensor | float) -> Tensor:
     """A third-order Butterworth filter, forwards and backwards; `cutoff` is a number or `(..., 1)`."""
-    return _mirrored(x, lambda f: 1 / (1 + (f / cutoff) ** 6), 3 / float(x.new_zeros(()).add(cutoff).min()), odd=True)
+    return through(x, lambda f: 1 / (1 + (f / cutoff) ** 6), 3 / float(x.new_zeros(()).add(cutoff).min()), odd=True)
 
 
 def blur(x: Tensor, width: Tensor | float) -> Tensor:
     """The mean under a Gaussian whose standard deviation is `width` samples, a number or `(..., 1)`."""
-    return _mirrored(x, lambda f: (-2 * (math.pi * f * width) ** 2).exp(), 5 * float(x.new_zeros(()).add(width).max()))
+    return through(x, lambda f: (-2 * (math.pi * f * width) ** 2).exp(), 5 * float(x.new_zeros(()).add(width).max()))
 
 
 def running_median(x: Tensor, count: int) -> Tensor:
@@ -95,14 +106,3 @@ def _windowed_sinc(block: int, like: Tensor) -> Tensor:
     taps = torch.arange(-SPREAD * block, SPREAD * block + 1, **place)  # type: ignore[call-overload]
     kernel = (taps / block).sinc() * torch.kaiser_window(len(taps), False, 9.0, **place)  # type: ignore[call-overload]
     return kernel / kernel.sum()
-
-
-def _mirrored(x: Tensor, gain: Callable[[Tensor], Tensor], reach: float, odd: bool = False) -> Tensor:
-    """`x` through a real `gain`, continued by its mirror images. `odd` ones keep its slope at the ends."""
-    samples = x.shape[-1]
-    line = torch.lerp(x[..., :1], x[..., -1:], torch.linspace(0, 1, samples, dtype=x.dtype, device=x.device)) * odd
-    x, count = x - line, min(math.ceil(reach), samples - 1)
-    before, after = (part.flip(-1) * (-1) ** odd for part in (x[..., 1 : count + 1], x[..., -count - 1 : -1]))
-    size = fft_size(samples + 2 * count)
-    whole = torch.fft.irfft(torch.fft.rfft(torch.cat([before, x, after], -1), size) * gain(frequencies(size, x)), size)
-    return whole[..., count : count + samples] + line

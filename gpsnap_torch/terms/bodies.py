@@ -10,10 +10,11 @@ import numpy as np
 
 from gpsnap_torch.compiled import compiled
 
+_LANES = 8  # candidates that are stepped at once
 _FAST: dict[str, Any] = {"fastmath": True, "error_model": "numpy"}
 
 
-@compiled(inline="always", **_FAST)
+@compiled(forceinline=True, **_FAST)
 def _pull(q: float, twist: float, v: float, place: float, step: float, c: np.ndarray, j: int) -> tuple[float, float]:
     """The spring's force less what the load needs beside friction, and the spring's next twist.
 
@@ -26,7 +27,7 @@ def _pull(q: float, twist: float, v: float, place: float, step: float, c: np.nda
     return pressed * damped / compliance - c[5, j] - c[6, j] * place - c[7, j] * v, relaxed + pressed
 
 
-@compiled(inline="always", **_FAST)
+@compiled(forceinline=True, **_FAST)
 def _rub(
     v: float, push: float, place: float, step: float, law: np.ndarray, z: np.ndarray, j: int
 ) -> tuple[float, float]:
@@ -67,43 +68,49 @@ def follow(motor: np.ndarray, step: float, c: np.ndarray, law: np.ndarray) -> np
 
 @compiled(**_FAST)
 def observe(
-    signals: np.ndarray,
-    step: float,
-    block: int,
-    gains: np.ndarray,
-    c: np.ndarray,
-    loads: np.ndarray,
-    motors: np.ndarray,
+    signals: np.ndarray, step: float, block: int, gains: np.ndarray, candidates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Drives each candidate with a recorded force, and keeps drawing it towards the measured position.
 
     Args:
-        signals: `(samples, 4)`: ξ, the position, and the force per unit of a rough mass, with its rate.
+        signals: `(samples, 5)`: ξ; the position; and per unit of a rough mass the force, its rate, and the part of it
+            that came from an inner loop.
         gains: by which a miss corrects both positions, both speeds, and an unknown force on the motor.
-        c: with only the `delay` that the force still lacks; then the rough mass over the true one, the motor's drag,
-            and 1 if the sensor is on the motor or else 0.
+        candidates: `(42, count)`. First `c`, with only the `delay` that the force still lacks. Then the rough mass over
+            the true one, the motor's drag, 1 if the sensor is on the motor or else 0, and how much of the recorded
+            inner loop its own replaces. Then the `law` of the load, and that of the motor.
 
     Returns:
-        The sum of each `block` of misses, `(blocks, candidates)`; and the first's twist and friction, `(2, samples)`.
+        The sum of each `block` of misses, `(count, blocks)`; and the last one's twist and friction, `(2, samples)`.
     """
-    count, (on_x, on_v, on_force) = c.shape[1], gains * step
-    misses, trace = np.zeros((len(signals) // block + 1, count)), np.empty((2, len(signals)))
-    (x, v, w, q, twist, inner, unknown, friction), (z_load, z_motor) = np.zeros((8, count)), np.zeros((2, 4, count))
-    x[:], v[:] = signals[0, 1], (signals[1, 1] - signals[0, 1]) / step
-    w[:] = v
-    for k in range(len(signals)):
-        (place, measured, force, rate), row = signals[k], misses[k // block]
-        for j in range(count):
-            miss = measured - x[j] - c[14, j] * q[j]
-            pull, twist[j] = _pull(q[j], twist[j], v[j], place, step, c, j)
-            inner[j] += (c[8, j] * q[j] + c[9, j] * (w[j] - v[j]) - inner[j]) * step / (step + c[10, j])
-            driving = (force - c[11, j] * rate) * c[12, j] - c[13, j] * w[j] + unknown[j] - inner[j] - pull
-            v[j], on_load = _rub(v[j], step * pull * loads[6, j] + on_v * miss, place, step, loads, z_load, j)
-            w[j], on_motor = _rub(w[j], step * driving * motors[6, j] + on_v * miss, place, step, motors, z_motor, j)
-            x[j] += step * v[j] + on_x * miss
-            q[j] += step * (w[j] - v[j])
-            unknown[j] += on_force * miss
-            friction[j] = on_load + on_motor
-            row[j] += miss
-        trace[0, k], trace[1, k] = q[0], friction[0]
-    return misses, trace
+    count, (on_x, on_v, on_force) = candidates.shape[1], gains * step
+    misses, trace = np.zeros((count + _LANES, len(signals) // block + 1)), np.empty((2, len(signals)))
+    # The compiler uses vector instructions only if all that a step touches is in one array of a fixed size.
+    table = np.empty((59, _LANES))
+    c, loads, motors, z_load, z_motor = table[:16], table[16:29], table[29:42], table[42:46], table[46:50]
+    x, v, w, q, twist = table[50], table[51], table[52], table[53], table[54]
+    inner, unknown, friction, missed = table[55], table[56], table[57], table[58]
+    for first in range(0, count, _LANES):
+        for i, j in np.ndindex(table.shape):
+            table[i, j] = candidates[i, min(first + j, count - 1)] if i < len(candidates) else 0.0
+        x[:], table[51:53] = signals[0, 1], (signals[1, 1] - signals[0, 1]) / step
+        for k in range(len(signals)):
+            place, measured, force, rate, recorded = signals[k]
+            for j in range(_LANES):
+                miss = measured - x[j] - c[14, j] * q[j]
+                pull, twist[j] = _pull(q[j], twist[j], v[j], place, step, c, j)
+                inner[j] += (c[8, j] * q[j] + c[9, j] * (w[j] - v[j]) - inner[j]) * step / (step + c[10, j])
+                push = (force - c[11, j] * rate - c[15, j] * recorded) * c[12, j] - c[13, j] * w[j]
+                push += unknown[j] - inner[j] - pull
+                v[j], on_load = _rub(v[j], step * pull * loads[6, j] + on_v * miss, place, step, loads, z_load, j)
+                w[j], on_motor = _rub(w[j], step * push * motors[6, j] + on_v * miss, place, step, motors, z_motor, j)
+                x[j] += step * v[j] + on_x * miss
+                q[j] += step * (w[j] - v[j])
+                unknown[j] += on_force * miss
+                friction[j] = on_load + on_motor
+                missed[j] += miss
+            trace[0, k], trace[1, k] = q[-1], friction[-1]
+            if (k + 1) % block == 0:
+                for j in range(_LANES):
+                    misses[first + j, k // block], missed[j] = missed[j], 0.0
+    return misses[:count, :-1], trace

@@ -40,6 +40,12 @@ class Coupling(NamedTuple):
     def compliance(self, place: Tensor) -> Tensor:
         return (1 + self.softening * place) / self.stiffness
 
+    def flex(self, s: Tensor, on_motor: bool) -> Tensor:
+        """The response of the load or the motor in mid-travel over that of a rigid body, at Laplace's `s`."""
+        spring = self.stiffness * (1 + self.damping * s) / self.share
+        inner = (self.inner_p + self.inner_d * s) / (1 + self.lag * s)
+        return (spring + on_motor * s**2) / (spring + (1 - self.share) * s**2 + inner)
+
     def compliance_code(self, code: Code, place: str) -> str:
         n = code.number
         return code.let("compliance", f"({n(1)} + {n(self.softening)} * {place}) / {n(self.stiffness)}")

@@ -38,7 +38,9 @@ def rows_of(move, force, give, integrates=True):
     """Of a run with this `force`, in which the axis is held while the setpoint rests."""
     moved, output = (torch.from_numpy(s)[:, None] for s in stepped(force, resting(move), give))
     impulse = torch.from_numpy(stepped(np.eye(1, 700)[0], np.zeros(700))[0])[:, None]
-    loop = Response(impulse if integrates else impulse.abs(), impulse.new_tensor([[MASS]]), impulse.new_zeros(1, 1))
+    loop = Response(
+        impulse if integrates else impulse.abs(), None, impulse.new_tensor([[MASS]]), impulse.new_zeros(1, 1)
+    )
     forward = torch.from_numpy(force)[:, None]
     recording = Recording(STEP, move.position + moved, output, output.new_zeros(1), move, loop, forward=forward)
     scope = Scope(Basis(["acceleration"]), (0,), output.new_tensor([[0, 0.3]]), (False,))

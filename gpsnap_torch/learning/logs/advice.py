@@ -212,7 +212,7 @@ def _of_drive(drive: AxisDrive, sample_time: float | None) -> Iterator[Finding]:
     run, axis, feedback = drive.run, drive.axis, drive.feedback
     unit, band = run.force_unit[axis] or ("N·m" if run.rotary[axis] else "N"), (feedback.band / run.step, "Hz")
     fed_back, added = feedback.force(run.inputs(axis)), float(drive.remainder[run.known].std())
-    if drive.source == "disturbance" and added > SIZEABLE * min(fed_back.std(), run.force[:, axis].std()):
+    if drive.disturbance.any() and added > SIZEABLE * min(fed_back.std(), run.force[:, axis].std()):
         yield DISTURBANCE.filled(size=(added, unit))
     if run.motor is not None:
         yield DUAL if drive.dual else NOT_DUAL

@@ -77,7 +77,7 @@ class _Equations:
         self, rows: Callable[[Recording], Rows], familiar: Sequence[Recording], tracked: dict[Recording, bool]
     ) -> None:
         self.rows, self._familiar, self._tracked = cache(rows), familiar, tracked
-        self._errors: dict[Recording, Equations] = {}
+        self._errors: dict[Rows, Equations] = {}
 
     def tracked(self, recording: Recording) -> bool:
         if recording not in self._tracked:
@@ -88,14 +88,15 @@ class _Equations:
         """On an axis with friction, once the feedforward does most of the work against it."""
         if not (design.rubs and self.tracked(recording)):
             return []
-        if recording not in self._errors:
-            self._errors[recording] = ErrorEquations(self.rows(recording))
-        return [self._errors[recording]]
+        if (rows := design.sees(self.rows(recording))) not in self._errors:
+            self._errors[rows] = ErrorEquations(rows)
+        return [self._errors[rows]]
 
     def of(self, recording: Recording, design: Design, before: Pool) -> list[Equations]:
         rows, errors = self.rows(recording), self.in_error(recording, design)
-        bursts = rows.left(before.design, before.weights) if errors else None  # the error equations speak for those
-        return [ForceEquations(rows, design.rubs, _LIFT * design.rubs, bursts), *errors]
+        # The error equations speak for the bursts.
+        bursts = before.design.sees(rows).left(before.design, before.weights) if errors else None
+        return [ForceEquations(design.sees(rows), design.rubs, _LIFT * design.rubs, bursts), *errors]
 
 
 class AxisEstimator:
@@ -127,7 +128,8 @@ class AxisEstimator:
                 self._sums[recording] = [Sums.of(part, design, typical.weights) for part in parts]
         pool = Pool(design, [one for recording in recordings for one in self._sums[recording]])
         latest = recordings[-1]
-        (last,) = equations.in_error(latest, design) or [ForceEquations(equations.rows(latest), design.rubs, 0.0)]
+        rows = design.sees(equations.rows(latest))
+        (last,) = equations.in_error(latest, design) or [ForceEquations(rows, design.rubs, 0.0)]
         return self._estimate(AxisPosterior(pool), last)
 
     def _choose_terms(

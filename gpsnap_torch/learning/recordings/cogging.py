@@ -47,6 +47,7 @@ def calm_fit(design: Design, rows: Sequence[Rows]) -> Pool:
 def find_cogging(design: Design, rows: Sequence[Rows]) -> tuple[list[Block], Pool]:
     """Fits the waves found so far and looks for more in what they leave, until there are none."""
     scope, variable = design.scope, design.scope.along[design.axis]
+    rows = list(map(design.sees, rows))
     plain = parts = _equations(rows, design.rubs)
     if variable is None:
         return [], pooled(design, parts)[0]

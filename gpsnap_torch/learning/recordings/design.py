@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,9 @@ from gpsnap_torch.motion.basis import LEARNED_FORCES
 from gpsnap_torch.terms import Prior, Term
 from gpsnap_torch.terms.friction import Friction
 from gpsnap_torch.terms.surface import Degrees, degrees_up_to, order_of
+
+if TYPE_CHECKING:
+    from gpsnap_torch.learning.recordings.rows import Rows
 
 GAIN_ORDER, QUICK = 10, 5  # the highest orders of a gain, and of anything in the survey
 _MOST_ORDER = {3: 7}  # by the number of variables, so that the weights stay few; with more it is 3
@@ -88,7 +91,7 @@ class Block:
         fed: whether it is a part of the feedforward. Others are fitted only lest they bias the rest.
         answers: to what the axis really does, as friction does. So the force is explained along the measured motion.
         corrects: it stands for no force that the axis feels, so only the measured error can say what it should be.
-        observed: gives the signals along a recording's measured motion, if that alone does not determine them.
+        observed: if the measured motion alone does not determine the signals, it gives a recording's `Rows` with them.
             Such a term was fitted by other means, so its coefficient is nearly 1.
     """
 
@@ -98,7 +101,7 @@ class Block:
     fed: bool = True
     answers: bool = False
     corrects: bool = False
-    observed: Callable[[Any], Tensor] | None = None
+    observed: Callable[[Any], Any] | None = None
 
     @classmethod
     def of(cls, term: Term, without: Collection[str] = ()) -> "Block":
@@ -182,6 +185,10 @@ class Design:
         rubs = any(isinstance(term, Friction) for term in self.terms)
         idle = [k for k, column in enumerate(columns) if column.term == "coulomb" and rubs]
         return self.flags(weight.signal not in idle for weight in self.weights)
+
+    def sees(self, rows: "Rows") -> "Rows":
+        """With the signals of a block that is `observed`."""
+        return next((block.observed(rows) for block in self.blocks if block.observed), rows)
 
     def with_blocks(self, *blocks: Block) -> "Design":
         return replace(self, blocks=tuple(sorted(blocks, key=lambda block: not block.fed)))

@@ -39,10 +39,10 @@ class Equations:
     bias: float
 
     def __init__(self, rows: Rows) -> None:
-        self.rows, motion, loop = rows, rows.motion, rows.motion.recording.loop
+        self.rows, motion = rows, rows.motion
         self._columns: dict[Block, Tensor] = {}
-        if loop:
-            impulse = pad(loop.impulse[:, rows.axis], (filters.SPREAD * motion.block,) * 2)
+        if rows.impulse is not None:
+            impulse = pad(rows.impulse, (filters.SPREAD * motion.block,) * 2)
             impulse = filters.thin(impulse, motion.block) * motion.block
             self.impulse, self._size = impulse[filters.SPREAD :], filters.fft_size(len(rows.x) + len(impulse))
             self._loop = torch.fft.rfft(pad(impulse, (0, self._size - len(impulse))).roll(-filters.SPREAD))
@@ -138,13 +138,6 @@ class ForceEquations(Equations):
     def plain(self) -> "ForceEquations":
         """With all rows counting alike."""
         return ForceEquations(self.rows, *self._again) if self._again else self
-
-    def matrix(self, design: Design) -> Tensor:
-        """A `Train` answers to the fast error too, and its timing would make up for the delay that is ignored there."""
-        matrix = super().matrix(design)
-        if any(block.observed for block in design.blocks):
-            matrix[-1] += self.weigh(self.rows.late)
-        return matrix
 
     def pull(self, residual: Tensor) -> Tensor:
         """The transpose of `weigh`, for a `residual` `(rows,)` that came from it."""

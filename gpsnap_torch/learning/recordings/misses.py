@@ -66,5 +66,5 @@ class Misses:
 
     def _each(self, points: np.ndarray) -> list[np.ndarray]:
         found = (self._twin.run(points, *run)[0] for run in self._runs)
-        counted = (one[: len(mask)][mask > 0].T * mask[mask > 0] for one, mask in zip(found, self._masks, strict=True))
+        counted = (one[:, mask > 0] * mask[mask > 0] for one, mask in zip(found, self._masks, strict=True))
         return [np.nan_to_num(one, nan=1.0).clip(-1, 1) for one in counted]

@@ -1,10 +1,13 @@
 """What the estimator is told: a stretch of measured motion, and the force that caused it."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
-from gpsnap_torch.learning.filters import bandwidth
+from gpsnap_torch.learning.filters import bandwidth, fft_size, frequencies
 from gpsnap_torch.motion import Reference
 from gpsnap_torch.systems import Loop
 from gpsnap_torch.systems.rigid_body import rigid_body
@@ -16,10 +19,12 @@ class Response:
 
     Attributes:
         impulse: each axis's error after a force of 1 for one sample, that is SG, `(any length, axes)`.
+        sensitivity: likewise of S, after a setpoint of 1 for one sample.
         mass, damping: `(axes, axes)`.
     """
 
     impulse: Tensor
+    sensitivity: Tensor
     mass: Tensor
     damping: Tensor
 
@@ -30,7 +35,15 @@ class Response:
         lasting = (impulse.abs() > 1e-3 * impulse.abs().amax(0)).any(-1).nonzero()
         impulse = impulse[: max(16, int(lasting.max()) + 1)]
         mass, damping, _ = rigid_body(loop.plant, bandwidth(impulse.T).min().item() / (loop.plant.sample_time or 1.0))
-        return cls(impulse, mass, damping.diagonal().clamp_min(0).diag())
+        sensitivity = loop.sensitivity.impulse_response(len(impulse)).diagonal(0, -1, -2)
+        return cls(impulse, sensitivity, mass, damping.diagonal().clamp_min(0).diag())
+
+    def impulse_with(self, impedance: Callable[[Tensor], Tensor], axis: int, step: float) -> Tensor:
+        """One axis's `impulse` with the same controller around another plant, which is 1/`impedance`(s)."""
+        size = fft_size(4 * len(self.impulse))
+        pushed, sensitivity = (torch.fft.rfft(one[:, axis], size) for one in (self.impulse, self.sensitivity))
+        inverse = impedance(2j * math.pi * frequencies(size, self.impulse) / step)
+        return torch.fft.irfft(pushed / (pushed * inverse + 1 - sensitivity), size)[: len(self.impulse)]
 
 
 @dataclass(frozen=True, eq=False)

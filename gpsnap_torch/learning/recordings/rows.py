@@ -26,6 +26,7 @@ class Rows:
     Attributes:
         x, v: the axis's position and velocity, `(rows,)`, as are the rest.
         force: u.
+        impulse: of the axis's SG at the full rate, if the loop is known.
         crisp: the measured motion at the full rate, for terms that switch.
         usable: 1 where the force is known, and 0 where it is not.
         moving: 1 where the axis is seen to move, and 0 at rest.
@@ -37,6 +38,7 @@ class Rows:
         velocity = motion.smooth.velocity[:, axis]
         self.x, self.v, self.places = motion.smooth.position[::block, axis], velocity[::block], motion.places[::block]
         self.force, self.period = filters.thin(motion.force[:, axis], block), 1 / motion.cutoff.min().item() / block
+        self.impulse = recording.loop.impulse[:, axis] if recording.loop else None
 
         unknown = torch.zeros_like(velocity).bool() if recording.usable is None else ~recording.usable[:, axis]
         unknown[[0, -1]] = True
@@ -76,13 +78,23 @@ class Rows:
         weights = weights / weights.sum()
         return abs((weights @ ((self.force - weights @ self.force) * self.v.sign())).item())
 
-    @cached_property
-    def late(self) -> Tensor:
-        """What a usual delay adds to the force that `Motion` allows for the fast error."""
-        recording = self.motion.recording
+    def answering(self, impulse: Tensor | None) -> "Rows":
+        """Of a loop with another `impulse`."""
+        other = copy(self)
+        other.impulse = impulse
+        return other
+
+    def observing(self, term: Term, signals: Tensor) -> "Rows":
+        """In which `term` had these `signals` `(signals, rows)`.
+
+        The term answers to the fast error too, so the usual delay of the force for that error is no longer ignored.
+        """
+        seen, recording = copy(self), self.motion.recording
         assert recording.loop
         jerk = differenced(self.motion.fast_error, recording.step).jerk @ recording.loop.mass[self.axis]
-        return filters.thin(LATE * recording.step * jerk, self.motion.block)
+        seen.force = self.force + filters.thin(LATE * recording.step * jerk, self.motion.block)
+        seen._signals, seen._columns = self._signals | {(term, id(self.crisp)): signals}, dict(self._columns)
+        return seen
 
     def with_inner(self) -> "Rows":
         """With all of the force that reached the motor; the same object unless a dual loop added to it."""
@@ -96,8 +108,7 @@ class Rows:
         """`(signals, rows)`, along the setpoint or the `measured` motion. A term that switches must answer to that."""
         term, move = block.term, self._along(block, measured)
         if (term, id(move)) not in self._signals:
-            signals = block.observed(self) if block.observed and measured else term.signals(move, self.axis)
-            self._signals[term, id(move)] = filters.thin(signals, self.motion.block)
+            self._signals[term, id(move)] = filters.thin(term.signals(move, self.axis), self.motion.block)
         return self._signals[term, id(move)]
 
     def columns(self, block: Block, measured: bool = True) -> Tensor:

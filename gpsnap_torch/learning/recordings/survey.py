@@ -24,8 +24,11 @@ from gpsnap_torch.terms.coriolis import Coriolis
 from gpsnap_torch.terms.forces import OVER_POSITION
 
 _EARNS = 1.1  # how many times an addition to the model must lower the residual's power on data left out
-_TRAIN = {False: 1.0, True: 0.9}  # of what other terms leave, a drive train may leave; by whether it is `tentative`
-_PROMISING = 1.25  # times that, after its first fit
+# Of what the many free shapes of friction and backlash leave, a drive train may leave: if there is said or seen to be
+# one, or else. They follow the measured motion, so they explain more than they can feed forward.
+_EXPECTED, _DOUBTED = 1.3, 0.9
+_PROMISING = 1.4  # times that, after its first fit
+_SLOW = -2.0  # the lift of the rigid fit that it starts from, which holds only well below the mode
 _DETAIL, _FINEST = 128, 256  # orders of the force over position, if it has narrow features
 
 Change = dict[Block | None, list[Block]]  # it replaces a block, or with None adds some
@@ -94,10 +97,10 @@ def _as_a_train(
     pool: Pool, rows: Sequence[Rows], moved: Sequence[Rows], length: float
 ) -> tuple[Fitted, list[Block], Pool] | None:
     """A drive train, if it explains the force better than the `pool` does; and the cogging that shows beside it."""
-    enough = _TRAIN[pool.design.scope.tentative]
     whole = [one.with_inner() for one in rows]
-    first = pool if whole == rows else find_cogging(_with_cogging(pool.design, []), whole)[1]
-    train = fit_train(first, moved, length)
+    enough = _DOUBTED if pool.design.scope.tentative and whole == rows else _EXPECTED
+    slow = [ForceEquations(one, True, _SLOW) for one in whole]
+    train = fit_train(pooled(pool.design, slow)[0], moved, length)
     if not train or share_left(train.within(pool.design), pool.design, moved) > _PROMISING * enough:
         return None
     cogging, better = find_cogging(train.within(_with_cogging(pool.design, [])), rows)

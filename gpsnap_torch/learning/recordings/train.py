@@ -1,8 +1,9 @@
 """Whether an axis is a drive train, and of what kind: the search for the `Twin` that misses least."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -34,19 +35,23 @@ _ROUGH, _FINE = Effort(40, 8000, 3.0), Effort(80, 30000, FIRMNESS)
 # little of friction at low speeds, and a wild guess at that would spoil the gentle stops to come.
 _FIRM, _LOOSE = 1e-3, 3e-5
 _USUAL = np.where([name in SHAPE for name in RANGES], _FIRM, _LOOSE * (_LOW == _HIGH))
+_USUAL[1] = 3e-4  # without backlash, the response hardly tells how the mass is shared
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """The best `point` of a `twin`, and its `term`. Given a recording's rows, it gives the term's signal there."""
+    """The best `point` of a `twin`, and its `term`. Given a recording's rows, it gives them as the twin sees them."""
 
     twin: Twin
     point: np.ndarray
     term: Train
     inner: Tensor | None
+    _seen: WeakKeyDictionary[Rows, Rows] = field(default_factory=WeakKeyDictionary)
 
-    def __call__(self, rows: Rows) -> Tensor:
-        return self.twin.observed(self.point, self.term, self.inner, rows)
+    def __call__(self, rows: Rows) -> Rows:
+        if rows not in self._seen:
+            self._seen[rows] = self.twin.observed(self.point, self.term, self.inner, rows)
+        return self._seen[rows]
 
     def within(self, design: Design) -> Design:
         """The `design` with this train, which takes the place of its backlash and of the shape of its friction."""
@@ -74,8 +79,10 @@ def fit_train(pool: Pool, rows: Sequence[Rows], length: float, before: Fitted | 
 
 def share_left(design: Design, other: Design, rows: Sequence[Rows]) -> float:
     """The RMS force that the best fit of one design leaves, over that of an `other`."""
-    parts = [ForceEquations(one, True, 1.0) for one in rows]
-    matrices = (torch.cat([part.matrix(one) for part in parts], -1) for one in (design, other))
+    matrices = (
+        torch.cat([ForceEquations(one.sees(r).answering(r.impulse), True, 1.0).matrix(one) for r in rows], -1)
+        for one in (design, other)
+    )
     left, usual = (misfit(gram := matrix @ matrix.T, unconstrained(gram)) for matrix in matrices)
     return (left / usual).sqrt().item()
 
@@ -102,13 +109,13 @@ def _best(misses: Misses, starts: Sequence[np.ndarray], rounds: int) -> np.ndarr
 
 def _descended(misses: Misses, start: np.ndarray, rounds: int) -> np.ndarray:
     """The nearest minimum with the same sensor. A move whose blows come out quite wrong counts little."""
-    least, low, most, step, usual = (part[1:] for part in (_LEAST, _LOW, _MOST, _STEP, _USUAL))
+    least, middle, most, step, usual = (part[1:] for part in (_LEAST, (_LOW + _HIGH) / 2, _MOST, _STEP, _USUAL))
     scales = misses.scales(start)
     firmness = np.sqrt(usual * len(scales))
 
     def left(points: np.ndarray) -> np.ndarray:
         whole = np.insert(points, 0, start[0], 1)
-        return np.hstack([misses(whole) / scales, firmness * (points - low) / step])
+        return np.hstack([misses(whole) / scales, firmness * (points - middle) / step])
 
     def slopes(point: np.ndarray) -> np.ndarray:
         probes = step / np.where(point + step / 5 > most, -5, 5)  # wide, since friction makes the misses rough

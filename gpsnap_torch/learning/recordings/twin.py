@@ -7,6 +7,7 @@ derivative of the position, and holds while an axis sticks or coasts in its back
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,7 @@ RANGES = {
     "tilt": (-1, 0, 0, 1, 0.05),
     "drag": (0, 0.4, 0.4, 5, 0.2),
     "inner_d": (0, 0, 1, 3, 0.05),
+    "replaced": (0, 0.5, 1, 1, 0.1),
     "inner_p": (0, 0.1, 0.1, 0.6, 0.05),
     "lag": (0, 0.1, 0.1, 0.6, 0.05),
     "delay": (-2, 0.3, 0.3, 4, 0.4),
@@ -61,7 +63,10 @@ RANGES = {
     "presliding": (0.003, 0.02, 1.5, 4, 0.1),
 } | SHAPE
 FIRMNESS = 1.8  # the observer's usual bandwidth, over the loop's cutoff
-_GAINS = np.array([1.5, 1, 0.2])  # of the observer, in the first three powers of its bandwidth
+# Of the observer, in the first three powers of its bandwidth. The last acts through the spring, so with a sensor on
+# the load a higher one would make a lightly damped mode unstable.
+_GAINS = np.array([1.5, 1, 0.06])
+_FAINT = 0.2  # of a rigid body's response; where the sensor sees less of the motor's force, that is not restored
 _FEWEST = 4  # samples in which the gap is crossed
 _CROSSING, _TURNING = 0.7, 0.4  # of the recorded moves' force: to cross the gap, and to wind the spring the other way
 _SLACK = 10.0  # times its presliding; friction that winds the spring up by more than that, sticks
@@ -90,7 +95,8 @@ class Twin:
         )
         self._ends = ANYWHERE if last.scope.along[last.axis] is None else (x.min().item(), x.max().item())
         self._omega, self._step = math.tau / last.period / last.step, last.motion.recording.step
-        self._seen = last.motion.recording.inner is not None  # a dual loop's inner loop, which is then not simulated
+        inner = last.motion.recording.inner
+        self._seen, self._single = inner is not None, inner is not None and not inner[:, last.axis].any()
         moves = [one.motion.recording.setpoint or one.motion.smooth for one in rows]
         self._speed, self._acceleration, self._jerk = (
             max(np.quantile(getattr(move, name)[:, last.axis].abs().cpu().numpy(), 0.995) for move in moves) + 1e-30
@@ -101,7 +107,7 @@ class Twin:
         """Each field is a number for one point, and `(count,)` for `points` `(count, RANGES)`."""
         p, omega, mu = _named(points), self._omega, self.sliding / self.mass
         share, mode, length = p["share"], omega * np.exp(p["mode"]), mu / omega**2
-        inner = p["inner_d"] * (1 - p["sensor"]) * omega * (not self._seen)
+        inner = p["inner_d"] * (1 - p["sensor"]) * omega * (not self._single)
         coupling = Coupling(
             share,
             mode**2 * share * (1 - share),
@@ -151,26 +157,37 @@ class Twin:
         matrix = torch.cat(parts, -1)
         return unconstrained(matrix @ matrix.T)
 
-    def observed(self, point: np.ndarray, term: Train, inner: Tensor | None, rows: Rows) -> Tensor:
-        """The signal of its `term`, as it was in a recording.
+    def observed(self, point: np.ndarray, term: Train, inner: Tensor | None, rows: Rows) -> Rows:
+        """With the signal of its `term`, as it was in the recording.
 
         What the gains of an `inner` loop leave comes from the misfit of the controller, and counts as a part of it.
         """
         move, lead = replace(rows.motion.moved, position=rows.crisp.position), term.parts[0].delay
-        traces = self._traces(point, rows)
-        twist, friction = (_later(signal, lead / move.sample_time) for signal in traces)
-        misfit = 0 if inner is None else term.mass * left(self._inner(point, rows, traces[0]), inner)
-        return term.force(twist, friction, move, rows.axis) + misfit
+        traces, block, loop = self._traces(point, rows), rows.motion.block, rows.motion.recording.loop
+        twist, friction, misses = (_later(signal, lead / move.sample_time) for signal in traces)
+        signal = term.force(twist, friction, move, rows.axis)
+        if inner is not None:
+            signal += term.mass * left(self._inner(point, rows, traces[0]), inner) * (1 - _named(point)["replaced"])
+
+        def impedance(s: Tensor) -> Tensor:
+            return term.mass * s**2 * (s * lead).exp() / term.parts[0].flex(s, bool(point[0]))
+
+        assert loop
+        unseen = filters.through(filters.thin(misses, block), partial(self._unseen, point, rows.step), 4 * rows.period)
+        impulse = loop.impulse_with(impedance, rows.axis, move.sample_time)
+        return rows.observing(term, filters.thin(signal, block) + term.mass * unseen).answering(impulse)
 
     def signals(self, rows: Rows, stride: int) -> np.ndarray:
         """For `bodies.observe`, at each `stride`-th sample."""
         recording, axis = rows.motion.recording, rows.axis
-        known = self._known @ torch.cat([rows.columns(block) for block in self._design.blocks])
-        force = (recording.force if recording.inner is None else recording.force + recording.inner)[:, axis] - known[0]
+        known = self._known @ torch.cat([rows.columns(block, not block.observed) for block in self._design.blocks])
+        inner = 0 * recording.force[:, axis] if recording.inner is None else recording.inner[:, axis]
+        force = recording.force[:, axis] + inner - known[0]
         force = (force - filters.thicken(known - known[0], rows.motion.block)[: len(force)]) / self.mass
-        both = torch.stack([recording.position[:, axis], _later(force, -LATE * self._step / recording.step)])
-        y, force = filters.blur(both, 0.3 * stride) if stride > 1 else both
-        signals = [place_in(y, self._ends), y, force, torch.gradient(force, spacing=recording.step)[0]]
+        forces = (_later(one, -LATE * self._step / recording.step) for one in (force, inner / self.mass))
+        three = torch.stack([recording.position[:, axis], *forces])
+        y, force, inner = filters.blur(three, 0.3 * stride) if stride > 1 else three
+        signals = [place_in(y, self._ends), y, force, torch.gradient(force, spacing=recording.step)[0], inner]
         return torch.stack(signals, -1)[::stride].contiguous().cpu().numpy()
 
     def run(
@@ -181,16 +198,28 @@ class Twin:
 
         (p, load, motor), named = self.parts(points), _named(points)
         drag = named["viscous"] * self.sliding / self.mass / self._speed
-        couplings = np.array([*p._replace(delay=named["delay"] * self._step), 1 / named["mass"], drag, named["sensor"]])
+        more = 1 / named["mass"], drag, named["sensor"], named["replaced"]
         laws = load.table(p.share, step), motor.table(1 - p.share, step)
-        return observe(signals, step, block, _GAINS * (firmness * self._omega) ** np.arange(1, 4), couplings, *laws)
+        candidates = np.vstack([*p._replace(delay=named["delay"] * self._step), *more, *laws])
+        return observe(signals, step, block, _GAINS * (firmness * self._omega) ** np.arange(1, 4), candidates)
 
-    def _traces(self, point: np.ndarray, rows: Rows) -> tuple[Tensor, Tensor]:
-        """The twist, less that by forces over position, and both bodies' friction; each `(samples,)`."""
+    def _unseen(self, point: np.ndarray, step: float, cycles: Tensor) -> Tensor:
+        """From the misses to the force that their cause had beyond the observer's corrections.
+
+        Those move both bodies alike, whereas a force on the motor reaches the sensor through the mode. Without this,
+        cogging that passes near the mode would be learned with the wrong size, and beyond it with the wrong sign.
+        """
+        s, omega = 2j * math.pi * cycles / step, FIRMNESS * self._omega
+        flex = self.parts(point)[0].flex(s, bool(point[0]))
+        inverse = flex.conj() * (1 + _FAINT**2) / (flex.abs().square() + (_FAINT * flex[0].abs()).square())
+        return (inverse - 1) * (s**2 + _GAINS[0] * omega * s + _GAINS[1] * omega**2)
+
+    def _traces(self, point: np.ndarray, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+        """The twist, less that by forces over position; both bodies' friction; and the misses. Each `(samples,)`."""
         p, recording = self.parts(point)[0], rows.motion.recording
-        twist, friction = rows.x.new_tensor(self.run(point[None], self.signals(rows, 1), recording.step)[1])
+        misses, (twist, friction) = map(rows.x.new_tensor, self.run(point[None], self.signals(rows, 1), recording.step))
         place = place_in(recording.position[:, rows.axis], self._ends)
-        return twist - (p.bias + p.tilt * place) * p.compliance(place), friction
+        return twist - (p.bias + p.tilt * place) * p.compliance(place), friction, misses[0]
 
     def _inner(self, point: np.ndarray, rows: Rows, twist: Tensor) -> Tensor:
         """The `twist` with two derivatives, the position with four, and the inner loop's force; `(9, samples)`."""
