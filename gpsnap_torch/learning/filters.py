@@ -20,7 +20,7 @@ def fft_size(least: int) -> int:
 
 
 def through(x: Tensor, gain: Callable[[Tensor], Tensor], reach: float, odd: bool = False) -> Tensor:
-    """`x` through a `gain` that reaches so many samples, continued by its mirror images. `odd` ones keep its slope at the ends."""
+    """`x` through a `gain` that reaches so many samples, mirrored at the ends. `odd` images keep its slope."""
     samples = x.shape[-1]
     line = torch.lerp(x[..., :1], x[..., -1:], torch.linspace(0, 1, samples, dtype=x.dtype, device=x.device)) * odd
     x, count = x - line, min(math.ceil(reach), samples - 1)
