@@ -47,6 +47,8 @@ class Rows:
         speed = (self.crisp.velocity[:, axis] if recording.loop else velocity).abs()
         standing = speed <= max(unsure * bool(recording.loop), _STANDING[0] * speed.max().item())
         margin = round(max(_EDGE * self.period * block, smeared)) * bool(recording.loop)
+        turns = (self.crisp.velocity[:, axis] > 0).diff().nonzero()[:, 0]
+        standing[turns[1:][turns.diff() < 2 * margin]] = True  # the sensor rings on a body that sticks
         self.moving = self._softened(~filters.within(standing, margin), _EDGE)
         self._signals: dict[tuple[Term, int], Tensor] = {}
         self._columns: dict[tuple[Block, int], Tensor] = {}
