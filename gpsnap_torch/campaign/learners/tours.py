@@ -33,6 +33,7 @@ from gpsnap_torch.terms.friction import Friction
 
 _SETBACK = 5.0  # times the best tour's error; tours differ, but not by so much
 _CLEARLY = 1.5  # times its error per move; their moves alone make two tours differ by about a third
+_NEARLY_ALL = 0.98  # of a range
 _CONFIRMED = 3.0  # until a tour has measured within this times the prediction, no campaign ends on it
 
 KEPT = Finding(
@@ -99,8 +100,7 @@ class TourLearner:
             findings = [*(finding for finding in findings if finding.kind != ENOUGH.kind), SET_BACK]
         if better:
             findings.append(KEPT.filled(tour=better))
-        spans = np.ptp(self._planner.covered(results), axis=1), np.ptp(self._definition.bounds.cpu().numpy(), axis=1)
-        complete = (spans[0] >= 0.98 * spans[1]).all()
+        complete = self._covers(results, self._definition.bounds.cpu().numpy())
         confirmed = (measured[-1] <= _CONFIRMED * np.array(found.stages[WHOLE])).all()
         # A variable that is set trial by trial needs a few values before anything is known between them.
         if not (familiar and complete and confirmed) or len(results) < 4 * len(self._touring.fixed):
@@ -112,8 +112,10 @@ class TourLearner:
 
     def _knows(self, results: Sequence[Result], count: int) -> bool:
         """Whether the first `count` tours had been everywhere that all of them have."""
-        covered = self._planner.covered
-        return bool(results[:count]) and np.allclose(covered(results[:count]), covered(results))
+        return bool(results[:count]) and self._covers(results[:count], self._planner.covered(results))
+
+    def _covers(self, results: Sequence[Result], ranges: np.ndarray) -> bool:
+        return bool((np.ptp(self._planner.covered(results), axis=1) >= _NEARLY_ALL * np.ptp(ranges, axis=1)).all())
 
     def _better_tour(self, results: Sequence[Result]) -> int | None:
         """The number of the best tour, if its schedule is the result."""

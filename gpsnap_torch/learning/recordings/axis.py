@@ -30,6 +30,7 @@ WHOLE = "with scheduling"
 _NEARLY = 1.0  # of the sliding force
 _LIFT = 1.5  # with friction: a reversal is brief, and SG would smear it out
 _RECENT = slice(-4, None)  # the recordings to which a drive train is fitted again
+_FINAL = lambda settled: 2 ** settled.bit_length()
 _EXACT = 1e-5  # of the power
 
 
@@ -78,6 +79,7 @@ class _Equations:
     ) -> None:
         self.rows, self._familiar, self._tracked = cache(rows), familiar, tracked
         self._errors: dict[Rows, Equations] = {}
+        self.outdated: Sequence[Recording] = ()
 
     def tracked(self, recording: Recording) -> bool:
         if recording not in self._tracked:
@@ -86,7 +88,7 @@ class _Equations:
 
     def in_error(self, recording: Recording, design: Design) -> list[Equations]:
         """On an axis with friction, once the feedforward does most of the work against it."""
-        if not (design.rubs and self.tracked(recording)):
+        if recording in self.outdated or not (design.rubs and self.tracked(recording)):
             return []
         if (rows := design.sees(self.rows(recording))) not in self._errors:
             self._errors[rows] = ErrorEquations(rows)
@@ -104,7 +106,8 @@ class AxisEstimator:
 
     def __init__(self, scope: Scope, axis: int) -> None:
         self._scope, self._axis = scope, axis
-        self._surveys: dict[tuple[Recording, ...], Survey] = {}
+        self._surveys: dict[tuple[tuple[Recording, ...], ...], Survey] = {}
+        self._outdated: Sequence[Recording] = ()
         self._tracked: dict[Recording, bool] = {}
         self._surveyed: Sequence[Recording] = ()
         self._sums: dict[Recording, list[Sums]] = {}
@@ -121,7 +124,7 @@ class AxisEstimator:
         equations = _Equations(lambda one: Rows(motion_of(one), self._scope, self._axis), familiar, self._tracked)
         if self._surveyed != recordings[:surveyed]:
             self._choose_terms(recordings[:surveyed], chosen, equations)
-        design, typical = self._typical.design, self._typical
+        design, typical, equations.outdated = self._typical.design, self._typical, self._outdated
         for recording in recordings:
             if recording not in self._sums:
                 parts = equations.of(recording, design, typical)
@@ -138,12 +141,21 @@ class AxisEstimator:
         """A step can be small only in the signals that ran, so those stay as they were when they began to work."""
         count = len(recordings)
         settled = next(k for k in range(count, 0, -1) if not equations.tracked(recordings[k - 1]))
-        key, latest = chosen(settled), list(map(equations.rows, chosen(count)))
-        found = self._surveys.get(key) or survey(list(map(equations.rows, key)))
-        self._surveys = {key: found}
+        earlier, self._surveys = self._surveys, {}
+
+        def rows(some: Sequence[Recording]) -> list[Rows]:
+            return list(map(equations.rows, some))
+
+        key, latest = chosen(settled), rows(chosen(count))
+        found = self._surveys[key,] = earlier.get((key,)) or survey(rows(key))
+        if found.train and settled < count:  # once more, since only a motion that tracks well comes to a stop gently
+            settled = min(count, _FINAL(settled))
+            recent = tuple(recordings[:settled][_RECENT])
+            found = earlier.get((key, recent)) or resurvey(found, rows(chosen(settled)), rows(recent))
+            self._surveys[key, recent] = found
         if settled < count:
-            recent = list(map(equations.rows, recordings[_RECENT])) if found.train else []
-            found = resurvey(found, latest, recent) if found.design.rubs else survey(latest)
+            found = resurvey(found, latest) if found.design.rubs else survey(latest)
+        self._outdated = equations.outdated = recordings[:settled] if found.train else ()
         parts = [part for one in chosen(count) for part in equations.of(one, found.design, found.pool)]
         self._typical, self._unlearned = refine(found, parts), found.unlearned
         self._builtin = _builtin(self._typical.design, [rows.motion for rows in latest])

@@ -77,7 +77,8 @@ def new_wavenumbers(
 def _candidates(
     parts: Sequence[_Left], stride: float, least: float, known: Sequence[float], failed: Sequence[float]
 ) -> list[float]:
-    """Above the wavenumber `least`, and up to what rows a `stride` apart can hold."""
+    """Up to what rows a `stride` apart can hold. Below the wavenumber `least` only harmonics count: faster stretches
+    have been searched for those, but a mode shifts the phase of a wave that passes near it."""
     low, high = (end.item() for end in torch.cat([part.x for part in parts]).aminmax())
     span = high - low
     cells = int(min(max(2 * span / stride, 64), _MOST_CELLS))
@@ -98,7 +99,7 @@ def _candidates(
     is_peak = together == max_pool1d(together[None], 3 * _PADDING + 1, 1, 3 * _PADDING // 2)[0]
     few = wavenumber * span < _AROUND / 4  # cycles; the smooth series take a part of such a wave, unlike in each class
     is_peak &= together > _AGREEMENT[0] * beyond_noise / (1 + (few & (share > 4 * _LARGE)))
-    is_peak &= (share > _LEAST_SHARE[2 * bool(least)]) & (wavenumber >= max(least, _FEWEST_CYCLES / span))
+    is_peak &= (share > _LEAST_SHARE[2 * bool(least)]) & (wavenumber >= _FEWEST_CYCLES / span)
     (peaks,) = is_peak[:-1].nonzero(as_tuple=True)
     found: list[float] = []
     for k in peaks[together[peaks].argsort(descending=True)].tolist():
@@ -116,7 +117,8 @@ def _candidates(
             for other in others
         )
         crowded = not found and few[k]  # by its harmonics, so that nothing stands out
-        agrees = harmonic or crowded or share[k] > _LARGE or together[k] > _AGREEMENT[1] * beyond_noise[k]
+        alone = crowded or share[k] > _LARGE or together[k] > _AGREEMENT[1] * beyond_noise[k]
+        agrees = harmonic or (alone and wave >= least)
         dominates = crowded and together[k] > _LARGE_SHARE * apart[::_PADDING][:_AROUND].sum()
         stands_out = together[k] > (_STANDS_OUT_AS_HARMONIC if harmonic else _STANDS_OUT) * around[k]
         if agrees and share[k] > _LEAST_SHARE[not harmonic] and (dominates or stands_out):

@@ -82,15 +82,16 @@ def survey(rows: Sequence[Rows]) -> Survey:
     return Survey(train.within(design) if train else design, unlearned, backlash if rubs else hidden, pool, train)
 
 
-def resurvey(earlier: Survey, rows: Sequence[Rows], recent: Sequence[Rows]) -> Survey:
+def resurvey(earlier: Survey, rows: Sequence[Rows], recent: Sequence[Rows] = ()) -> Survey:
     """With the friction and the backlash of an `earlier` survey, and the forces over position that `rows` show.
 
-    A drive train is fitted again to the `recent` ones, since only a motion that tracks well comes to a stop gently.
+    Its drive train is fitted again to the `recent` ones, if there are any.
     """
     cogging, pool = find_cogging(_with_cogging(earlier.pool.design, []), rows)
     design = _with_cogging(earlier.design, cogging * ("cogging" in earlier.design.scope.forces))
-    train = earlier.train and fit_train(pool, recent, earlier.train.term.length, earlier.train)
-    return replace(earlier, design=train.within(design) if train else design, pool=pool)
+    if recent and earlier.train and (train := fit_train(pool, recent, earlier.train.term.length, earlier.train)):
+        return replace(earlier, design=train.within(design), pool=pool, train=train)
+    return replace(earlier, design=design, pool=pool)
 
 
 def _as_a_train(
