@@ -1,7 +1,7 @@
 """The estimate of one axis: its evidence, its constant gains, and its error on data left out."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import torch
@@ -30,7 +30,6 @@ WHOLE = "with scheduling"
 _NEARLY = 1.0  # of the sliding force
 _LIFT = 1.5  # with friction: a reversal is brief, and SG would smear it out
 _RECENT = slice(-4, None)  # the recordings to which a drive train is fitted again
-_FINAL = lambda settled: 2 ** settled.bit_length()
 _EXACT = 1e-5  # of the power
 
 
@@ -71,24 +70,29 @@ class AxisEstimate:
     unsure: float
 
 
-class _Equations:
-    """Those of each recording, for one fit. They are as long as the recording, so only `tracked` outlives the fit."""
+@dataclass
+class _Standing:
+    """Which recordings `tracked`, and which are `outdated`: they ran with another drive train than the design's."""
 
-    def __init__(
-        self, rows: Callable[[Recording], Rows], familiar: Sequence[Recording], tracked: dict[Recording, bool]
-    ) -> None:
-        self.rows, self._familiar, self._tracked = cache(rows), familiar, tracked
+    tracked: dict[Recording, bool] = field(default_factory=dict)
+    outdated: Sequence[Recording] = ()
+
+
+class _Equations:
+    """Those of each recording, for one fit. They are as long as the recording, so only `standing` outlives the fit."""
+
+    def __init__(self, rows: Callable[[Recording], Rows], familiar: Sequence[Recording], standing: _Standing) -> None:
+        self.rows, self._familiar, self._standing = cache(rows), familiar, standing
         self._errors: dict[Rows, Equations] = {}
-        self.outdated: Sequence[Recording] = ()
 
     def tracked(self, recording: Recording) -> bool:
-        if recording not in self._tracked:
-            self._tracked[recording] = _nearly_right(self.rows(recording))
-        return recording in self._familiar and self._tracked[recording]
+        if recording not in self._standing.tracked:
+            self._standing.tracked[recording] = _nearly_right(self.rows(recording))
+        return recording in self._familiar and self._standing.tracked[recording]
 
     def in_error(self, recording: Recording, design: Design) -> list[Equations]:
         """On an axis with friction, once the feedforward does most of the work against it."""
-        if recording in self.outdated or not (design.rubs and self.tracked(recording)):
+        if recording in self._standing.outdated or not (design.rubs and self.tracked(recording)):
             return []
         if (rows := design.sees(self.rows(recording))) not in self._errors:
             self._errors[rows] = ErrorEquations(rows)
@@ -107,8 +111,7 @@ class AxisEstimator:
     def __init__(self, scope: Scope, axis: int) -> None:
         self._scope, self._axis = scope, axis
         self._surveys: dict[tuple[tuple[Recording, ...], ...], Survey] = {}
-        self._outdated: Sequence[Recording] = ()
-        self._tracked: dict[Recording, bool] = {}
+        self._standing = _Standing()
         self._surveyed: Sequence[Recording] = ()
         self._sums: dict[Recording, list[Sums]] = {}
 
@@ -121,10 +124,10 @@ class AxisEstimator:
         familiar: Sequence[Recording],
     ) -> AxisEstimate:
         """The survey takes those that are `chosen` of the first `surveyed` recordings. Only `familiar` errors count."""
-        equations = _Equations(lambda one: Rows(motion_of(one), self._scope, self._axis), familiar, self._tracked)
+        equations = _Equations(lambda one: Rows(motion_of(one), self._scope, self._axis), familiar, self._standing)
         if self._surveyed != recordings[:surveyed]:
             self._choose_terms(recordings[:surveyed], chosen, equations)
-        design, typical, equations.outdated = self._typical.design, self._typical, self._outdated
+        design, typical = self._typical.design, self._typical
         for recording in recordings:
             if recording not in self._sums:
                 parts = equations.of(recording, design, typical)
@@ -149,13 +152,13 @@ class AxisEstimator:
         key, latest = chosen(settled), rows(chosen(count))
         found = self._surveys[key,] = earlier.get((key,)) or survey(rows(key))
         if found.train and settled < count:  # once more, since only a motion that tracks well comes to a stop gently
-            settled = min(count, _FINAL(settled))
+            settled = min(count, 2 ** settled.bit_length())  # the first count to be surveyed after it
             recent = tuple(recordings[:settled][_RECENT])
             found = earlier.get((key, recent)) or resurvey(found, rows(chosen(settled)), rows(recent))
             self._surveys[key, recent] = found
         if settled < count:
             found = resurvey(found, latest) if found.design.rubs else survey(latest)
-        self._outdated = equations.outdated = recordings[:settled] if found.train else ()
+        self._standing.outdated = recordings[:settled] if found.train else ()
         parts = [part for one in chosen(count) for part in equations.of(one, found.design, found.pool)]
         self._typical, self._unlearned = refine(found, parts), found.unlearned
         self._builtin = _builtin(self._typical.design, [rows.motion for rows in latest])
