@@ -1,6 +1,6 @@
 """What the drive of one axis did in a log: force − feedforward = C e + terms on the setpoint + a remainder."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -20,6 +20,7 @@ from gpsnap_torch.plants.configured.controller import setpoint_force
 NEGLIGIBLE = 2e-3  # of the feedback force
 SIZEABLE, _POOR = 0.02, 0.1  # likewise
 MUCH = 0.5  # likewise
+_AS_GOOD = 1.3  # times the residual
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +83,7 @@ class AxisDrive:
     @property
     def own_force(self) -> Array:
         """What the drive added by itself, `(samples,)`; with an integrator, but for a constant."""
-        signals = term_signals(self.run.setpoint[:, self.axis], self.run.step) | {"offset": np.ones(1)}
-        return sum((gain * signals[term] for term, gain in self.terms.items()), self.remainder)
+        return self.remainder + self._force_of(self.terms)
 
     @property
     def hidden_force(self) -> Array:
@@ -101,6 +101,16 @@ class AxisDrive:
     def hides_more(self) -> bool:
         """Whether the remainder is a sizeable force that the drive really adds, and not noise."""
         return self.source == "table" and self.unexplained > SIZEABLE
+
+    def with_terms(self, terms: dict[str, float]) -> "AxisDrive":
+        """With these, unless its own explain the force clearly better."""
+        remainder = self.own_force - self._force_of(terms)
+        as_good = rms(self.window(remainder)) < _AS_GOOD * self.residual
+        return replace(self, terms=terms, remainder=remainder) if as_good else self
+
+    def _force_of(self, terms: dict[str, float]) -> Array:
+        signals = term_signals(self.run.setpoint[:, self.axis], self.run.step) | {"offset": np.ones(1)}
+        return sum((gain * signals[term] for term, gain in terms.items()), 0 * self.remainder)
 
 
 def explained(run: Run, axis: int, feedback: Feedback, late: dict[str, float]) -> AxisDrive:

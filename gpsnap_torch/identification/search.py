@@ -32,6 +32,8 @@ def find_drive(
     same = None
     if before and before.holds and before.run.step == run.step:
         same = explained(run.shifted(axis, **before.late), axis, before.feedback, before.late)
+        if before.hides_motor:  # a share of its lead passes for terms, and that share changes with the feedforward
+            same = same.with_terms(before.terms)
         if (same.residual < 2 * before.residual or same.unexplained < SIZEABLE) and not before.hides_more:
             return replace(same, unexplained=min(same.unexplained, before.unexplained))
     drive = _searched(run, axis, acceptable, {}, simple)

@@ -1,5 +1,7 @@
 """The response of an axis that friction holds, against a mass under PID control that is stepped sample by sample."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -92,6 +94,15 @@ def test_the_residual_of_the_force_that_ran_is_the_error_that_was_measured(move)
     error = part.as_error(part.target - part.weigh(filters.thin(torch.from_numpy(push), rows.motion.block)))
     later = slice(len(moved) // 4, -300)
     assert (error + moved)[later].norm() < 0.01 * moved[later].norm()
+
+
+def test_a_sensor_that_rings_on_a_body_that_sticks_is_not_in_motion(move):
+    rows, _ = rows_of(move, np.zeros(len(move.position)), 0.0)
+    recording, rest = rows.motion.recording, torch.from_numpy(resting(move))
+    ringing = 2e-6 * torch.sin(2 * np.pi * 150 * move.time) * rest
+    seen = replace(recording, position=recording.position + ringing[:, None])
+    moving = Rows(Motion(seen, (0,), (False,)), rows.scope, 0).moving
+    assert moving[rest[:: rows.motion.block]].mean() < 0.05 and moving[~rest[:: rows.motion.block]].mean() > 0.7
 
 
 def test_an_axis_whose_setpoint_stands_still_gives_finite_equations(move):

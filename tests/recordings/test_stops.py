@@ -11,11 +11,12 @@ from gpsnap_torch.identification.reading import Layout
 from gpsnap_torch.simulation.tuned_drive import random_job
 from gpsnap_torch.study import TunedDrive, random_drive
 from gpsnap_torch.terms.cogging import Offset
+from gpsnap_torch.terms.train import Train
 
 
-def toured(seed, count, kind=None, without="", **reference):
+def toured(seed, count, kind=None, without="", law=None, **reference):
     """The configuration, the machine, and the schedule after each tour."""
-    config, schedules = random_drive(seed, kind), []
+    config, schedules = random_drive(seed, kind, law=law), []
     config["reference"] |= reference
     config["learning"]["basis"] = [name for name in config["learning"]["basis"] if name != without]
     campaign = Campaign.create(None, config)
@@ -42,6 +43,15 @@ def test_the_blows_of_backlash_hide_no_cogging():
     assert sorted(schedules[-1].drive.forces[0].cogging.periods) == pytest.approx(sorted(true), rel=5e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("law", ["maxwell_slip", "lugre"])
+def test_a_harmonic_that_passes_at_the_mode_is_found(law):
+    config, _, schedules = toured(5076, 2, law=law)
+    found = schedules[-1].drive.forces[0].cogging.periods
+    for wave in config["plant"]["axis"]["cogging"]:
+        assert pytest.approx(wave["period"] / wave.get("harmonic", 1), rel=5e-3) in list(found)
+
+
 def test_a_belt_that_sticks_learns_to_stop_on_its_target_and_keeps_the_signals_that_work():
     config, machine, schedules = toured(3007, 4, without="backlash")  # so by the measured error alone
     tuned = TunedDrive(config, machine)
@@ -52,8 +62,11 @@ def test_a_belt_that_sticks_learns_to_stop_on_its_target_and_keeps_the_signals_t
 
 
 def test_a_belt_that_sticks_and_has_backlash_crosses_its_gap_in_time():
-    config, machine, schedules = toured(5050, 2)  # without the model of its motor, it does worse than a tuned drive
-    assert TunedDrive(config, machine).times_below(schedules[-1].feedforward_along) > 3
+    config, machine, schedules = toured(5050, 4)  # without the model of its motor, it does worse than a tuned drive
+    tuned = TunedDrive(config, machine)
+    assert all(tuned.times_below(schedule.feedforward_along) > 3 for schedule in schedules[1::2])
+    first, second, *later = (schedule.drive.forces[0].of_kind(Train) for schedule in schedules)
+    assert first != second and later == [second, second]  # so that the steps on the error add up
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
+import control
 import numpy as np
 import pytest
 import torch
@@ -13,6 +14,7 @@ from scipy.signal import lsim
 
 from gpsnap_torch import Campaign, InputError, Schedule, SimulatedMachine, plan_move, run_campaign
 from gpsnap_torch.io.plots import plot_friction
+from gpsnap_torch.learning.recordings.recording import Response
 from gpsnap_torch.motion.reference import mapped, stacked, unstacked
 from gpsnap_torch.simulation.yardstick import joined
 from gpsnap_torch.study import random_drive
@@ -42,6 +44,33 @@ def pull(coupling, load=SMOOTH, move=MOVE):
 def test_without_a_gap_a_load_is_a_mass_on_a_spring():
     expected = lsim(([DAMPER, OMEGA**2], [1, DAMPER, OMEGA**2]), ACCELERATION, TIME)[1]
     assert pull(SPRING).numpy() == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("on_motor", [False, True])
+def test_the_mode_is_that_of_two_bodies_under_an_inner_loop(on_motor):
+    p = SPRING._replace(inner_p=2e3, inner_d=90, lag=1e-3)
+    s = 2j * math.pi * np.geomspace(1, 500, 30)
+    spring, inner = p.stiffness * (1 + p.damping * s), (p.inner_p + p.inner_d * s) / (1 + p.lag * s)
+    motor, load = [(1 - SHARE) * s**2 + spring + inner, -spring - inner], [-spring, SHARE * s**2 + spring]
+    moved = np.linalg.inv(np.moveaxis([motor, load], -1, 0))[:, 1 - on_motor, 0]
+    assert p.flex(torch.from_numpy(s), on_motor).numpy() == pytest.approx(s**2 * moved)
+
+
+def test_the_response_with_another_plant_is_that_of_its_own_loop():
+    s, step = control.tf("s"), 1e-4
+    feedback = (60 * s + 1500 + 1e4 / s) / (s / 2000 + 1)
+
+    def flexible(s):
+        return (150 * s + OMEGA**2) / (s**2 + 150 * s + OMEGA**2) / s**2
+
+    def impulse(system):
+        return torch.from_numpy(control.impulse_response(system, np.arange(8000) * step).outputs * step)[:, None]
+
+    rigid = Response(impulse(control.feedback(1 / s**2, feedback)), -impulse(control.feedback(feedback / s**2)), 0, 0)
+    rigid.sensitivity[0] += 1
+    found = rigid.impulse_with(lambda s: (1 / flexible(s)).nan_to_num(0), 0, step)
+    expected = impulse(control.feedback(flexible(s), feedback))[:, 0]
+    assert (found - expected).norm() < 0.01 * expected.norm() < 0.2 * (rigid.impulse[:, 0] - expected).norm()
 
 
 def test_the_blows_across_a_gap_are_those_of_a_dead_zone():
