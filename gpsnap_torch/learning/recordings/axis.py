@@ -25,6 +25,7 @@ from gpsnap_torch.terms import Term
 from gpsnap_torch.terms.cogging import Gravity, Offset
 from gpsnap_torch.terms.forces import OVER_POSITION
 from gpsnap_torch.terms.friction import Friction
+from gpsnap_torch.terms.load import Load
 
 WHOLE = "with scheduling"
 _NEARLY = 1.0  # of the sliding force
@@ -72,7 +73,10 @@ class AxisEstimate:
 
 @dataclass
 class _Standing:
-    """Which recordings `tracked`, and which are `outdated`: they ran with another drive train than the design's."""
+    """Which recordings `tracked`, and which are `outdated`: they ran with another simulated load than the design's.
+
+    J cannot say what moving its blows does to the error, so those count by their force alone.
+    """
 
     tracked: dict[Recording, bool] = field(default_factory=dict)
     outdated: Sequence[Recording] = ()
@@ -158,7 +162,7 @@ class AxisEstimator:
             self._surveys[key, recent] = found
         if settled < count:
             found = resurvey(found, latest) if found.design.rubs else survey(latest)
-        self._standing.outdated = recordings[:settled] if found.train else ()
+        self._standing.outdated = recordings[:settled] if found.design.of_kind(Load).any() else ()
         parts = [part for one in chosen(count) for part in equations.of(one, found.design, found.pool)]
         self._typical, self._unlearned = refine(found, parts), found.unlearned
         self._builtin = _builtin(self._typical.design, [rows.motion for rows in latest])
