@@ -32,7 +32,7 @@ from gpsnap_torch.terms.cogging import Wave
 from gpsnap_torch.terms.friction import Friction
 
 _SETBACK = 5.0  # times the best tour's error; tours differ, but not by so much
-_CLEARLY = 1.5  # times its error per move; their moves alone make two tours differ by about a third
+_CLEARLY = 1.15  # times its error per move. Chance alone often gives that, but going back a tour costs little
 _NEARLY_ALL = 0.98  # of a range
 _CONFIRMED = 3.0  # until a tour has measured within this times the prediction, no campaign ends on it
 

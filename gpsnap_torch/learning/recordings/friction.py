@@ -1,6 +1,5 @@
 """Whether an axis shows friction, and of what kind."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -25,10 +24,8 @@ _USUAL, _COASTING = (0.05, 0.15), (0.6, 1.2)  # of the top acceleration, and of 
 def friction_for(rows: Sequence[Rows]) -> Friction | None:
     """Lengths and speeds that span what these motions can show; None if the axis hardly moves."""
     moves, axis = [one.motion.recording.setpoint or one.motion.smooth for one in rows], rows[0].axis
-    x, v, a = (
-        torch.cat([getattr(m, name)[:, axis] for m in moves]) for name in ("position", "velocity", "acceleration")
-    )
-    speed, acceleration = (signal.abs().kthvalue(math.ceil(0.995 * len(x))).values.item() for signal in (v, a))
+    x = torch.cat([move.position[:, axis] for move in moves])
+    speed, acceleration = (max(one.peak(name) for one in rows) for name in ("velocity", "acceleration"))
     noise = NOISE * max(one.motion.noise[axis].item() for one in rows)
     friction = Friction.spanning((x.max() - x.min()).item(), speed, acceleration, noise)
     return friction and replace(friction, leads=friction.leads * bool(rows[-1].motion.recording.loop))

@@ -41,7 +41,7 @@ class Misses:
             recording, stride = one.motion.recording, max(int(one.period * one.motion.block / effort.steps), 1)
             period, signals = one.period * one.motion.block / stride, twin.signals(one, stride)
             pace = (recording.setpoint or one.motion.smooth).acceleration[::stride, one.axis].abs()
-            kept = filters.within(pace >= _STEADY * np.quantile(pace.cpu().numpy(), 0.995), round(_NEAR * period))
+            kept = filters.within(pace >= _STEADY * one.peak("acceleration"), round(_NEAR * period))
             at, block = np.flatnonzero(kept.cpu().numpy())[: effort.most], max(round(period / _MISSES), 1)
             signals[at, 1] = np.diff(signals[:, 1], prepend=signals[0, 1])[at].cumsum()
             count = np.arange(len(at))

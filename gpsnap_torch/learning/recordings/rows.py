@@ -1,5 +1,6 @@
 """The force and the signals of one axis in one recording, at the rate of the regression."""
 
+import math
 from copy import copy
 from functools import cached_property
 
@@ -79,6 +80,11 @@ class Rows:
         weights = self.usable * self.moving + 1e-300
         weights = weights / weights.sum()
         return abs((weights @ ((self.force - weights @ self.force) * self.v.sign())).item())
+
+    def peak(self, derivative: str) -> float:
+        """Of the setpoint, but for spikes."""
+        size = getattr(self.motion.recording.setpoint or self.motion.smooth, derivative)[:, self.axis].abs()
+        return size.kthvalue(math.ceil(0.995 * len(size))).values.item()
 
     def answering(self, impulse: Tensor | None) -> "Rows":
         """Of a loop with another `impulse`."""

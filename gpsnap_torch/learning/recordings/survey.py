@@ -18,7 +18,7 @@ from gpsnap_torch.learning.recordings.friction import (
 )
 from gpsnap_torch.learning.recordings.pool import Pool, pooled
 from gpsnap_torch.learning.recordings.rows import Rows
-from gpsnap_torch.learning.recordings.train import Fitted, fit_train, share_left
+from gpsnap_torch.learning.recordings.train import Fitted, fit_train, force_left
 from gpsnap_torch.terms.cogging import Offset
 from gpsnap_torch.terms.coriolis import Coriolis
 from gpsnap_torch.terms.forces import OVER_POSITION
@@ -99,14 +99,14 @@ def _as_a_train(
 ) -> tuple[Fitted, list[Block], Pool] | None:
     """A drive train, if it explains the force better than the `pool` does; and the cogging that shows beside it."""
     whole = [one.with_inner() for one in rows]
-    enough = _DOUBTED if pool.design.scope.tentative and whole == rows else _EXPECTED
+    enough = force_left(pool.design, moved) * (_DOUBTED if pool.design.scope.tentative and whole == rows else _EXPECTED)
     slow = [ForceEquations(one, True, _SLOW) for one in whole]
     train = fit_train(pooled(pool.design, slow)[0], moved, length)
-    if not train or share_left(train.within(pool.design), pool.design, moved) > _PROMISING * enough:
+    if not train or force_left(train.within(pool.design), moved) > _PROMISING * enough:
         return None
     cogging, better = find_cogging(train.within(_with_cogging(pool.design, [])), rows)
     train = fit_train(better, moved, length, train) or train
-    return (train, cogging, better) if share_left(train.within(better.design), pool.design, moved) < enough else None
+    return (train, cogging, better) if force_left(train.within(better.design), moved) < enough else None
 
 
 def _with_cogging(design: Design, cogging: Sequence[Block]) -> Design:

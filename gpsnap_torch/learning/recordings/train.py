@@ -77,14 +77,11 @@ def fit_train(pool: Pool, rows: Sequence[Rows], length: float, before: Fitted | 
     return Fitted(twin, point, twin.term(point, length, inner), inner)
 
 
-def share_left(design: Design, other: Design, rows: Sequence[Rows]) -> float:
-    """The RMS force that the best fit of one design leaves, over that of an `other`."""
-    matrices = (
-        torch.cat([ForceEquations(one.sees(r).answering(r.impulse), True, 1.0).matrix(one) for r in rows], -1)
-        for one in (design, other)
-    )
-    left, usual = (misfit(gram := matrix @ matrix.T, unconstrained(gram)) for matrix in matrices)
-    return (left / usual).sqrt().item()
+def force_left(design: Design, rows: Sequence[Rows]) -> float:
+    """The norm of what the best fit leaves. It is weighed in the rigid loop, so that designs can be compared."""
+    parts = (ForceEquations(design.sees(one).answering(one.impulse), True, 1.0) for one in rows)
+    matrix = torch.cat([part.matrix(design) for part in parts], -1)
+    return misfit(gram := matrix @ matrix.T, unconstrained(gram)).sqrt().item()
 
 
 def _evolved(misses: Misses, within: dict[str, Range], seed: int) -> np.ndarray:

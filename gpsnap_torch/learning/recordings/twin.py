@@ -97,10 +97,8 @@ class Twin:
         self._omega, self._step = math.tau / last.period / last.step, last.motion.recording.step
         inner = last.motion.recording.inner
         self._seen, self._single = inner is not None, inner is not None and not inner[:, last.axis].any()
-        moves = [one.motion.recording.setpoint or one.motion.smooth for one in rows]
         self._speed, self._acceleration, self._jerk = (
-            max(np.quantile(getattr(move, name)[:, last.axis].abs().cpu().numpy(), 0.995) for move in moves) + 1e-30
-            for name in ("velocity", "acceleration", "jerk")
+            max(one.peak(name) for one in rows) + 1e-30 for name in ("velocity", "acceleration", "jerk")
         )
 
     def parts(self, points: np.ndarray) -> tuple[Coupling, Rubbing, Rubbing]:
