@@ -1,6 +1,7 @@
 """Turning what users pass into checked tensors on the right device."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from typing import Any, TypeAlias
 
@@ -100,6 +101,12 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """matrix⁻¹ right, broadcast first because torch would take some batches of matrices for batches of vectors."""
     batch = batch_shape("systems", matrix.shape[:-2], right.shape[:-2])
     return torch.linalg.solve_ex(matrix.expand(*batch, -1, -1), right.expand(*batch, -1, -1)).result
+
+
+def side_by_side(function: Callable[..., np.ndarray], *arguments: Iterable[Any]) -> list[np.ndarray]:
+    """As `map`, on as many threads as torch uses. That helps where compiled loops do the work."""
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        return list(pool.map(function, *arguments))
 
 
 def _holds_tensors(value: Any) -> bool:

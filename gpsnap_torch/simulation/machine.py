@@ -1,7 +1,6 @@
 """A simulated machine, to stand where the hardware would."""
 
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -23,7 +22,7 @@ from gpsnap_torch.simulation import drive, drive_train, structure
 from gpsnap_torch.simulation.inertia import inertial_force
 from gpsnap_torch.systems import Loop, StateSpace, as_system
 from gpsnap_torch.systems.state_space import gain
-from gpsnap_torch.tensors import ArrayLike, as_tensor, batch_shape
+from gpsnap_torch.tensors import ArrayLike, as_tensor, batch_shape, side_by_side
 
 if TYPE_CHECKING:
     from gpsnap_torch.simulation.stepping import Course
@@ -323,8 +322,7 @@ def in_threads(function: Callable[[tuple[int, ...]], np.ndarray], batch: tuple[i
     """`function` of each index of `batch`, as one array `(*batch, ...)`, on as many threads as torch uses."""
     if 0 in batch:
         raise InputError(f"expected at least one run, got a batch of shape {tuple(batch)}.")
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        results = list(pool.map(function, np.ndindex(batch)))
+    results = side_by_side(function, np.ndindex(batch))
     return np.reshape(results, (*batch, *results[0].shape))
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 from torch import Tensor
 
 from gpsnap_torch.learning.recordings.cogging import find_cogging
@@ -25,9 +26,8 @@ from gpsnap_torch.terms.forces import OVER_POSITION
 
 _EARNS = 1.1  # how many times an addition to the model must lower the residual's power on data left out
 # Of what the many free shapes of friction and backlash leave, a drive train may leave: if there is said or seen to be
-# one, or else. They follow the measured motion, so they explain more than they can feed forward.
-_EXPECTED, _DOUBTED = 1.3, 0.9
-_PROMISING = 1.4  # times that, after its first fit
+# one, or else; at the start of its fit, and in the end. They follow the measured motion, and so explain too much.
+_EXPECTED, _DOUBTED = (np.inf, 1.3), (1.0, 0.9)
 _SLOW = -2.0  # the lift of the rigid fit that it starts from, which holds only well below the mode
 _DETAIL, _FINEST = 128, 256  # orders of the force over position, if it has narrow features
 
@@ -99,10 +99,11 @@ def _as_a_train(
 ) -> tuple[Fitted, list[Block], Pool] | None:
     """A drive train, if it explains the force better than the `pool` does; and the cogging that shows beside it."""
     whole = [one.with_inner() for one in rows]
-    enough = force_left(pool.design, moved) * (_DOUBTED if pool.design.scope.tentative and whole == rows else _EXPECTED)
+    shares = _DOUBTED if pool.design.scope.tentative and whole == rows else _EXPECTED
+    promising, enough = np.multiply(shares, force_left(pool.design, moved))
     slow = [ForceEquations(one, True, _SLOW) for one in whole]
-    train = fit_train(pooled(pool.design, slow)[0], moved, length)
-    if not train or force_left(train.within(pool.design), moved) > _PROMISING * enough:
+    train = fit_train(pooled(pool.design, slow)[0], moved, length, most=promising)
+    if not train:
         return None
     cogging, better = find_cogging(train.within(_with_cogging(pool.design, [])), rows)
     train = fit_train(better, moved, length, train) or train

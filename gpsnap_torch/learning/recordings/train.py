@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
+from functools import partial
+from itertools import count, product
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -18,6 +19,7 @@ from gpsnap_torch.learning.recordings.pool import Pool
 from gpsnap_torch.learning.recordings.rows import Rows
 from gpsnap_torch.learning.recordings.twin import FIRMNESS, RANGES, SHAPE, Twin
 from gpsnap_torch.learning.ridge import misfit, unconstrained
+from gpsnap_torch.tensors import side_by_side
 from gpsnap_torch.terms.backlash import Backlash
 from gpsnap_torch.terms.friction import Friction
 from gpsnap_torch.terms.train import Train
@@ -60,21 +62,31 @@ class Fitted:
         return design.with_blocks(*plain, replace(Block.of(self.term), answers=True, observed=self))
 
 
-def fit_train(pool: Pool, rows: Sequence[Rows], length: float, before: Fitted | None = None) -> Fitted | None:
+def fit_train(
+    pool: Pool, rows: Sequence[Rows], length: float, before: Fitted | None = None, most: float = np.inf
+) -> Fitted | None:
     """The train that fits `rows` best; None if the rigid fit `pool` is too far off to start from.
 
-    Ringing makes the misses full of local minima, so differential evolution finds the starts. One that was fitted
-    `before` is a further start, and settles where the sensor is.
+    Ringing makes the misses full of local minima, so differential evolution finds the starts.
+
+    Args:
+        before: an earlier fit. It is a further start, and settles where the sensor is.
+        most: the `force_left` by the best start, above which the search gives up.
     """
     twin = Twin(pool, rows)
     if min(twin.mass, twin.sliding) <= 0 or not (rough := Misses(twin, rows[-1:], _ROUGH)).suffice:
         return None
+
+    def fitted(point: np.ndarray) -> Fitted:
+        inner = twin.inner_loop(point, rows)
+        return Fitted(twin, point, twin.term(point, length, inner), inner)
+
     kinds = [_STARTS[int(before.point[0])]] * 2 if before else _STARTS
-    ranges = (kind | {"presliding": presliding} for kind, presliding in product(kinds, _PRESLIDING))
-    start = _best(rough, [_evolved(rough, within, seed) for seed, within in enumerate(ranges)], 12)
-    point = _best(Misses(twin, rows, _FINE), [start, before.point] if before else [start], 40)
-    inner = twin.inner_loop(point, rows)
-    return Fitted(twin, point, twin.term(point, length, inner), inner)
+    ranges = [kind | {"presliding": presliding} for kind, presliding in product(kinds, _PRESLIDING)]
+    start = _best(rough, side_by_side(partial(_evolved, rough), ranges, count()), 12)
+    if most < np.inf and force_left(fitted(start).within(pool.design), rows) > most:
+        return None
+    return fitted(_best(Misses(twin, rows, _FINE), [start, before.point] if before else [start], 40))
 
 
 def force_left(design: Design, rows: Sequence[Rows]) -> float:
@@ -100,11 +112,11 @@ def _evolved(misses: Misses, within: dict[str, Range], seed: int) -> np.ndarray:
 
 
 def _best(misses: Misses, starts: Sequence[np.ndarray], rounds: int) -> np.ndarray:
-    points = np.array([_descended(misses, start, rounds) for start in starts])
+    points = np.array(side_by_side(partial(_descended, misses, rounds), starts))
     return points[abs(misses(points)).mean(-1).argmin()]
 
 
-def _descended(misses: Misses, start: np.ndarray, rounds: int) -> np.ndarray:
+def _descended(misses: Misses, rounds: int, start: np.ndarray) -> np.ndarray:
     """The nearest minimum with the same sensor. A move whose blows come out quite wrong counts little."""
     least, middle, most, step, usual = (part[1:] for part in (_LEAST, (_LOW + _HIGH) / 2, _MOST, _STEP, _USUAL))
     scales = misses.scales(start)
