@@ -44,6 +44,12 @@ class _Left(NamedTuple):
         rows, power = part.rows, residual.square().mean().clamp_min(1e-300)
         return cls(rows.x, rows.v * rows.step, part.mask, part.pull(residual) / power, part.gain.abs().square() / power)
 
+    def by_acceleration(self) -> "_Left":
+        """For a wave in proportion to it, as ripple in the motor constant gives."""
+        (pace,) = torch.gradient(self.v)
+        pace = pace / pace.square().mean().sqrt().clamp_min(1e-300)
+        return self._replace(mask=self.mask * pace.abs(), pull=self.pull * pace)
+
     @property
     def stride(self) -> float:
         """The RMS of `v` over the distance that counts."""
@@ -57,7 +63,8 @@ def new_wavenumbers(
     """Those that the `residuals` may show beside the `known` ones and those that `failed`, strongest first.
 
     A resonance or hum repeats in time, and a misfit in each move's shape. Only cogging is the same at a position
-    whatever the speed and the direction. Periods too short for the usual speed are sought in slower stretches.
+    whatever the speed and the direction. Periods too short for the usual speed are sought in slower stretches, and
+    those whose ripple outweighs their cogging by that ripple.
     """
     parts = list(map(_Left.of, equations, residuals))
     stride = min(part.stride for part in parts)
@@ -71,6 +78,8 @@ def new_wavenumbers(
             found += _candidates(slow, most, least, known, failed)
         if found:
             break
+    if stride and rungs > 1 and not found:
+        return _candidates([part.by_acceleration() for part in parts], stride, 0.0, known, failed)
     return found
 
 
