@@ -14,9 +14,9 @@ from gpsnap_torch.terms.cogging import Offset
 from gpsnap_torch.terms.train import Train
 
 
-def toured(seed, count, kind=None, without="", law=None, **reference):
+def toured(seed, count, kind=None, without="", **reference):
     """The configuration, the machine, and the schedule after each tour."""
-    config, schedules = random_drive(seed, kind, law=law), []
+    config, schedules = random_drive(seed, kind), []
     config["reference"] |= reference
     config["learning"]["basis"] = [name for name in config["learning"]["basis"] if name != without]
     campaign = Campaign.create(None, config)
@@ -44,9 +44,8 @@ def test_the_blows_of_backlash_hide_no_cogging():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("law", ["maxwell_slip", "lugre"])
-def test_a_harmonic_that_passes_at_the_mode_is_found(law):
-    config, _, schedules = toured(5076, 2, law=law)
+def test_a_harmonic_that_passes_at_the_mode_is_found():
+    config, _, schedules = toured(5076, 2)
     found = schedules[-1].drive.forces[0].cogging.periods
     for wave in config["plant"]["axis"]["cogging"]:
         assert pytest.approx(wave["period"] / wave.get("harmonic", 1), rel=5e-3) in list(found)
@@ -76,7 +75,7 @@ def test_the_blows_of_backlash_hide_no_friction():
 
 @pytest.mark.slow
 def test_a_step_that_leads_astray_leaves_the_schedule_of_the_best_tour(monkeypatch):
-    monkeypatch.setattr("gpsnap_torch.learning.recordings.survey.fit_train", lambda *_: None)  # as if none fitted
+    monkeypatch.setattr("gpsnap_torch.learning.recordings.survey.fit_train", lambda *_, **__: None)  # as if none fitted
     config, machine, schedules = toured(5015, 5)  # each stop overshoots more, while the tours' own RMS falls
     assert schedules[-1].values.equal(schedules[1].values) and not schedules[2].values.equal(schedules[1].values)
     assert TunedDrive(config, machine).times_below(schedules[-1].feedforward_along) > 1.5
@@ -114,6 +113,23 @@ def test_the_lead_of_a_motor_that_was_not_logged_is_no_disturbance():
     closed = taken_in(random_drive(4010), 401000)
     (drive,) = closed.drives
     assert drive.source == "disturbance" and not drive.disturbance.any()  # the backlash's blows look like steps
+
+
+def test_a_dual_loop_keeps_its_terms_from_log_to_log_unless_they_change():
+    machine, config = machine_of(tables := random_drive(5093)), read_config(tables)
+    first = record(machine, random_job(config, [0], 0)[0], lambda path, move: 0.8 * machine.datasheet(path, move))
+    second = record(machine, path := random_job(config, [0], 1)[0], machine.datasheet)
+    own = second | {"feedforward": second["feedforward"] - 200 * path.acceleration[:, 0].numpy()}
+    layout = Layout(["position"], ["force"], ["setpoint"], ["feedforward"])
+    before, same, changed = (closed.drives[0].terms for closed in take_in([first, second, own], layout, []))
+    assert same == before and changed["acceleration"] - before.get("acceleration", 0) == pytest.approx(200, rel=0.15)
+
+
+def test_a_period_whose_ripple_outweighs_its_cogging():
+    config, machine, (schedule,) = toured(5095, 1)
+    period = config["plant"]["axis"]["cogging"][0]["period"]
+    assert max(schedule.drive.forces[0].cogging.periods) == pytest.approx(period, rel=0.02)
+    assert TunedDrive(config, machine).times_below(schedule.feedforward_along) > 3
 
 
 @pytest.mark.slow

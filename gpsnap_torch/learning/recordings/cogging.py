@@ -76,10 +76,7 @@ def find_cogging(design: Design, rows: Sequence[Rows]) -> tuple[list[Block], Poo
             waves, failed = [wave for wave in waves if wave not in false], failed + false
             pool, residuals = fit(waves)
         amplitudes = amplitudes_of(pool, path, Wave)
-        power = amplitudes.abs().square().mean(0)
-        # Its varying strength can make a wave into something else, such as a blow at one place.
-        steady = amplitudes.mean(0).abs().square() >= _STEADY * power
-        strength = dict(zip(waves, (power.sqrt() * steady).tolist(), strict=True))
+        strength = dict(zip(waves, amplitudes.abs().square().mean(0).sqrt().tolist(), strict=True))
         waves = refined(waves, x, amplitudes, given, rotary)
         if not remaining or (known is not None and not known):
             break
@@ -93,6 +90,11 @@ def find_cogging(design: Design, rows: Sequence[Rows]) -> tuple[list[Block], Poo
     kept = [wave for wave in waves if wave in given or sizes[wave] > faint]
     parts = plain  # friction and loads show in the bursts and the slow forces that were levelled
     pool = fit(kept)[0]
+    amplitudes = amplitudes_of(pool, path, Wave)
+    steady = (amplitudes.mean(0).abs().square() >= _STEADY * amplitudes.abs().square().mean(0)).tolist()
+    if not all(steady):  # its varying strength has made it into something else, such as a blow at one place
+        kept = [wave for wave, holds in zip(kept, steady, strict=True) if holds or wave in given]
+        pool = fit(kept)[0]
     if loads[1:] and not _earns(pool, pool.design.of_kind(Gravity), pool.design.of_kind(Offset)):
         del loads[1]
         pool = fit(kept)[0]

@@ -64,7 +64,7 @@ def new_wavenumbers(
 
     A resonance or hum repeats in time, and a misfit in each move's shape. Only cogging is the same at a position
     whatever the speed and the direction. Periods too short for the usual speed are sought in slower stretches, and
-    those whose ripple outweighs their cogging by that ripple.
+    relatives of a known one by their ripple too, which may outweigh their cogging.
     """
     parts = list(map(_Left.of, equations, residuals))
     stride = min(part.stride for part in parts)
@@ -78,8 +78,8 @@ def new_wavenumbers(
             found += _candidates(slow, most, least, known, failed)
         if found:
             break
-    if stride and rungs > 1 and not found:
-        return _candidates([part.by_acceleration() for part in parts], stride, 0.0, known, failed)
+    if stride and rungs > 1 and known and not found:
+        return _candidates([part.by_acceleration() for part in parts], stride, math.inf, known, failed)
     return found
 
 
@@ -91,7 +91,7 @@ def _candidates(
     low, high = (end.item() for end in torch.cat([part.x for part in parts]).aminmax())
     span = high - low
     cells = int(min(max(2 * span / stride, 64), _MOST_CELLS))
-    if not span or _FASTEST / 4 * cells / span <= least:
+    if not span or (_FASTEST / 4 * cells / span <= least and not known):
         return []
     size = filters.fft_size(_PADDING * cells)
     wavenumber = filters.frequencies(size, parts[0].x)[: int(_FASTEST * size / 4)] * cells / span
