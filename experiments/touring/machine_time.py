@@ -62,7 +62,7 @@ def progress(config: dict[str, Any], strategy: str) -> dict[str, Any]:
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(4200, 4204)))
+    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(4300, 4308)))
     parser.add_argument("--kinds", nargs="+", choices=["xy_stage", *KINDS], default=["xy_stage", "linear_motor"])
     parser.add_argument("--tours", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=6.0, help="of each tour")

@@ -32,7 +32,9 @@ from gpsnap_torch.terms.cogging import Wave
 from gpsnap_torch.terms.friction import Friction
 
 _SETBACK = 5.0  # times the best tour's error; tours differ, but not by so much
-_CLEARLY = 1.15  # times its error per move. Chance alone often gives that, but going back a tour costs little
+# Times its error per move: in the first tours, and later. Their moves alone make two tours differ by about a third, but
+# once the steps are small, going back by mistake costs little.
+_CLEARLY, _FIRST_TOURS = (1.5, 1.15), 4
 _NEARLY_ALL = 0.98  # of a range
 _CONFIRMED = 3.0  # until a tour has measured within this times the prediction, no campaign ends on it
 
@@ -119,8 +121,8 @@ class TourLearner:
 
     def _better_tour(self, results: Sequence[Result]) -> int | None:
         """The number of the best tour, if its schedule is the result."""
-        best = self._best(results)
-        lost = results[best] is not results[-1] and self._error(results[-1]) > _CLEARLY * self._error(results[best])
+        best, clearly = self._best(results), _CLEARLY[len(results) > _FIRST_TOURS]
+        lost = results[best] is not results[-1] and self._error(results[-1]) > clearly * self._error(results[best])
         return best + 1 if lost and self._knows(results, best) else None
 
     def _best(self, results: Sequence[Result]) -> int:
