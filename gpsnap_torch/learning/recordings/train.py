@@ -29,6 +29,9 @@ _LEAST, _LOW, _HIGH, _MOST, _STEP = np.transpose(list(RANGES.values()))
 _STARTS: list[dict[str, Range]] = [  # a loop around the motor can be tuned nearer to the mode
     {"sensor": (0, 0), "mode": (0.4, 1.6), "gap": (0.2, 2)},
     {"sensor": (1, 1), "mode": (0, 0.9), "gap": (0.5, 3)},
+    {"sensor": (1, 1), "mode": (0.7, 1.4), "gap": (0.3, 2)},
+    {"sensor": (1, 1), "mode": (-0.1, 0.6), "gap": (1.8, 4.5)},
+    {"sensor": (0, 0), "mode": (0.4, 1.6), "gap": (0, 1)},
 ]
 _PRESLIDING = [(0.02, 0.1), (0.3, 1.5)]  # friction sticks, or it yields; no slope leads from one to the other
 _GENERATIONS = 8
@@ -81,12 +84,16 @@ def fit_train(
         inner = twin.inner_loop(point, rows)
         return Fitted(twin, point, twin.term(point, length, inner), inner)
 
-    kinds = [_STARTS[int(before.point[0])]] * 2 if before else _STARTS
+    kinds = [
+        kind for kind in _STARTS[: 2 if most < np.inf else None] if not before or before.point[0] in kind["sensor"]
+    ]
     ranges = [kind | {"presliding": presliding} for kind, presliding in product(kinds, _PRESLIDING)]
-    start = _best(rough, side_by_side(partial(_evolved, rough), ranges, count()), 12)
-    if most < np.inf and force_left(fitted(start).within(pool.design), rows) > most:
+    starts = _ranked(rough, side_by_side(partial(_evolved, rough), ranges, count()), 12)
+    if most < np.inf and force_left(fitted(starts[0]).within(pool.design), rows) > most:
         return None
-    return fitted(_best(Misses(twin, rows, _FINE), [start, before.point] if before else [start], 40))
+    # The rough misses may prefer the wrong sensor.
+    rival = before.point if before else next(start for start in starts if start[0] != starts[0, 0])
+    return fitted(_ranked(Misses(twin, rows, _FINE), [*starts[: 1 if most < np.inf else 2], rival], 40)[0])
 
 
 def force_left(design: Design, rows: Sequence[Rows]) -> float:
@@ -111,9 +118,10 @@ def _evolved(misses: Misses, within: dict[str, Range], seed: int) -> np.ndarray:
     ).x
 
 
-def _best(misses: Misses, starts: Sequence[np.ndarray], rounds: int) -> np.ndarray:
+def _ranked(misses: Misses, starts: Sequence[np.ndarray], rounds: int) -> np.ndarray:
+    """The minima that the `starts` lead to, the lowest first."""
     points = np.array(side_by_side(partial(_descended, misses, rounds), starts))
-    return points[abs(misses(points)).mean(-1).argmin()]
+    return points[abs(misses(points)).mean(-1).argsort()]
 
 
 def _descended(misses: Misses, rounds: int, start: np.ndarray) -> np.ndarray:
