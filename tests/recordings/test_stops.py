@@ -11,6 +11,7 @@ from gpsnap_torch.identification.reading import Layout
 from gpsnap_torch.simulation.tuned_drive import random_job
 from gpsnap_torch.study import TunedDrive, random_drive
 from gpsnap_torch.terms.cogging import Offset
+from gpsnap_torch.terms.load import Load
 from gpsnap_torch.terms.train import Train
 
 
@@ -123,6 +124,14 @@ def test_a_dual_loop_keeps_its_terms_from_log_to_log_unless_they_change():
     layout = Layout(["position"], ["force"], ["setpoint"], ["feedforward"])
     before, same, changed = (closed.drives[0].terms for closed in take_in([first, second, own], layout, []))
     assert same == before and changed["acceleration"] - before.get("acceleration", 0) == pytest.approx(200, rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [5085, 5121], ids=["wide gap", "stiff screw"])
+def test_the_blows_on_a_screw_are_found_among_the_wrong_minima(seed):
+    config, _, schedules = toured(seed, 2)
+    (load,) = schedules[-1].drive.forces[0].of_kind(Load)
+    assert load.parts[0].gap == pytest.approx(config["plant"]["axis"]["load"]["backlash"], rel=0.15)
 
 
 def test_a_period_whose_ripple_outweighs_its_cogging():
