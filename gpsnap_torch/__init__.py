@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from gpsnap_torch.simulation.machine import SimulatedMachine, run_campaign
     from gpsnap_torch.systems import Loop, StateSpace
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = [
     "ILCBF",
     "Basis",

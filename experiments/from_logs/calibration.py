@@ -88,7 +88,7 @@ def figures(rows: list[Row]) -> dict[str, Any]:
 def main() -> None:
     parser = command_line(__doc__)
     parser.add_argument("--parts", nargs="+", choices=["logs", "tours"], default=["logs", "tours"])
-    parser.add_argument("--seeds", type=int, nargs=2, default=[10700, 10760], metavar=("FIRST", "STOP"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=[10900, 10960], metavar=("FIRST", "STOP"))
     options = parser.parse_args()
     results: Row = {}
     for part in options.parts:

@@ -47,7 +47,7 @@ def described(config: dict[str, Any]) -> str:
 
 def main() -> None:
     parser = command_line(__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(5136, 5160)))
+    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(5160, 5184)))
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=[None], help="default: the seed's drive train")
     parser.add_argument("--law", help="of the friction; default: the seed's")
     parser.add_argument("--tours", type=int, default=6)

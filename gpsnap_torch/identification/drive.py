@@ -20,7 +20,7 @@ from gpsnap_torch.plants.configured.controller import setpoint_force
 NEGLIGIBLE = 2e-3  # of the feedback force
 SIZEABLE, _POOR = 0.02, 0.1  # likewise
 MUCH = 0.5  # likewise
-_AS_GOOD = 1.3  # times the residual
+_AS_GOOD = 2.0  # times the residual
 
 
 @dataclass(frozen=True, eq=False)

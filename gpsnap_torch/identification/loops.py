@@ -31,6 +31,7 @@ class ClosedRun:
         rigid: the body that all runs show.
         loop: None unless it is stable with the rigid model, which is then `model`, as a table.
         rejected: the drives whose law came near the force, but does not explain it.
+        named: whether a controller may be given as the PID or the cascade that comes near it.
     """
 
     run: Run
@@ -39,11 +40,12 @@ class ClosedRun:
     loop: Loop | None = None
     model: Keys | None = None
     rejected: tuple[AxisDrive, ...] = ()
+    named: bool = True
 
     def controller(self) -> list[Keys]:
         """The `[[controller]]` tables."""
         axes = len(self.drives)
-        if not any(np.delete(drive.feedback.numerators[:axes], drive.axis, 0).any() for drive in self.drives):
+        if self.named and not any(np.delete(drive.feedback.numerators[:axes], drive.axis, 0).any() for drive in self.drives):
             return [controller_keys(drive) for drive in self.drives]
         names = dict.fromkeys(term for drive in self.drives for term in drive.terms)
         terms = {term: [drive.terms.get(term, 0.0) for drive in self.drives] for term in names}
@@ -115,6 +117,8 @@ def _closed(entry: ClosedRun) -> ClosedRun:
     rigid = entry.rigid
     lag = np.median([lag + drive.late.get("force", 0) for lag, drive in zip(rigid.lag, entry.drives, strict=True)])
     found = _stable_loop(entry.controller(), rigid, float(lag), entry.run.step) if (rigid.sign > 0).all() else None
+    if not found and entry.named and any(drive.hides_motor for drive in entry.drives):
+        return _closed(replace(entry, named=False))  # the screw's mode is in its law, and a cascade distorts that
     return replace(entry, loop=found[0], model=found[1]) if found else entry
 
 

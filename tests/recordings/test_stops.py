@@ -1,13 +1,17 @@
 """What is learned from bursts and stops, on simulated drive trains."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from logged_moves import machine_of, record
 
 from gpsnap_torch import Campaign, SimulatedMachine
 from gpsnap_torch.config import read_config
+from gpsnap_torch.config.controller import Controller
 from gpsnap_torch.identification.intake import take_in
 from gpsnap_torch.identification.reading import Layout
+from gpsnap_torch.plants.configured.controller import build_controller
 from gpsnap_torch.simulation.tuned_drive import random_job
 from gpsnap_torch.study import TunedDrive, random_drive
 from gpsnap_torch.terms.cogging import Offset
@@ -108,6 +112,9 @@ def test_a_log_of_a_dual_loop_that_sticks_shows_its_loop_without_the_motor():
     cascade, (keys,) = tables["controller"], closed.controller()
     integral = cascade["position_gain"] * cascade["velocity_gain"] / cascade["integral_time"]
     assert closed.loop and keys["ki"] == pytest.approx(integral, rel=0.05)
+    (table,) = replace(closed, named=False).controller()
+    found = build_controller([Controller(**table)], tables["sample_time"]).impulse_response(400).cumsum(0)
+    assert found[100:] == pytest.approx(closed.loop.controller.impulse_response(400).cumsum(0)[100:], rel=0.02)
 
 
 def test_the_lead_of_a_motor_that_was_not_logged_is_no_disturbance():

@@ -27,7 +27,7 @@ from gpsnap_torch.terms.forces import OVER_POSITION
 _EARNS = 1.1  # how many times an addition to the model must lower the residual's power on data left out
 # Of what the many free shapes of friction and backlash leave, a drive train may leave: if there is said or seen to be
 # one, or else; at the start of its fit, and in the end. They follow the measured motion, and so explain too much.
-_EXPECTED, _DOUBTED = (np.inf, 1.3), (1.0, 0.9)
+_EXPECTED, _DOUBTED = (np.inf, 1.3), (0.95, 0.7)
 _SLOW = -2.0  # the lift of the rigid fit that it starts from, which holds only well below the mode
 _DETAIL, _FINEST = 128, 256  # orders of the force over position, if it has narrow features
 
