@@ -45,7 +45,9 @@ class ClosedRun:
     def controller(self) -> list[Keys]:
         """The `[[controller]]` tables."""
         axes = len(self.drives)
-        if self.named and not any(np.delete(drive.feedback.numerators[:axes], drive.axis, 0).any() for drive in self.drives):
+        if self.named and not any(
+            np.delete(drive.feedback.numerators[:axes], drive.axis, 0).any() for drive in self.drives
+        ):
             return [controller_keys(drive) for drive in self.drives]
         names = dict.fromkeys(term for drive in self.drives for term in drive.terms)
         terms = {term: [drive.terms.get(term, 0.0) for drive in self.drives] for term in names}

@@ -172,7 +172,9 @@ def test_no_false_period_is_listed(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [9217, 9305, 9629], ids=["mostly left out", "noise hides slow motion", "and the breakaway"]
+    "seed",
+    [9217, 9305, 9629, 10700],
+    ids=["mostly left out", "noise hides slow motion", "and the breakaway", "few reversals pass for a drive train"],
 )
 def test_what_the_log_cannot_show_is_not_recommended_to_do_harm(seed):
     row = from_logs(seed)
