@@ -26,9 +26,12 @@ from gpsnap_torch.terms.train import Train
 
 Range = tuple[float, float]
 _LEAST, _LOW, _HIGH, _MOST, _STEP = np.transpose(list(RANGES.values()))
-_STARTS: list[dict[str, Range]] = [  # a loop around the motor can be tuned nearer to the mode
+_FIRST_STARTS: list[dict[str, Range]] = [  # a loop around the motor can be tuned nearer to the mode
     {"sensor": (0, 0), "mode": (0.4, 1.6), "gap": (0.2, 2)},
     {"sensor": (1, 1), "mode": (0, 0.9), "gap": (0.5, 3)},
+]
+_STARTS: list[dict[str, Range]] = [
+    *_FIRST_STARTS,
     {"sensor": (1, 1), "mode": (0.7, 1.4), "gap": (0.3, 2)},
     {"sensor": (1, 1), "mode": (-0.1, 0.6), "gap": (1.8, 4.5)},
     {"sensor": (0, 0), "mode": (0.4, 1.6), "gap": (0, 1)},
@@ -74,7 +77,7 @@ def fit_train(
 
     Args:
         before: an earlier fit. It is a further start, and settles where the sensor is.
-        most: the `force_left` by the best start, above which the search gives up.
+        most: the `force_left` by the best start, above which the search gives up. One that may do so is brief.
     """
     twin = Twin(pool, rows)
     if min(twin.mass, twin.sliding) <= 0 or not (rough := Misses(twin, rows[-1:], _ROUGH)).suffice:
@@ -84,16 +87,17 @@ def fit_train(
         inner = twin.inner_loop(point, rows)
         return Fitted(twin, point, twin.term(point, length, inner), inner)
 
-    kinds = [
-        kind for kind in _STARTS[: 2 if most < np.inf else None] if not before or before.point[0] in kind["sensor"]
-    ]
+    brief = most < np.inf
+    kinds, finalists = (_FIRST_STARTS, 1) if brief else (_STARTS, 2)
+    if before:
+        kinds = [kind for kind in kinds if before.point[0] in kind["sensor"]]
     ranges = [kind | {"presliding": presliding} for kind, presliding in product(kinds, _PRESLIDING)]
     starts = _ranked(rough, side_by_side(partial(_evolved, rough), ranges, count()), 12)
-    if most < np.inf and force_left(fitted(starts[0]).within(pool.design), rows) > most:
+    if brief and force_left(fitted(starts[0]).within(pool.design), rows) > most:
         return None
     # The rough misses may prefer the wrong sensor.
     rival = before.point if before else next(start for start in starts if start[0] != starts[0, 0])
-    return fitted(_ranked(Misses(twin, rows, _FINE), [*starts[: 1 if most < np.inf else 2], rival], 40)[0])
+    return fitted(_ranked(Misses(twin, rows, _FINE), [*starts[:finalists], rival], 40)[0])
 
 
 def force_left(design: Design, rows: Sequence[Rows]) -> float:
